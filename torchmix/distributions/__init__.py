@@ -1,0 +1,9 @@
+"""Distributions on spheres and SPD matrices, normalised against each manifold's own volume."""
+
+from ._spd_normal import SPDNormal
+from ._symmetric_normal import SymmetricNormal
+from ._tangent_gaussian import TangentGaussian
+from ._von_mises_fisher import VonMisesFisher
+from ._watson import GeneralizedWatson
+
+__all__ = ["GeneralizedWatson", "SPDNormal", "SymmetricNormal", "TangentGaussian", "VonMisesFisher"]

@@ -1,0 +1,164 @@
+"""What the distributions share: supports, broadcasting, and precision under autocast."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, constraints
+
+from ..manifolds._spectral import eye_like, symmetrize
+
+
+def _tolerance(x: Tensor) -> float:
+    return max(1e-4, 4 * torch.finfo(x.dtype).eps) if x.is_floating_point() else 0.0
+
+
+class _UnitVector(constraints.Constraint):
+    event_dim = 1
+
+    def check(self, value: Tensor) -> Tensor:
+        return (torch.linalg.vector_norm(promote(value), dim=-1) - 1).abs() <= _tolerance(value)
+
+
+class _Orthonormal(constraints.Constraint):
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        wide = value.double()
+        return (wide.mT @ wide - eye_like(wide)).abs().amax((-2, -1)) <= _tolerance(value)
+
+
+class _Symmetric(constraints.Constraint):
+    """Symmetric up to rounding, at any scale."""
+
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        largest = value.abs().amax((-2, -1))
+        return (value - value.mT).abs().amax((-2, -1)) <= _tolerance(value) * largest + self._slack
+
+    _slack = 1e-5
+
+
+class _PositiveDefinite(_Symmetric):
+    _slack = 0.0
+
+    def check(self, value: Tensor) -> Tensor:
+        return super().check(value) & (
+            torch.linalg.cholesky_ex(symmetrize(value.double())).info == 0
+        )
+
+
+unit_vector = _UnitVector()
+orthonormal = _Orthonormal()
+symmetric = _Symmetric()
+positive_definite = _PositiveDefinite()
+
+
+def promote(x: Tensor) -> Tensor:
+    """Return ``x`` in float32 or float64: half precision is too coarse for a density."""
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def full_precision(x: Tensor) -> torch.autocast:
+    """Return a context that turns autocast off on the device of ``x``."""
+    return torch.autocast(x.device.type, enabled=False)
+
+
+def is_outer(a: Sequence[int], b: Sequence[int]) -> bool:
+    """Tell whether two batch shapes broadcast to more elements than either has."""
+    return math.prod(torch.broadcast_shapes(tuple(a), tuple(b))) > max(math.prod(a), math.prod(b))
+
+
+def project(x: Tensor, columns: Tensor) -> Tensor:
+    """Return xᵀ·columns for [..., D] and [..., D, r], as a matrix product where they broadcast."""
+    with full_precision(x):
+        return torch.einsum("...d,...dr->...r", x, columns)
+
+
+def combine(columns: Tensor, coefficients: Tensor) -> Tensor:
+    """Return columns·coefficients for [..., D, r] and [..., r]."""
+    return project(coefficients, columns.mT)
+
+
+class ManifoldDistribution(Distribution):
+    """A distribution whose parameters are named, with their constraints, in ``arg_constraints``."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+
+    def __init__(self, event_shape: torch.Size, validate_args: bool | None, **values: Any) -> None:
+        like = promote(next(iter(values.values())))
+        tensors = {
+            name: value.to(like.dtype) if isinstance(value, Tensor) else like.new_tensor(value)
+            for name, value in values.items()
+        }
+        shapes = [
+            value.shape[: value.ndim - self.arg_constraints[name].event_dim]
+            for name, value in tensors.items()
+        ]
+        try:
+            batch_shape = torch.broadcast_shapes(*shapes)
+        except RuntimeError:
+            found = ", ".join(f"{n} {tuple(s)}" for n, s in zip(tensors, shapes, strict=True))
+            raise ValueError(f"batch shapes don't broadcast: {found}") from None
+        self._place(tensors, batch_shape)
+        if torch.compiler.is_compiling():
+            validate_args = False
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
+
+    def _place(self, tensors: dict[str, Tensor], batch_shape: torch.Size) -> None:
+        # The work is done on the parameters as given, so that expanding costs nothing.
+        self._given = tensors
+        for name, value in tensors.items():
+            event = value.shape[value.ndim - self.arg_constraints[name].event_dim :]
+            setattr(self, name, value.expand(batch_shape + event))
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        new = type(self).__new__(type(self)) if _instance is None else _instance
+        new.__dict__.update(self.__dict__)
+        new._batch_shape = torch.Size(batch_shape)
+        new._place(self._given, new._batch_shape)
+        return new
+
+    def _operands(self, value: Tensor) -> list[Tensor]:
+        """Check ``value``, and return it and the parameters in one dtype."""
+        if self._validate_args and not torch.compiler.is_compiling():
+            self._validate_sample(value)
+        dtype = torch.promote_types(promote(value).dtype, next(iter(self._given.values())).dtype)
+        return [tensor.to(dtype) for tensor in (value, *self._given.values())]
+
+    def _per_batch(self, value: Tensor) -> Tensor:
+        """Broadcast a result against the batch shape."""
+        return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
+
+    def rsample(
+        self, sample_shape: Sequence[int] = (), generator: Generator | None = None
+    ) -> Tensor:
+        """Return draws that carry unbiased gradients to the parameters."""
+        if not self.has_rsample:
+            raise NotImplementedError(f"{type(self).__name__} has no rsample; use sample")
+        return self._draw(self._extended_shape(torch.Size(sample_shape)), generator)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), generator: Generator | None = None
+    ) -> Tensor:
+        """Return draws of shape ``sample_shape + batch_shape + event_shape``."""
+        with torch.no_grad():
+            return self._draw(self._extended_shape(torch.Size(sample_shape)), generator)
+
+    def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
+        raise NotImplementedError
+
+
+def check_vector(name: str, value: Tensor) -> None:
+    """Raise unless ``value`` holds points of a sphere along its last axis."""
+    if value.ndim < 1 or value.shape[-1] < 2:
+        raise ValueError(f"{name} must have shape [..., D] with D >= 2, got {tuple(value.shape)}")
+
+
+def check_square(name: str, value: Tensor) -> None:
+    """Raise unless ``value`` holds square matrices."""
+    if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
+        raise ValueError(f"{name} must have shape [..., n, n], got {tuple(value.shape)}")

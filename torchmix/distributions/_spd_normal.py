@@ -1,0 +1,61 @@
+"""The Riemannian Gaussian on SPD matrices."""
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import constraints
+
+from ..manifolds._spd import POSITIVE_DEFINITE, frame
+from ..manifolds._spectral import compose, symmetrize
+from ..special import spd_log_normalizer, spd_mean_squared_distance
+from ..special._draws import normal_like
+from ..special._spd_spectrum import spd_log_eigenvalues
+from ._base import ManifoldDistribution, check_square, positive_definite
+
+
+class SPDNormal(ManifoldDistribution):
+    """The distribution on SPD matrices with density ∝ exp(−dist(loc, x)²/(2·scale²)).
+
+    ``loc`` is [..., n, n] and ``scale`` is [...]; the distance is affine-invariant. There is no
+    ``rsample``: eigenvalues are drawn by Metropolis steps, whose gradient in ``scale`` is biased.
+
+    >>> SPDNormal(torch.eye(2), 0.5).log_prob(torch.eye(2))
+    tensor(-0.7192)
+    """
+
+    arg_constraints = {"loc": positive_definite, "scale": constraints.positive}
+    support = positive_definite
+    has_rsample = False
+    loc: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, loc: Tensor, scale: Tensor | float, validate_args: bool | None = None
+    ) -> None:
+        check_square("loc", loc)
+        super().__init__(loc.shape[-2:], validate_args, loc=loc, scale=scale)
+
+    @property
+    def mode(self) -> Tensor:
+        """The mode, which is also the Fréchet mean."""
+        return self.loc
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        x, loc, scale = self._operands(value)
+        log_normalizer = spd_log_normalizer(x.shape[-1], scale)
+        return self._per_batch(-POSITIVE_DEFINITE.dist2(loc, x) / (2 * scale**2) - log_normalizer)
+
+    def entropy(self) -> Tensor:
+        size, scale = self.event_shape[0], self._given["scale"].double()
+        value = spd_log_normalizer(size, scale) + spd_mean_squared_distance(size, scale) / (
+            2 * scale**2
+        )
+        return self._per_batch(value.to(self.loc.dtype))
+
+    def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
+        loc, scale = self._given.values()
+        scale = scale.reshape(1) if scale.numel() == 1 else self.scale.reshape(-1)
+        count = shape[:-2].numel() // max(len(scale), 1)
+        logs = spd_log_eigenvalues(shape[-1], scale, count, generator).reshape(shape[:-1])
+        # The signs of the columns cancel in Q·diag·Qᵀ, so QR needs no correction to be uniform.
+        rotation = torch.linalg.qr(normal_like(logs.unsqueeze(-1).expand(shape), generator)).Q
+        return symmetrize(compose(logs.exp(), frame(loc)[0] @ rotation)).to(loc.dtype)

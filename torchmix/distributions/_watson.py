@@ -1,0 +1,122 @@
+"""The generalized Watson distribution (Maybank, Liu and Tao 2023)."""
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import constraints, register_kl
+
+from ..manifolds._sphere import uniform_directions, unit
+from ..special._draws import normal_like
+from ..special._kummer import tilted_beta_moments, watson_log_peak
+from ..special._tilted_beta import tilted_beta_angle
+from ._base import ManifoldDistribution, combine, is_outer, orthonormal, project, unit_vector
+
+
+class GeneralizedWatson(ManifoldDistribution):
+    """The distribution on the unit sphere with density ∝ exp(−κ/2·‖x − basis·basisᵀx‖²).
+
+    ``basis`` is [..., D, d], with d < D orthonormal columns, and ``concentration`` κ ≥ 0 is
+    [...]. With d = 1 it is the Watson distribution of an axis.
+
+    >>> GeneralizedWatson(torch.eye(101)[:, :10], 50.0).background_kl()
+    tensor(1.6607)
+    """
+
+    arg_constraints = {"basis": orthonormal, "concentration": constraints.nonnegative}
+    support = unit_vector
+    has_rsample = True
+    basis: Tensor
+    concentration: Tensor
+
+    def __init__(
+        self, basis: Tensor, concentration: Tensor | float, validate_args: bool | None = None
+    ) -> None:
+        if basis.ndim < 2 or not 1 <= basis.shape[-1] < basis.shape[-2]:
+            raise ValueError(
+                f"basis must have shape [..., D, d] with 1 <= d < D, got {tuple(basis.shape)}"
+            )
+        super().__init__(
+            basis.shape[-2:-1], validate_args, basis=basis, concentration=concentration
+        )
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.zeros_like(self.mode)
+
+    @property
+    def mode(self) -> Tensor:
+        """One of the modes: every unit vector in the subspace is one."""
+        return self.basis[..., 0]
+
+    def _log_peak(self) -> Tensor:
+        return watson_log_peak(
+            self.basis.shape[-2], self.basis.shape[-1], self._given["concentration"]
+        )
+
+    def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean and variance of the squared distance to the subspace, and the gap
+        between the second moments of a coordinate inside it and of one outside."""
+        dim, rank = self.basis.shape[-2:]
+        rate = self._given["concentration"] / 2
+        mean, variance = tilted_beta_moments((dim - rank) / 2, rank / 2, rate)
+        return mean, variance, (1 - mean) / rank - mean / (dim - rank)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        x, basis, kappa = self._operands(value)
+        inside = project(x, basis)
+        if x.shape[-1] > 4 and is_outer(x.shape[:-1], basis.shape[:-2]):
+            offset = (self._log_peak() - kappa / 2).to(x.dtype)
+            return self._per_batch(torch.addcmul(offset, kappa / 2, squared_norm(inside)))
+        residual = (x - combine(basis, inside)).square().sum(-1)
+        return self._per_batch(self._log_peak().to(x.dtype) - kappa / 2 * residual)
+
+    def entropy(self) -> Tensor:
+        value = self.concentration / 2 * self._moments()[0] - self._log_peak()
+        return value.to(self.basis.dtype)
+
+    def symmetric_kl(self, other: "GeneralizedWatson") -> Tensor:
+        """Return the mean of the KL divergences in both directions."""
+        return (_kl(self, other) + _kl(other, self)) / 2
+
+    def background_kl(self) -> Tensor:
+        """Return the expected KL divergence to a uniformly drawn subspace with the same κ."""
+        dim, rank = self.basis.shape[-2:]
+        return rank * (1 - rank / dim) / 2 * self.fisher_rao()[0]
+
+    def fisher_rao(self) -> tuple[Tensor, Tensor]:
+        """Return (g, f) of the Fisher-Rao metric ds² = g·‖d basis‖² + f·dκ²."""
+        _, variance, gap = self._moments()
+        dtype = self.basis.dtype
+        return (self.concentration * gap).to(dtype), self._per_batch(variance / 4).to(dtype)
+
+    def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
+        basis, kappa = self._given.values()
+        dim, rank = basis.shape[-2:]
+        angle = tilted_beta_angle((dim - rank) / 2, rank / 2, kappa / 2, shape[:-1], generator)
+        angle = angle.unsqueeze(-1).to(basis.dtype)
+        inside = uniform_directions(angle.expand(*shape[:-1], rank), generator)
+        outside = normal_like(angle.expand(shape), generator)
+        for _ in range(2):  # The second pass mends noise that lay almost inside the subspace.
+            outside = unit(outside - combine(basis, project(outside, basis)))
+        return unit(angle.cos() * combine(basis, inside) + angle.sin() * outside)
+
+
+def squared_norm(x: Tensor) -> Tensor:
+    """Return the sum of squares along a short last axis."""
+    if x.shape[-1] == 1:
+        return x.squeeze(-1).square()
+    return torch.linalg.vector_norm(x, dim=-1).square()
+
+
+@register_kl(GeneralizedWatson, GeneralizedWatson)
+def _kl(p: GeneralizedWatson, q: GeneralizedWatson) -> Tensor:
+    if p.event_shape != q.event_shape:
+        raise ValueError(f"dimensions differ: {p.event_shape[0]} and {q.event_shape[0]}")
+    dim, rank = p.basis.shape[-2:]
+    residual, _, gap = p._moments()
+    bases = p._given["basis"].double(), q._given["basis"].double()
+    overlap = torch.einsum("...di,...dj->...ij", *bases).square().sum((-2, -1))
+    outside_q = residual / (dim - rank) * (dim - q.basis.shape[-1]) + gap * (rank - overlap)
+    value = p._log_peak() - q._log_peak()
+    return (value + (q.concentration * outside_q - p.concentration * residual) / 2).to(
+        p.basis.dtype
+    )

@@ -1,0 +1,18 @@
+"""geoopt manifolds whose maps are accurate, with finite gradients, where points coincide."""
+
+from ._grassmann import Grassmann
+from ._means import OnlineFrechetMean, karcher_mean
+from ._spd import SPD
+from ._spectral import expm, logm, powm
+from ._sphere import Sphere
+
+__all__ = [
+    "SPD",
+    "Grassmann",
+    "OnlineFrechetMean",
+    "Sphere",
+    "expm",
+    "karcher_mean",
+    "logm",
+    "powm",
+]

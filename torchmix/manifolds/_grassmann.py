@@ -1,0 +1,94 @@
+"""Linear subspaces, each held as an orthonormal basis."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._geoopt import geoopt
+from ._spectral import cholesky, eye_like, invert_lower, polar, spectral
+from ._sphere import angle_over_sine, cos_root, sinc_root
+
+
+def orthonormalize(x: Tensor) -> Tensor:
+    """Return Gram-Schmidt of the columns, which leaves an orthonormal basis as it is."""
+    wide = x.double()
+    return (wide @ invert_lower(cholesky(wide.mT @ wide)).mT).to(x.dtype)
+
+
+def principal_axes(x: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Return the top eigenvalues [rank] and eigenvectors [D, rank] of xᵀx, for rows [N, D]."""
+    if len(x) >= x.shape[-1]:
+        values, vectors = torch.linalg.eigh(x.mT @ x)
+        return values.flip(0)[:rank].clamp_min(0), vectors.flip(1)[:, :rank]
+    x = torch.nn.functional.pad(x, (0, 0, 0, max(0, rank - len(x))))
+    _, singular, axes = torch.linalg.svd(x, full_matrices=False)
+    return singular[:rank] ** 2, axes[:rank].mT
+
+
+class Grassmann(geoopt.manifolds.Manifold):
+    """Subspaces as bases [..., D, d]; the distance is the norm of the principal angles.
+
+    >>> Grassmann().dist(torch.eye(3)[:, :2], torch.eye(3)[:, 1:])
+    tensor(1.5708)
+    """
+
+    name = "Grassmann"
+    ndim = 2
+    reversible = False
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        ok = torch.allclose(x.mT @ x, eye_like(x), atol=atol, rtol=rtol)
+        return ok, None if ok else "the columns of `x` are not orthonormal"
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        ok = bool((x.mT @ u).abs().max() <= atol + rtol * u.abs().max())
+        return ok, None if ok else "`u` is not orthogonal to the subspace"
+
+    def projx(self, x: Tensor) -> Tensor:
+        return orthonormalize(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - x @ (x.mT @ u)
+
+    egrad2rgrad = proju
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        return (u * (u if v is None else v)).sum((-2, -1), keepdim=keepdim)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        gram = u.mT @ u
+        return x @ spectral(gram, cos_root) + u @ spectral(gram, sinc_root)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return orthonormalize(x + u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        aligned = y @ polar(y.mT @ x)
+        stretch = spectral(x.mT @ aligned, lambda cosine: angle_over_sine(1 - cosine**2, cosine))
+        return self.proju(x, aligned - x) @ stretch
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return torch.linalg.vector_norm(self.logmap(x, y), dim=(-2, -1), keepdim=keepdim)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Parallel-transport ``v`` along the geodesic, and express it in the basis ``y``."""
+        rotation = polar(y.mT @ x)
+        aligned = y @ rotation
+        turn = torch.linalg.solve(eye_like(x) + x.mT @ aligned, aligned.mT @ v)
+        return (v - (x + aligned) @ turn) @ rotation.mT
+
+    def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
+        """Return uniformly distributed subspaces."""
+        draw = torch.randn(*geoopt.utils.size2shape(*size), dtype=dtype, device=device)
+        return geoopt.ManifoldTensor(orthonormalize(draw), manifold=self)
+
+    def _start_mean(self, x: Tensor, weight: Tensor) -> Tensor:
+        columns = (weight.sqrt()[..., None, None] * x).movedim(-3, -2).flatten(-2)
+        return torch.linalg.svd(columns, full_matrices=False).U[..., : x.shape[-1]]

@@ -1,0 +1,122 @@
+"""Symmetric positive-definite matrices under the affine-invariant metric."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._geoopt import geoopt
+from ._spectral import (
+    cholesky,
+    compose,
+    eigh,
+    eigvalsh,
+    expm,
+    eye_like,
+    invert_lower,
+    logm,
+    powm,
+    spectral,
+    symmetrize,
+)
+
+
+def congruence(a: Tensor, x: Tensor) -> Tensor:
+    """Return a·x·aᵀ."""
+    return a @ x @ a.mT
+
+
+def frame(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a float64 factor L of x = L·Lᵀ and its inverse, which whitens."""
+    factor = cholesky(symmetrize(x.double()))
+    return factor, invert_lower(factor)
+
+
+def log_exp_jacobian(eigenvalues: Tensor) -> Tensor:
+    """Return the log volume factor of the exponential map at a whitened tangent's eigenvalues."""
+    gap = (eigenvalues.unsqueeze(-1) - eigenvalues.unsqueeze(-2)).abs().clamp_min(1e-30)
+    return (gap / 2 + (-(-gap).expm1() / gap).log()).sum((-2, -1)) / 2
+
+
+def transported_frame(inverse: Tensor, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Follow the geodesic from the point that ``inverse`` whitens to ``end``.
+
+    Returns the whitened tangent, its eigenvalues, and ``inverse`` after
+    parallel transport: it whitens tangents at ``end`` into the same coordinates.
+    """
+    values, vectors = eigh(congruence(inverse, end))
+    logs = values.log()
+    return compose(logs, vectors), logs, compose(values.rsqrt(), vectors) @ inverse
+
+
+class SPD(geoopt.SymmetricPositiveDefinite):
+    """SPD matrices on the last two axes, with dist(x, y) = ‖log(x^−½ y x^−½)‖.
+
+    The maps work in float64 inside, so ill-conditioned float32 matrices lose nothing more.
+
+    >>> SPD().dist(torch.eye(2), torch.diag(torch.tensor([1.0, torch.e])))
+    tensor(1.0000)
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        if ((x - x.mT).abs().amax((-2, -1)) > (atol + rtol) * x.abs().amax((-2, -1))).any():
+            return False, "`x` is not symmetric"
+        if not (eigvalsh(symmetrize(x.double())) > 0).all():
+            return False, "`x` is not positive definite"
+        return True, None
+
+    def projx(self, x: Tensor) -> Tensor:
+        eps = torch.finfo(x.dtype).eps
+        return symmetrize(spectral(x, lambda v: v.abs().maximum(eps * v.abs().amax(-1, True))))
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, keepdim: bool = False) -> Tensor:
+        inverse = frame(x)[1]
+        left = congruence(inverse, u.double())
+        right = left if v is None else congruence(inverse, v.double())
+        return (left * right).sum((-2, -1), keepdim=keepdim).to(x.dtype)
+
+    def _log_spectrum(self, x: Tensor, y: Tensor) -> Tensor:
+        # Singular values of the factors keep the digits that forming x⁻¹y would lose.
+        ratio = frame(x)[1] @ cholesky(symmetrize(y.double()))
+        finite = ratio.sum((-2, -1)).isfinite().unsqueeze(-1)
+        values = torch.linalg.svdvals(torch.where(finite.unsqueeze(-1), ratio, eye_like(ratio)))
+        return torch.where(finite, 2 * values.log(), torch.nan)
+
+    def dist(self, x: Tensor, y: Tensor, keepdim: bool = False) -> Tensor:
+        value = torch.linalg.vector_norm(self._log_spectrum(x, y), dim=-1).to(x.dtype)
+        return value[..., None, None] if keepdim else value
+
+    def dist2(self, x: Tensor, y: Tensor, keepdim: bool = False) -> Tensor:
+        value = self._log_spectrum(x, y).square().sum(-1).to(x.dtype)
+        return value[..., None, None] if keepdim else value
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        factor, inverse = frame(x)
+        return symmetrize(congruence(factor, expm(congruence(inverse, u.double())))).to(x.dtype)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        factor, inverse = frame(x)
+        return symmetrize(congruence(factor, logm(congruence(inverse, y.double())))).to(x.dtype)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.expmap(x, u)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        factor, inverse = frame(x)
+        carry = factor @ powm(congruence(inverse, y.double()), 0.5) @ inverse
+        return symmetrize(congruence(carry, v.double())).to(x.dtype)
+
+    def geodesic(self, t: Any, x: Tensor, y: Tensor) -> Tensor:
+        """Return the point a fraction ``t`` of the way from ``x`` to ``y``."""
+        return self.expmap(x, t * self.logmap(x, y))
+
+    def _start_mean(self, x: Tensor, weight: Tensor) -> Tensor:
+        return expm((weight[..., None, None] * logm(x)).sum(-3))
+
+
+POSITIVE_DEFINITE = SPD()

@@ -1,0 +1,22 @@
+"""Distributions as trainable modules, their mixtures, and output layers for networks."""
+
+from ._base import DistributionModule
+from ._gaussian import Gaussian
+from ._mixture import Mixture
+from ._outputs import SPDNormalOutput, TangentGaussianOutput, VonMisesFisherOutput, WatsonOutput
+from ._spd_normal import SPDNormal
+from ._spherical import GeneralizedWatson, TangentGaussian, VonMisesFisher
+
+__all__ = [
+    "DistributionModule",
+    "Gaussian",
+    "GeneralizedWatson",
+    "Mixture",
+    "SPDNormal",
+    "SPDNormalOutput",
+    "TangentGaussian",
+    "TangentGaussianOutput",
+    "VonMisesFisher",
+    "VonMisesFisherOutput",
+    "WatsonOutput",
+]

@@ -1,0 +1,123 @@
+"""The base class of modules that hold a distribution's parameters."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution
+
+from ..distributions._base import promote
+from ..manifolds._geoopt import geoopt
+
+# A fit to identical points has no finite maximum; it stops at this concentration.
+MAX_CONCENTRATION = 1e10
+
+
+class _PointParameter(geoopt.ManifoldParameter):
+    """A ManifoldParameter that keeps its manifold when copied."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_PointParameter":
+        if id(self) not in memo:
+            data = self.data.clone()
+            memo[id(self)] = _PointParameter(data, self.manifold, self.requires_grad)
+        return memo[id(self)]
+
+
+def _restore_manifolds(module: "DistributionModule", _: object) -> None:
+    """Undo ``load_state_dict(assign=True)``, which leaves plain parameters behind."""
+    for name, manifold in module._manifolds.items():
+        value = getattr(module, name)
+        if not isinstance(value, geoopt.ManifoldParameter):
+            setattr(module, name, _PointParameter(value.data, manifold, value.requires_grad))
+
+
+def as_float(value: Any, like: Tensor | None = None) -> Tensor:
+    """Return ``value`` as a float32 or float64 tensor with no history, matching ``like``."""
+    if like is not None:
+        return torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
+    return promote(value.detach() if isinstance(value, Tensor) else torch.as_tensor(value))
+
+
+def log_parameter(value: Tensor) -> Tensor:
+    """Return the logarithm that stands for a non-negative parameter, finite even at 0."""
+    return value.clamp_min(1e-30).log()
+
+
+class DistributionModule(nn.Module):
+    """A module that holds parameters and, when called, returns their distribution."""
+
+    batch_shape: torch.Size
+    event_shape: torch.Size
+
+    def __init__(self, start: Distribution) -> None:
+        super().__init__()
+        self.batch_shape, self.event_shape = start.batch_shape, start.event_shape
+        self._manifolds: dict[str, Any] = {}
+        self.register_load_state_dict_post_hook(_restore_manifolds)
+
+    def _hold(self, name: str, value: Tensor, manifold: Any = None) -> None:
+        data = value.detach().clone(memory_format=torch.contiguous_format)
+        if manifold is None:
+            setattr(self, name, nn.Parameter(data))
+        else:
+            self._manifolds[name] = manifold
+            setattr(self, name, _PointParameter(data, manifold))
+
+    def _select(self, index: Tensor) -> Self:
+        """Return a view of some members of a batch [K], through which gradients still flow."""
+        view = copy.copy(self)
+        view._parameters = {n: None if p is None else p[index] for n, p in self._parameters.items()}  # type: ignore[misc]
+        view.batch_shape = index.shape
+        return view
+
+    def forward(self) -> Distribution:
+        raise NotImplementedError
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Return the log-density of ``x``."""
+        return self().log_prob(x)
+
+    def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
+        """Return draws of shape ``shape + batch_shape + event_shape``."""
+        return self().sample(torch.Size(shape), generator=generator)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, weight: Tensor | None = None) -> Self:
+        """Set the parameters to their maximum-likelihood values for points [N, *event].
+
+        ``weight`` is [N], or [N, *batch] to fit each member of a batch to its own share of the
+        points. A member with no weight keeps its parameters.
+        """
+        device = next(self.parameters()).device
+        x = torch.as_tensor(x, dtype=torch.float64, device=device)
+        if x.shape[1:] != self.event_shape or len(x) == 0:
+            raise ValueError(
+                f"expected points of shape [N, *{list(self.event_shape)}], got {list(x.shape)}"
+            )
+        broken = (~x.flatten(1).isfinite().all(1)).nonzero()[:5, 0].tolist()
+        if broken:
+            raise ValueError(f"x has NaN or inf in rows {broken}")
+        weight = x.new_ones(len(x)) if weight is None else as_float(weight, x)
+        if weight.shape not in ((len(x),), (len(x), *self.batch_shape)):
+            expected = f"[{len(x)}] or {[len(x), *self.batch_shape]}"
+            raise ValueError(f"expected weights of shape {expected}, got {list(weight.shape)}")
+        if not (weight.isfinite().all() and (weight >= 0).all() and weight.sum() > 0):
+            raise ValueError("weights must be finite and non-negative, and not all zero")
+        columns = weight.reshape(len(x), -1).mT.expand(self.batch_shape.numel(), -1)
+        # One member at a time, so that no N×K×D temporary is formed.
+        for member, column in enumerate(columns):
+            used = column > 0
+            if used.any():
+                for name, value in self._estimate(x[used], column[used] / column.sum()).items():
+                    target = getattr(self, name)
+                    target.view(len(columns), *value.shape)[member] = value
+        return self
+
+    def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        """Return one member's parameters by name, for float64 points and weights that sum to 1."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"

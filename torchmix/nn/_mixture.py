@@ -1,0 +1,91 @@
+"""A trainable finite mixture."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.distributions import Categorical, MixtureSameFamily
+
+from ._base import DistributionModule, as_float
+
+_CHUNK_ELEMENTS = 2**21
+
+
+class Mixture(nn.Module):
+    """A mixture of the K members of ``components``, with weights softmax(``logits``).
+
+    >>> from torchmix.nn import VonMisesFisher
+    >>> mixture = Mixture(VonMisesFisher(torch.eye(2), 1.0))
+    >>> mixture.responsibilities(torch.tensor([[1.0, 0.0]])).detach()
+    tensor([[0.7311, 0.2689]])
+    """
+
+    def __init__(self, components: DistributionModule, logits: Tensor | None = None) -> None:
+        super().__init__()
+        if not isinstance(components, DistributionModule):
+            raise TypeError(
+                f"components must be a torchmix.nn module, got {type(components).__name__}"
+            )
+        shape = components.batch_shape
+        if len(shape) != 1:
+            raise ValueError(f"components must have batch shape [K], got {list(shape)}")
+        like = next(components.parameters())
+        logits = like.new_zeros(shape) if logits is None else as_float(logits, like)
+        if logits.shape != shape:
+            raise ValueError(f"expected logits of shape {list(shape)}, got {list(logits.shape)}")
+        self.components = components
+        self.logits = nn.Parameter(logits.clone())
+
+    @property
+    def weights(self) -> Tensor:
+        """The mixing weights [K]."""
+        return self.logits.softmax(-1)
+
+    def forward(self) -> MixtureSameFamily:
+        choice = Categorical(logits=self.logits, validate_args=False)
+        return MixtureSameFamily(choice, self.components(), validate_args=False)
+
+    def log_joint(self, x: Tensor) -> Tensor:
+        """Return log(weight·density) of points [..., *event] under each component, [..., K]."""
+        event = self.components.event_shape
+        if x.shape[-len(event) :] != event:
+            raise ValueError(f"expected points of shape [..., *{list(event)}], got {list(x.shape)}")
+        return self.components.log_prob(x.unsqueeze(-1 - len(event))) + self.logits.log_softmax(-1)
+
+    def _chunks(self, x: Tensor) -> Sequence[Tensor]:
+        event = self.components.event_shape
+        if x.ndim != len(event) + 1 or torch.compiler.is_compiling():
+            return [x]
+        width = len(self.logits) * (event.numel() if len(event) > 1 else 1)
+        return x.split(max(1, _CHUNK_ELEMENTS // max(width, event.numel())))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Return the log-density of points [N, *event], as [N]."""
+        parts = [_logsumexp(self.log_joint(chunk)) for chunk in self._chunks(x)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def responsibilities(self, x: Tensor) -> Tensor:
+        """Return the probability of each component given each point, as [N, K]."""
+        parts = [self.log_joint(chunk).softmax(-1) for chunk in self._chunks(x)]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    @torch.no_grad()
+    def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
+        """Return draws of shape ``shape + event_shape``."""
+        count = torch.Size(shape).numel()
+        event = self.components.event_shape
+        if count == 0:
+            return self.logits.new_empty(*shape, *event)
+        labels = torch.multinomial(self.weights, count, replacement=True, generator=generator)
+        # Give each draw its own copy of its component, so that nothing is drawn and discarded.
+        size = sum(parameter[0].numel() for parameter in self.components.parameters())
+        draws = []
+        for part in labels.split(max(1, 8 * _CHUNK_ELEMENTS // size)):
+            draws.append(self.components._select(part).sample((), generator))
+        return torch.cat(draws).reshape(*shape, *event)
+
+
+def _logsumexp(x: Tensor) -> Tensor:
+    """Return logsumexp over the last axis, without the denormals that slow a CPU's exp."""
+    top = x.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
+    return (x - top).clamp_min_(-80).exp_().sum(-1).log() + top.squeeze(-1)

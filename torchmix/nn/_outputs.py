@@ -1,0 +1,153 @@
+"""Final layers that turn a network's features into a distribution.
+
+All their parameters are Euclidean, so any optimizer trains them. They run in full precision
+under autocast, and start from a broad distribution that barely depends on the features.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical, Distribution, MixtureSameFamily
+
+from .. import distributions
+from ..distributions._base import full_precision, promote
+from ..manifolds._grassmann import orthonormalize
+from ..manifolds._spectral import spectral, symmetrize
+from ..manifolds._sphere import unit
+
+
+def _bounded(x: Tensor, limit: float) -> Tensor:
+    """Squash smoothly into ±limit, so that no activation can overflow a density."""
+    return limit * torch.tanh(x / limit)
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+class _Output(nn.Module):
+    """A linear map to ``width`` numbers for each component, and one more for its weight."""
+
+    def __init__(self, in_features: int, width: int, n_components: int) -> None:
+        super().__init__()
+        _check_count("in_features", in_features, 1)
+        _check_count("n_components", n_components, 1)
+        self.in_features, self.n_components = in_features, n_components
+        self.linear = nn.Linear(in_features, n_components * (width + (n_components > 1)))
+        with torch.no_grad():
+            self.linear.weight.mul_(0.1)
+            self.linear.bias.zero_()
+
+    def _bias(self) -> Tensor:
+        return self.linear.bias.detach().view(self.n_components, -1)
+
+    def forward(self, features: Tensor) -> Distribution:
+        """Return a distribution whose batch shape is that of ``features`` [..., in_features]."""
+        with full_precision(features):
+            weight = promote(self.linear.weight)
+            raw = nn.functional.linear(features.to(weight.dtype), weight, promote(self.linear.bias))
+            if self.n_components == 1:
+                return self._distribution(raw)
+            raw = raw.unflatten(-1, (self.n_components, -1))
+            choice = Categorical(logits=raw[..., -1], validate_args=False)
+            return MixtureSameFamily(choice, self._distribution(raw[..., :-1]), validate_args=False)
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        raise NotImplementedError
+
+
+class VonMisesFisherOutput(_Output):
+    """Predicts a direction in ``dim`` coordinates, with its concentration.
+
+    >>> VonMisesFisherOutput(8, 3)(torch.randn(5, 8)).sample().shape
+    torch.Size([5, 3])
+    """
+
+    def __init__(self, in_features: int, dim: int, n_components: int = 1) -> None:
+        _check_count("dim", dim, 2)
+        super().__init__(in_features, dim + 1, n_components)
+        self.dim = dim
+        self._bias()[:, 1 : dim + 1] = unit(torch.randn(n_components, dim))
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        kappa = math.sqrt(self.dim) * _bounded(raw[..., 0], 16).exp()
+        return distributions.VonMisesFisher(unit(raw[..., 1:]), kappa, validate_args=False)
+
+
+class TangentGaussianOutput(_Output):
+    """Predicts a direction with a covariance: isotropic, plus ``rank`` directions of spread.
+
+    >>> TangentGaussianOutput(8, 3, rank=2)(torch.randn(5, 8)).sample().shape
+    torch.Size([5, 3])
+    """
+
+    def __init__(self, in_features: int, dim: int, n_components: int = 1, rank: int = 0) -> None:
+        _check_count("dim", dim, 2)
+        _check_count("rank", rank, 0)
+        width = 1 + dim * (1 + rank)
+        super().__init__(in_features, width, n_components)
+        self.dim, self.rank = dim, rank
+        # A zero factor would be a saddle, with no gradient.
+        self._bias()[:, 1:width] = unit(torch.randn(n_components, 1 + rank, dim)).flatten(1)
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        # The spread stays under about one radian: beyond it the density rises to a pole at the
+        # antipode, which training would chase.
+        scale = torch.sigmoid(_bounded(raw[..., 0], 12) + 1) / math.sqrt(self.dim - 1)
+        vectors = raw[..., 1:].unflatten(-1, (1 + self.rank, self.dim))
+        factor = scale[..., None, None] / 2 * vectors[..., 1:, :].mT if self.rank else None
+        return distributions.TangentGaussian(unit(vectors[..., 0, :]), scale, factor, False)
+
+
+class WatsonOutput(_Output):
+    """Predicts an axis in ``dim`` coordinates or, with ``rank`` above 1, a subspace.
+
+    >>> WatsonOutput(8, 3)(torch.randn(5, 8)).sample().shape
+    torch.Size([5, 3])
+    """
+
+    def __init__(self, in_features: int, dim: int, n_components: int = 1, rank: int = 1) -> None:
+        _check_count("rank", rank, 1)
+        _check_count("dim", dim, rank + 1)
+        super().__init__(in_features, 1 + dim * rank, n_components)
+        self.dim, self.rank = dim, rank
+        bases = orthonormalize(torch.randn(n_components, dim, rank))
+        self._bias()[:, 1 : 1 + dim * rank] = bases.flatten(1)
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        basis = orthonormalize(raw[..., 1:].unflatten(-1, (self.dim, self.rank)))
+        kappa = self.dim / 2 * _bounded(raw[..., 0], 16).exp()
+        return distributions.GeneralizedWatson(basis, kappa, validate_args=False)
+
+
+class SPDNormalOutput(_Output):
+    """Predicts an SPD matrix of ``size`` rows, starting near the identity, with its spread.
+
+    >>> SPDNormalOutput(8, 3)(torch.randn(5, 8)).mode.shape
+    torch.Size([5, 3, 3])
+    """
+
+    def __init__(self, in_features: int, size: int, n_components: int = 1) -> None:
+        _check_count("size", size, 1)
+        entries = size * (size + 1) // 2
+        super().__init__(in_features, 1 + entries, n_components)
+        self.size = size
+        if n_components > 1:
+            self._bias()[:, 1 : 1 + entries] = unit(torch.randn(n_components, entries)) / 2
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        row, column = torch.tril_indices(self.size, self.size, device=raw.device)
+        lower = raw.new_zeros(*raw.shape[:-1], self.size, self.size)
+        lower[..., row, column] = raw[..., 1:]
+        log_loc = symmetrize(lower)
+        eye = torch.eye(self.size, dtype=raw.dtype, device=raw.device)
+        level = (log_loc * eye).sum((-2, -1), keepdim=True) / self.size
+        shape = log_loc - level * eye
+        # Cap the condition number at what the dtype can hold as positive definite.
+        limit = -math.log(4 * self.size * torch.finfo(raw.dtype).eps) / 2
+        shape = spectral(shape, lambda values: _bounded(values, limit).exp())
+        loc = symmetrize(shape) * _bounded(level, 60).exp()
+        scale = _bounded(raw[..., 0], 8).exp() / math.sqrt(self.size)
+        return distributions.SPDNormal(loc, scale, validate_args=False)

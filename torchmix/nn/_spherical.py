@@ -1,0 +1,155 @@
+"""Modules for distributions on the sphere.
+
+Each projects its parameters when called, so it stays right under any optimizer.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import distributions
+from ..distributions._base import promote
+from ..manifolds import Grassmann, Sphere, karcher_mean
+from ..manifolds._grassmann import orthonormalize, principal_axes
+from ..manifolds._sphere import SPHERE, unit
+from ..special._bessel import vmf_concentration
+from ..special._kummer import watson_concentration
+from ._base import MAX_CONCENTRATION, DistributionModule, as_float, log_parameter
+
+
+class _SphericalModule(DistributionModule):
+    """Uses only the direction of the rows that it is given."""
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Return the log-density of the directions of ``x``."""
+        return self().log_prob(directions(x, self.event_shape[0]))
+
+
+def directions(x: Tensor, dim: int) -> Tensor:
+    """Return the rows of ``x`` at unit length."""
+    if x.shape[-1:] != (dim,):
+        raise ValueError(f"expected rows of dimension {dim}, got shape {tuple(x.shape)}")
+    return unit(promote(x))
+
+
+class VonMisesFisher(_SphericalModule):
+    """A trainable :class:`torchmix.distributions.VonMisesFisher`.
+
+    >>> module = VonMisesFisher(torch.tensor([1.0, 0.0]), 1.0).fit(torch.eye(2))
+    >>> module().loc.detach()
+    tensor([0.7071, 0.7071])
+    """
+
+    loc: Tensor
+    log_concentration: Tensor
+
+    def __init__(self, loc: Tensor, concentration: Tensor | float) -> None:
+        loc = unit(as_float(loc))
+        start = distributions.VonMisesFisher(loc, as_float(concentration, loc), validate_args=True)
+        super().__init__(start)
+        self._hold("loc", start.loc, Sphere())
+        self._hold("log_concentration", log_parameter(start.concentration))
+
+    @property
+    def concentration(self) -> Tensor:
+        return self.log_concentration.exp()
+
+    def forward(self) -> distributions.VonMisesFisher:
+        return distributions.VonMisesFisher(unit(self.loc), self.concentration, validate_args=False)
+
+    def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        x = unit(x)
+        kappa = vmf_concentration(x.shape[-1], (weight @ x).norm(), MAX_CONCENTRATION)
+        return {"loc": SPHERE._start_mean(x, weight), "log_concentration": log_parameter(kappa)}
+
+
+class GeneralizedWatson(_SphericalModule):
+    """A trainable :class:`torchmix.distributions.GeneralizedWatson`.
+
+    >>> module = GeneralizedWatson(torch.eye(3)[:, :1], 1.0).fit(torch.eye(3)[[2, 2, 1]])
+    >>> module().mode.detach().abs()
+    tensor([0., 0., 1.])
+    """
+
+    basis: Tensor
+    log_concentration: Tensor
+
+    def __init__(self, basis: Tensor, concentration: Tensor | float) -> None:
+        basis = as_float(basis)
+        if basis.ndim >= 2:
+            basis = orthonormalize(basis)
+        kappa = as_float(concentration, basis)
+        start = distributions.GeneralizedWatson(basis, kappa, validate_args=True)
+        super().__init__(start)
+        self._hold("basis", start.basis, Grassmann())
+        self._hold("log_concentration", log_parameter(start.concentration))
+
+    @property
+    def concentration(self) -> Tensor:
+        return self.log_concentration.exp()
+
+    def forward(self) -> distributions.GeneralizedWatson:
+        basis = orthonormalize(self.basis)
+        return distributions.GeneralizedWatson(basis, self.concentration, validate_args=False)
+
+    def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        dim, rank = self.basis.shape[-2:]
+        values, basis = principal_axes(weight.sqrt()[:, None] * unit(x), rank)
+        kappa = watson_concentration(dim, rank, 1 - values.sum(), MAX_CONCENTRATION)
+        return {"basis": basis, "log_concentration": log_parameter(kappa)}
+
+
+class TangentGaussian(_SphericalModule):
+    """A trainable :class:`torchmix.distributions.TangentGaussian`.
+
+    ``fit`` takes the Karcher mean, and the maximum-likelihood covariance of this rank there.
+
+    >>> TangentGaussian(torch.tensor([0.0, 1.0]), 0.1).sample((5,)).shape
+    torch.Size([5, 2])
+    """
+
+    loc: Tensor
+    log_scale: Tensor
+    cov_factor: Tensor | None
+
+    def __init__(
+        self, loc: Tensor, scale: Tensor | float, cov_factor: Tensor | None = None
+    ) -> None:
+        loc = unit(as_float(loc))
+        factor = None if cov_factor is None else as_float(cov_factor, loc)
+        start = distributions.TangentGaussian(loc, as_float(scale, loc), factor, validate_args=True)
+        super().__init__(start)
+        self._hold("loc", start.loc, Sphere())
+        self._hold("log_scale", log_parameter(start.scale))
+        if start._isotropic:
+            self.register_parameter("cov_factor", None)
+        else:
+            self._hold("cov_factor", start.cov_factor)
+
+    @property
+    def scale(self) -> Tensor:
+        return self.log_scale.exp()
+
+    def forward(self) -> distributions.TangentGaussian:
+        return distributions.TangentGaussian(unit(self.loc), self.scale, self.cov_factor, False)
+
+    def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        x = unit(x)
+        loc = karcher_mean(SPHERE, x, weight)
+        tangents = weight.sqrt()[:, None] * SPHERE.logmap(loc, x)
+        size = x.shape[-1] - 1
+        total = tangents.square().sum()
+        if self.cov_factor is None:
+            return {
+                "loc": loc,
+                "log_scale": (total / size).clamp_min(1 / MAX_CONCENTRATION).log() / 2,
+            }
+        columns = self.cov_factor.shape[-1]
+        rank = min(columns, size)
+        values, axes = principal_axes(tangents, rank)
+        # At full rank any noise below the least eigenvalue will do; half leaves F free to train.
+        noise = (total - values.sum()) / (size - rank) if rank < size else values[-1] / 2
+        noise = noise.clamp_min(1 / MAX_CONCENTRATION)
+        factor = torch.nn.functional.pad(
+            axes * (values - noise).clamp_min(0).sqrt(), (0, columns - rank)
+        )
+        return {"loc": loc, "log_scale": noise.log() / 2, "cov_factor": factor}

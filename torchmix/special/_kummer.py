@@ -1,0 +1,94 @@
+"""Kummer's function, through the tilted Beta law ∝ s^(a−1) (1−s)^(c−1) exp(−rate·s)."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ._bessel import float_dtype, log_sphere_area
+
+_NODES = 257
+
+
+def tilted_beta_peak(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mode of logit(s), and the curvature of its log-density there."""
+
+    def root(a: float, rate: Tensor, b: float, gap: Tensor) -> Tensor:
+        total = rate + b
+        return torch.where(total > 0, 2 * a / (total + gap), (total - gap) / (2 * rate))
+
+    gap = ((rate - a + c) ** 2 + 4 * a * c).sqrt()
+    s, rest = root(a, rate, a + c, gap), root(c, -rate, a + c, gap)
+    return s.log() - rest.log(), s * rest * gap
+
+
+def log_beta_function(a: float, c: float) -> float:
+    """Return log B(a, c)."""
+    return math.lgamma(a) + math.lgamma(c) - math.lgamma(a + c)
+
+
+def _quadrature(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """Return nodes s and log masses, on a new last axis, that sum to E[exp(−rate·s)] under Beta.
+
+    The trapezoid rule in logit(s) = mode + width·sinh(t) converges geometrically. The nodes
+    carry no gradient, so derivatives in ``rate`` are moments under the same rule.
+    """
+    rate = rate.double().unsqueeze(-1)
+    mode, curvature = tilted_beta_peak(a, c, rate.detach())
+    width = curvature.rsqrt().clamp_max(1.0)
+    reach = torch.asinh(10 + 45 / min(a, c, 4.0) / width)
+    t = reach * torch.linspace(-1, 1, _NODES, dtype=rate.dtype, device=rate.device)
+    logit = mode + width * t.sinh()
+    log_s = logsigmoid(logit)
+    step = width * t.cosh() * reach * (2 / (_NODES - 1))
+    log_mass = a * log_s + c * logsigmoid(-logit) + step.log() - log_beta_function(a, c)
+    s = log_s.exp()
+    return s, log_mass - rate * s
+
+
+def log_kummer(a: float, b: float, x: Tensor) -> Tensor:
+    """Return log ₁F₁(a; b; x) for ``0 < a < b`` and any real ``x``, differentiable twice in ``x``.
+
+    >>> log_kummer(0.5, 1.5, torch.tensor(1000.0))
+    tensor(992.3996)
+    """
+    if not 0 < a < b:
+        raise ValueError(f"log_kummer needs 0 < a < b, got a={a} and b={b}")
+    return _quadrature(a, b - a, -x)[1].logsumexp(-1).to(float_dtype(x))
+
+
+def log_kummer_laplace(a: float, b: float, x: Tensor) -> Tensor:
+    """Return Laplace's approximation to :func:`log_kummer`, exact at 0 and cheap, for proposals."""
+    c = b - a
+    mode, curvature = tilted_beta_peak(a, c, -x)
+    peak = a * logsigmoid(mode) + c * logsigmoid(-mode) + x * mode.sigmoid()
+    at_zero = a * math.log(a / b) + c * math.log(c / b) - 0.5 * math.log(a * c / b)
+    return peak - 0.5 * curvature.log() - at_zero
+
+
+def tilted_beta_moments(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of the tilted Beta law, in float64."""
+    s, log_mass = _quadrature(a, c, rate)
+    mass = log_mass.softmax(-1)
+    mean = (mass * s).sum(-1)
+    return mean, (mass * (s - mean.unsqueeze(-1)) ** 2).sum(-1)
+
+
+def watson_log_peak(dim: int, rank: int, concentration: Tensor) -> Tensor:
+    """Return the generalized Watson log-density on its subspace, in float64."""
+    return -log_kummer((dim - rank) / 2, dim / 2, -concentration.double() / 2) - log_sphere_area(
+        dim
+    )
+
+
+def watson_concentration(dim: int, rank: int, residual: Tensor, limit: float) -> Tensor:
+    """Return the κ in [0, limit] whose mean squared distance to the subspace is ``residual``."""
+    a, c = (dim - rank) / 2, rank / 2
+    s = residual.double().clamp(a / limit, a / (a + c))
+    # Newton's method on 1/mean, which is convex and nearly linear in the rate, from above.
+    rate = a / s
+    for _ in range(12):
+        mean, variance = tilted_beta_moments(a, c, rate)
+        rate = (rate + (mean - s) * mean / (s * variance)).clamp_min(0)
+    return (2 * rate).clamp_max(limit)

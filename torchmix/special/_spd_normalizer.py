@@ -1,0 +1,126 @@
+"""The normaliser of the Riemannian Gaussian on SPD matrices.
+
+Its Pfaffian cancels to nothing in float64. It is evaluated once for each size in long
+fixed-point arithmetic, then interpolated by Chebyshev pieces in log σ.
+"""
+
+import functools
+import math
+
+import mpmath
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from ._bessel import float_dtype
+
+_NODES = 20
+# Above σ = e^2.5 every erf in the Pfaffian is 1 to rounding.
+_TOP = 2.5
+
+
+def _log_pfaffian(size: int, sigma: float) -> float:
+    """Return log Pf(A) for A_ij = erf(σ(j − i)/2), bordered by ones when the size is odd."""
+    bits = 128 + int(size * (2 + 2.2 * max(0.0, -math.log2(sigma))))
+    with mpmath.workprec(bits):
+        half = mpmath.mpf(sigma) / 2
+        a = [int(mpmath.ldexp(mpmath.erf(half * k), bits)) for k in range(size + 1)]
+    if size % 2:  # Differencing rows and columns removes the border and keeps A Toeplitz.
+        a = [0] + [2 * a[k] - a[k - 1] - a[k + 1] for k in range(1, size)]
+    # A skew Toeplitz Pfaffian is a determinant of half the size (Gordon 1971).
+    order = range(size // 2)
+    matrix = np.array(
+        [[sum(a[abs(i - j) + 1 : i + j + 2 : 2]) for j in order] for i in order], dtype=object
+    )
+    total = 0.0
+    for _ in order:
+        pivot = matrix[0, 0]
+        excess = max(pivot.bit_length() - 64, 0)
+        total += math.log(pivot >> excess) + (excess - bits) * math.log(2)
+        factor = (matrix[1:, :1] << bits) // pivot
+        matrix = matrix[1:, 1:] - ((factor * matrix[:1, 1:]) >> bits)
+    return total
+
+
+def _log_constant(size: int) -> float:
+    """Return the terms of log Z − (n(n+1)/4)·log(2πσ²) that hold no σ."""
+    pairs = size * (size - 1) / 4
+    log_gamma = pairs * math.log(math.pi) + sum(math.lgamma((j + 1) / 2) for j in range(size))
+    return (size * size / 2 - pairs) * math.log(math.pi) - log_gamma
+
+
+@functools.cache
+def _table(size: int) -> Tensor:
+    """Return Chebyshev coefficients of log Pf − (n(n−1)/2)·log σ on unit intervals of log σ."""
+    # Below σ = 1e-3/√n the first term of the series is exact to rounding.
+    pieces = math.ceil(_TOP - math.log(1e-3 / math.sqrt(size)))
+    nodes = chebyshev.chebpts2(_NODES)  # They include both ends, so the pieces meet.
+    rows = []
+    for piece in range(pieces):
+        points = _TOP - pieces + piece + (nodes + 1) / 2
+        values = [_log_pfaffian(size, math.exp(t)) - size * (size - 1) / 2 * t for t in points]
+        rows.append(chebyshev.chebfit(nodes, values, _NODES - 1))
+    return torch.from_numpy(np.stack(rows))
+
+
+def _curvature_term(size: int, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Return log Z less its flat-space value, and the derivative of that in log σ."""
+    if size < 1:
+        raise ValueError(f"size must be at least 1, got {size}")
+    table = _table(size).to(scale.device)
+    bottom = _TOP - len(table)
+    t = scale.log()
+    position = t.clamp(bottom, _TOP) - bottom
+    piece = position.detach().nan_to_num().long().clamp_max(len(table) - 1)
+    u = 2 * (position - piece) - 1
+    coefficients = table.index_select(0, piece.reshape(-1)).reshape(*piece.shape, _NODES)
+    first, second = [torch.ones_like(u), u], [torch.ones_like(u), 2 * u]
+    for _ in range(_NODES - 2):
+        first.append(2 * u * first[-1] - first[-2])
+        second.append(2 * u * second[-1] - second[-2])
+    degree = torch.arange(1, _NODES, device=scale.device)
+    value = (coefficients * torch.stack(first, -1)).sum(-1)
+    slope = 2 * (coefficients[..., 1:] * degree * torch.stack(second[:-1], -1)).sum(-1)
+    pairs = size * (size - 1) / 2
+    growth = scale**2 * (size * (size * size - 1) / 24)
+    value = torch.where(t > _TOP, -pairs * t, value) + growth + _log_constant(size)
+    slope = torch.where(t > _TOP, -pairs, slope) + 2 * growth
+    series = scale**2 * (pairs * (size + 2) / 24)
+    return torch.where(t < bottom, series, value), torch.where(t < bottom, 2 * series, slope)
+
+
+def spd_log_normalizer(size: int, scale: Tensor) -> Tensor:
+    """Return log ∫ exp(−dist²/2σ²) over SPD matrices of this size, differentiable in σ.
+
+    The first call for a size builds a table, which takes seconds at size 64.
+
+    >>> spd_log_normalizer(3, torch.tensor(1.0))
+    tensor(6.1612)
+    """
+    sigma = scale.double()
+    flat = size * (size + 1) / 4 * (math.log(2 * math.pi) + 2 * sigma.log())
+    return (flat + _curvature_term(size, sigma)[0]).to(float_dtype(scale))
+
+
+def spd_mean_squared_distance(size: int, scale: Tensor) -> Tensor:
+    """Return E[dist²] = σ³·d(log Z)/dσ for the Riemannian Gaussian on SPD matrices.
+
+    >>> spd_mean_squared_distance(1, torch.tensor(2.0))
+    tensor(4.)
+    """
+    sigma = scale.double()
+    slope = size * (size + 1) / 2 + _curvature_term(size, sigma)[1]
+    return (sigma**2 * slope).to(float_dtype(scale))
+
+
+def spd_scale(size: int, mean_square: Tensor) -> Tensor:
+    """Return the σ whose mean squared distance is ``mean_square``."""
+    target = mean_square.double().clamp_min(1e-24)
+    # E[dist²] = p·σ² + g·σ⁴, where g varies slowly with σ.
+    p = size * (size + 1) / 2
+    g = torch.full_like(target, size * (size - 1) * (size + 2) / 24)
+    for _ in range(6):
+        variance = 2 * target / (p + (p * p + 4 * g * target).sqrt())
+        g = _curvature_term(size, variance.sqrt())[1] / variance
+    return (2 * target / (p + (p * p + 4 * g * target).sqrt())).sqrt()
