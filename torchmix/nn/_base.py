@@ -15,13 +15,13 @@ from ..manifolds._geoopt import geoopt
 MAX_CONCENTRATION = 1e10
 
 
-class _PointParameter(geoopt.ManifoldParameter):
+class PointParameter(geoopt.ManifoldParameter):
     """A ManifoldParameter that keeps its manifold when copied."""
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_PointParameter":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PointParameter":
         if id(self) not in memo:
             data = self.data.clone()
-            memo[id(self)] = _PointParameter(data, self.manifold, self.requires_grad)
+            memo[id(self)] = PointParameter(data, self.manifold, self.requires_grad)
         return memo[id(self)]
 
 
@@ -30,7 +30,7 @@ def _restore_manifolds(module: "DistributionModule", _: object) -> None:
     for name, manifold in module._manifolds.items():
         value = getattr(module, name)
         if not isinstance(value, geoopt.ManifoldParameter):
-            setattr(module, name, _PointParameter(value.data, manifold, value.requires_grad))
+            setattr(module, name, PointParameter(value.data, manifold, value.requires_grad))
 
 
 def as_float(value: Any, like: Tensor | None = None) -> Tensor:
@@ -55,6 +55,9 @@ class DistributionModule(nn.Module):
         super().__init__()
         self.batch_shape, self.event_shape = start.batch_shape, start.event_shape
         self._manifolds: dict[str, Any] = {}
+        self._guard_manifolds()
+
+    def _guard_manifolds(self) -> None:
         self.register_load_state_dict_post_hook(_restore_manifolds)
 
     def _hold(self, name: str, value: Tensor, manifold: Any = None) -> None:
@@ -63,7 +66,7 @@ class DistributionModule(nn.Module):
             setattr(self, name, nn.Parameter(data))
         else:
             self._manifolds[name] = manifold
-            setattr(self, name, _PointParameter(data, manifold))
+            setattr(self, name, PointParameter(data, manifold))
 
     def _select(self, index: Tensor) -> Self:
         """Return a view of some members of a batch [K], through which gradients still flow."""

@@ -1,0 +1,116 @@
+"""What all estimators share: reading data, randomness, checkpoints and the form of results."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from ..data import Rows, Space
+from ..data._arguments import check_integer
+from ..data._sources import as_source
+from ..data._table import Table, read_table, weighted_rows
+from ..data._team import Streams, Team, draw_seed
+from ..inference._passes import Task
+from ..inference._run import Checkpoint
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+# Settings that may change between a checkpoint and the run that resumes it.
+_INCIDENTAL = ("checkpoint", "checkpoint_every", "progress", "device", "random_state", "init")
+
+
+def numerical(method: _Method) -> _Method:
+    """Run a method without autograd or autocast, whatever the caller has turned on."""
+
+    @functools.wraps(method)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with torch.no_grad(), torch._C._DisableAutocast():
+            return method(*args, **kwargs)
+
+    return cast(_Method, wrapped)
+
+
+class Estimator(BaseEstimator):
+    """Subclasses set ``_space`` by :meth:`_read_fit`, and keep fitted tensors on ``_device``."""
+
+    random_state: Any
+    device: Any
+    progress: bool | None
+
+    def _team(self) -> Team:
+        return Team(getattr(self, "distributed", False))
+
+    def _read_fit(self, x: Any, space: Space, weight: Any) -> tuple[Table, Task, Tensor | None]:
+        """Return the data, the task on its weighted rows, and their positions if not all."""
+        team = self._team()
+        table = read_table(x, space, weight, self.device, team=team)
+        rows, index = weighted_rows(table)
+        return table, Task(rows, Streams(draw_seed(self.random_state), rows.device, team)), index
+
+    def _remember(self, space: Space, rows: Rows) -> None:
+        """Record what new rows must look like. Called last, so a failed fit changes nothing."""
+        self._space, self._like = space, rows.zeros(0, *rows.shape)
+        self.n_features_in_ = rows.shape[-1]
+
+    def _read_new(self, x: Any, weight: Any = None, allow_empty: bool = False) -> Table:
+        check_is_fitted(self, "n_features_in_")
+        source = as_source(x, self._space.ndim)
+        shape = tuple(self._like.shape[1:])
+        if len(source.shape) == 2 and len(shape) == 1 and source.shape[1:] != shape:
+            raise ValueError(
+                f"X has {source.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{shape[0]} features as input."
+            )
+        return read_table(
+            source, self._space, weight, self._like.device, shape=shape, allow_empty=allow_empty
+        )
+
+    def _checkpoint(self, task: Task, rows: Rows) -> Checkpoint | None:
+        """Return the checkpoint that the settings ask for, tied to them and to ``rows``."""
+        settings = self.get_params()
+        location, every = settings["checkpoint"], settings["checkpoint_every"]
+        check_integer("checkpoint_every", every)
+        if location is None:
+            return None
+        if not isinstance(location, str | os.PathLike):
+            raise ValueError(f"checkpoint must be None or a path, got {location!r}")
+        identity: dict[str, Any] = {
+            name: value
+            for name, value in settings.items()
+            if name not in _INCIDENTAL and isinstance(value, bool | int | float | str | None)
+        }
+        probe = rows.take(rows.arange(64) * (rows.count - 1) // 63).flatten(1).double()
+        checksum = float((rows.arange(probe.numel()).view_as(probe).sin() * probe).sum())
+        identity["estimator"] = type(self).__name__ + type(settings.get("family")).__name__
+        identity["data"] = (
+            f"{len(rows)} of {rows.count}, {tuple(rows.shape)}, {rows.total:.6g}, {checksum:.4g}"
+        )
+        return Checkpoint(task, location, every, identity)
+
+
+class Clusterer(ClusterMixin, Estimator):
+    """An estimator that labels rows."""
+
+    labels_: Any
+
+    def fit_predict(self, x: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Fit, and return ``labels_``."""
+        return self.fit(x, y, sample_weight).labels_
+
+
+def check_enough_rows(name: str, count: int, rows: Rows) -> None:
+    """Raise if there are more clusters than rows."""
+    if count > rows.count:
+        raise ValueError(
+            f"expected at least {name}={count} usable rows, got n_samples={rows.count}"
+        )
+
+
+def columns(records: list[dict[str, Any]]) -> dict[str, Any]:
+    """Turn one record for each step into one NumPy array for each quantity."""
+    return {key: np.array([record[key] for record in records]) for key in (records or [{}])[0]}

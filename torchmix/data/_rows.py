@@ -1,0 +1,194 @@
+"""Checked rows, visited in chunks, wherever they are held."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from ._team import Team
+
+Reader = Callable[[slice | Tensor], Tensor]
+# Rows are copied to their device up to this size; beyond it they are read again on every pass.
+RESIDENT_BYTES = 2**30
+_GATHER_BYTES = 2**26
+_CHUNK_ELEMENTS = 2**20
+
+
+def dense(x: Tensor) -> Tensor:
+    """Return a few rows as a dense tensor."""
+    return x.to_dense() if x.is_sparse else x
+
+
+def tensor_reader(x: Tensor) -> Reader:
+    """Return a reader of rows that are already on their device."""
+    return lambda index: x[index] if isinstance(index, slice) else x.index_select(0, index)
+
+
+class Rows:
+    """This rank's rows, with their weights. Sums over them are completed by ``team``."""
+
+    def __init__(
+        self,
+        read: Reader,
+        size: int,
+        like: Tensor,
+        weight: Tensor | None,
+        team: Team,
+        resident: bool,
+    ) -> None:
+        self.read, self.size, self.weight, self.team = read, size, weight, team
+        self.like = like  # No rows, but the shape, dtype, layout and device of a chunk.
+        self.resident = resident
+
+    @classmethod
+    def of(cls, x: Tensor, weight: Tensor | None = None, team: Team | None = None) -> "Rows":
+        """Wrap a dense tensor that needs no checking."""
+        return cls(tensor_reader(x), len(x), x[:0], weight, team or Team(), resident=True)
+
+    def __len__(self) -> int:
+        return self.size
+
+    @property
+    def device(self) -> torch.device:
+        return self.like.device
+
+    @property
+    def shape(self) -> torch.Size:
+        """The shape of one row."""
+        return self.like.shape[1:]
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        if self.team.size == 1:
+            return [self.size]
+        sizes = self.zeros(self.team.size, dtype=torch.long)
+        sizes[self.team.rank] = self.size
+        return self.team.sum(sizes).tolist()
+
+    @property
+    def count(self) -> int:
+        """The number of rows on all ranks."""
+        return sum(self._sizes)
+
+    @property
+    def offset(self) -> int:
+        """The number of rows on earlier ranks."""
+        return sum(self._sizes[: self.team.rank])
+
+    @cached_property
+    def total(self) -> float:
+        """The weight of the rows on all ranks."""
+        return float(self.count if self.weight is None else self.team.sum(self.weight.sum()))
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.shape.numel() * self.like.element_size()
+
+    def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return zeros on the rows' device."""
+        return torch.zeros(shape, dtype=dtype, device=self.device)
+
+    def arange(self, count: int) -> Tensor:
+        """Return 0 … count − 1 on the rows' device."""
+        return torch.arange(count, device=self.device)
+
+    def weights(self, part: slice = slice(None)) -> Tensor:
+        """Return the float64 weights of a slice of the rows, ones if none were given."""
+        if self.weight is not None:
+            return self.weight[part]
+        return self.zeros(len(range(self.size)[part])).fill_(1)
+
+    def chunks(self, width: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        """Yield slices and their rows, few enough for temporaries of ``width`` numbers a row."""
+        if not self.like.is_sparse:
+            width = max(width, self.shape.numel() // 2)
+        budget = _CHUNK_ELEMENTS * (1 if self.device.type == "cpu" else 32)
+        step = max(16, budget // max(width, 8))
+        for start in range(0, self.size, step):
+            part = slice(start, min(start + step, self.size))
+            yield part, self.read(part)
+
+    def collect(self, function: Callable[[slice, Tensor], Tensor], width: int = 1) -> Tensor:
+        """Return one tensor of what ``function`` gives for each chunk."""
+        result = None
+        for part, x in self.chunks(width):
+            value = function(part, x)
+            if len(value) == self.size:
+                return value
+            if result is None:
+                result = value.new_empty(self.size, *value.shape[1:])
+            result[part] = value
+        return function(slice(0, 0), self.like) if result is None else result
+
+    def sum(self, function: Callable[[slice, Tensor], Tensor], width: int = 1) -> Tensor:
+        """Return the float64 sum, over chunks and ranks, of what ``function`` gives."""
+        total = None
+        for part, x in self.chunks(width):
+            value = function(part, x).double()
+            total = value if total is None else total + value
+        return self.team.sum(function(slice(0, 0), self.like).double() if total is None else total)
+
+    def held(self, limit: int = RESIDENT_BYTES) -> "Rows":
+        """Return these rows copied to the device, unless they are sparse or over ``limit``."""
+        if self.like.is_sparse or self.nbytes > limit:
+            return self
+        return Rows.of(self.collect(lambda _, x: x), self.weight, self.team)
+
+    def subset(self, index: Tensor) -> "Rows":
+        """Return some of this rank's rows, copied only if they are few."""
+        weight = None if self.weight is None else self.weight[index]
+        rows = Rows(
+            lambda part: self.read(index[part]), len(index), self.like, weight, self.team, False
+        )
+        return rows.held(_GATHER_BYTES)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
+        """Return the rows transformed, once if they are resident and else on every pass."""
+        like = function(self.like)
+        rows = Rows(
+            lambda part: function(self.read(part)), self.size, like, self.weight, self.team, False
+        )
+        return rows.held(2 * RESIDENT_BYTES) if self.resident else rows
+
+    def reweighted(self, weight: Tensor | None) -> "Rows":
+        """Return the same rows with other weights."""
+        rows = copy.copy(self)
+        rows.weight = weight
+        vars(rows).pop("total", None)
+        return rows
+
+    def fetch(self, values: Tensor, index: Tensor) -> Tensor:
+        """Return per-row ``values`` at positions counted over all ranks, on every rank."""
+        return self._fetch(tensor_reader(values), values[:0], index)
+
+    def take(self, index: Tensor) -> Tensor:
+        """Return the few rows at positions counted over all ranks, dense and on every rank."""
+        return self._fetch(lambda local: dense(self.read(local)), self.like, index)
+
+    def _fetch(self, read: Reader, like: Tensor, index: Tensor) -> Tensor:
+        if self.team.size == 1:
+            return read(index)
+        local = index - self.offset
+        mine = ((local >= 0) & (local < self.size)).nonzero()[:, 0]
+        result = self.zeros(len(index), *like.shape[1:], dtype=like.dtype)
+        if len(mine):
+            result[mine] = read(local[mine])
+        return self.team.sum(result)
+
+    def thinned(self, count: float, generator: Generator) -> "Rows":
+        """Return a random sample of about ``count`` rows over all ranks, or all if they're fewer."""
+        if self.count <= count:
+            return self
+        draws = torch.rand(self.size, device=self.device, generator=generator)
+        return self.subset((draws < count / self.count).nonzero()[:, 0])
+
+    def argmax(self, values: Tensor, groups: Tensor, count: int) -> Tensor:
+        """Return the position, over all ranks, of the highest value in each group; 0 if empty."""
+        best = values.new_full((count,), -math.inf).scatter_reduce_(0, groups, values, "amax")
+        position = torch.where(
+            values == self.team.max(best)[groups], self.arange(self.size) + self.offset, 0
+        )
+        return self.team.max(position.new_zeros(count).scatter_reduce_(0, groups, position, "amax"))

@@ -1,0 +1,110 @@
+"""What a valid row is, for each kind of data, and the form that algorithms get it in."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..manifolds._spectral import eigvalsh, eye_like, symmetrize
+from ..manifolds._sphere import unit
+from ._sources import sparse_rows
+
+# What Space.prepare says of a row.
+VALID, EMPTY, NOT_FINITE, ASYMMETRIC, SINGULAR = range(5)
+COMPLAINTS = {
+    NOT_FINITE: "NaN or inf in rows {rows}",
+    ASYMMETRIC: "matrices that are not symmetric at {rows}",
+    SINGULAR: (
+        "matrices that are singular or not positive definite at {rows}. Covariances of "
+        "average-referenced signals or of too few samples are singular; regularise them "
+        "with shrinkage, such as shrinkage=0.01"
+    ),
+}
+
+
+class Space:
+    """A kind of row."""
+
+    ndim = 1
+    layout = "[N, D]"
+    takes_sparse = False
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Tell whether rows can have this shape."""
+        return len(shape) == 1 and shape[0] >= 1
+
+    def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return rows in standard form, and each one's status, or None if all are valid."""
+        raise NotImplementedError
+
+
+def _status(x: Tensor, zero_is_empty: bool) -> Tensor:
+    largest = x.flatten(1).abs().amax(1)
+    return torch.where(largest.isfinite(), EMPTY * ((largest == 0) & zero_is_empty), NOT_FINITE)
+
+
+class Vectors(Space):
+    """Points of flat space."""
+
+    def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        return x, _status(x, zero_is_empty=False)
+
+
+@dataclass
+class Directions(Space):
+    """Rows of which only the direction counts."""
+
+    takes_sparse: bool = False
+    layout = "[N, D] with D >= 2"
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return len(shape) == 1 and shape[0] >= 2
+
+    def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        if x.is_sparse:
+            return self._prepare_sparse(x)
+        if x.shape[1] < 16:  # A product is much faster than a reduction along a short axis.
+            norm = (x.square() @ x.new_ones(x.shape[1], 1)).sqrt_()
+        else:
+            norm = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+        low, high = torch.stack(norm.aminmax()).tolist()
+        if max(1 - low, high - 1) <= 3 * torch.finfo(x.dtype).eps:
+            return x, None
+        if low > 1e-12 and high < 1e12:
+            return x / norm, None
+        return unit(x), _status(x, zero_is_empty=True)
+
+    def _prepare_sparse(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        row, values = x.indices()[0], x.values()
+        largest = values.new_zeros(len(x)).scatter_reduce_(0, row, values.abs(), "amax")
+        values = values / torch.where(largest > 0, largest, 1)[row]
+        norm = values.new_zeros(len(x)).index_add_(0, row, values.square()).sqrt()
+        values = values / norm.clamp_min(0.5)[row]
+        return sparse_rows(x.indices(), values, x.shape), _status(norm[:, None], True)
+
+
+@dataclass
+class Covariances(Space):
+    """SPD matrices, in float64, shrunk towards the identity of the same trace."""
+
+    shrinkage: float = 0.0
+    ndim = 2
+    layout = "[N, n, n]"
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        return len(shape) == 2 and shape[0] == shape[1] >= 1
+
+    def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        status = _status(x, zero_is_empty=True)
+        resolution = max(2 * torch.finfo(x.dtype).eps, 1e-14)
+        x = x.double()
+        lopsided = (x - x.mT).abs().amax((1, 2)) > 1e-2 * x.abs().amax((1, 2))
+        x = symmetrize(x)
+        if self.shrinkage:
+            level = x.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
+            x = (1 - self.shrinkage) * x + self.shrinkage * level * eye_like(x)
+        # Judge the correlations, so that channels in different units don't look singular.
+        scale = x.diagonal(dim1=1, dim2=2).rsqrt()
+        values = eigvalsh(x * scale[:, None] * scale[:, :, None])
+        problem = torch.where(values[:, 0] > resolution * values[:, -1], VALID, SINGULAR)
+        return x, torch.where(status > 0, status, torch.where(lopsided, ASYMMETRIC, problem))

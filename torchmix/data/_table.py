@@ -1,0 +1,218 @@
+"""The one place where users' data is checked, and where results get their outward form."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._rows import RESIDENT_BYTES, Rows
+from ._sources import Source, as_source
+from ._spaces import COMPLAINTS, EMPTY, Space
+from ._team import Team
+
+# A memory map above this size is read again on every pass, and never copied.
+_MAPPED_BYTES = 2**27
+
+
+@dataclass
+class Table:
+    """A user's data: its usable ``rows``, and what is needed to report on all of them."""
+
+    rows: Rows
+    size: int
+    kept: Tensor | None
+    home: torch.device | None
+    dtype: torch.dtype
+
+    def export(self, value: Tensor) -> Any:
+        """Return a tensor on the user's device if they gave tensors, and else a NumPy array."""
+        return export(value, self.home)
+
+    def report(self, values: Tensor, missing: float) -> Any:
+        """Export one value for each usable row, with ``missing`` for the others."""
+        return self.export(self.spread(values, missing))
+
+    def spread(self, values: Tensor, missing: float) -> Tensor:
+        """Return one value for each of the user's rows."""
+        if self.kept is None:
+            return values
+        return values.new_full((self.size, *values.shape[1:]), missing).index_copy_(
+            0, self.kept, values
+        )
+
+
+def export(value: Tensor, home: torch.device | None) -> Any:
+    """Return ``value`` on the device ``home``, or as a NumPy array if that is None."""
+    return value.detach().cpu().numpy() if home is None else value.detach().to(home)
+
+
+def first_few(index: Tensor) -> str:
+    """Describe row numbers for a message."""
+    more = f" and {len(index) - 5} more" if len(index) > 5 else ""
+    return f"{index[:5].tolist()}{more}"
+
+
+def choose_device(device: Any, home: torch.device | None) -> torch.device:
+    """Return the device that the user asked for, or else the one their data is on."""
+    if device is None:
+        return home or torch.device("cpu")
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).device
+    except (AssertionError, RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"device must be an available one with float64, got {device!r}: {error}"
+        ) from None
+
+
+def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None, name: str) -> None:
+    shape = source.shape
+    if source.sparse and not space.takes_sparse:
+        raise ValueError(
+            f"{name} is sparse, which only the vMF family and the k-means estimators take; "
+            "reduce it first, for example with TruncatedSVD"
+        )
+    if shape[:1] == (0,):
+        return
+    if not space.fits(shape[1:]):
+        hint = f": {shape[1]} feature(s)" if len(shape) == 2 and space.ndim == 1 else ""
+        if len(shape) == space.ndim:
+            hint = ". Reshape your data with x[None] if it is a single row"
+        raise ValueError(f"expected {name} of shape {space.layout}, got {list(shape)}{hint}")
+    if expected is not None and shape[1:] != expected:
+        raise ValueError(
+            f"expected rows of shape {list(expected)}, as in the fit, got {list(shape[1:])}"
+        )
+
+
+def _read_weights(weight: Any, size: int, device: torch.device) -> Tensor | None:
+    if weight is None:
+        return None
+    source = as_source(weight, 0, nested=True)
+    if source.shape != (size,):
+        raise ValueError(f"expected sample_weight of shape [{size}], got {list(source.shape)}")
+    values = source.read(slice(None), device).double()
+    bad = (~(values.isfinite() & (values >= 0))).nonzero()[:, 0]
+    if len(bad):
+        raise ValueError(
+            f"sample_weight must be finite and non-negative; see rows {first_few(bad)}"
+        )
+    return values
+
+
+def _inspect(
+    source: Source, space: Space, weight: Tensor | None, device: torch.device, name: str
+) -> Table:
+    """Check every row, keeping the prepared rows on the device if they are few enough."""
+    size = source.shape[0]
+    like = space.prepare(source.read(slice(0, 1), device))[0]
+    like = (
+        like.index_select(0, torch.zeros(0, dtype=torch.long, device=device)).coalesce()
+        if like.is_sparse
+        else like[:0]
+    )
+
+    def lazily(read: Any) -> Rows:
+        return Rows(read, size, like, weight, Team(), resident=False)
+
+    raw = lazily(lambda part: source.read(part, device))
+    status = raw.zeros(size, dtype=torch.uint8)
+    resident = not source.sparse and raw.nbytes <= (
+        _MAPPED_BYTES if source.on_disk else RESIDENT_BYTES
+    )
+    store, untouched = None, True
+    for part, x in raw.chunks():
+        prepared, found = space.prepare(x)
+        if found is not None:
+            status[part] = found
+        untouched = untouched and prepared is x
+        if resident and not untouched:
+            if store is None:
+                store = like.new_empty(size, *like.shape[1:])
+                store[: part.start] = raw.read(slice(0, part.start))
+            store[part] = prepared
+    if resident:
+        rows = Rows.of(raw.read(slice(None)) if store is None else store, weight)
+    else:
+        rows = raw if untouched else lazily(lambda part: space.prepare(raw.read(part))[0])
+
+    if not status.any():
+        return Table(rows, size, None, source.home, source.dtype)
+    for code, complaint in COMPLAINTS.items():
+        bad = (status == code).nonzero()[:, 0]
+        if len(bad):
+            raise ValueError(f"{name} has " + complaint.format(rows=first_few(bad)))
+    empty, kept = (status == EMPTY).nonzero()[:, 0], (status != EMPTY).nonzero()[:, 0]
+    warnings.warn(
+        f"{len(empty)} of the rows are all zero, at {first_few(empty)}: they are left out, "
+        "with label -1",
+        stacklevel=5,
+    )
+    return Table(rows.subset(kept), size, kept, source.home, source.dtype)
+
+
+def read_table(
+    x: Any,
+    space: Space,
+    weight: Any = None,
+    device: Any = None,
+    *,
+    team: Team | None = None,
+    shape: tuple[int, ...] | None = None,
+    allow_empty: bool = False,
+    name: str = "x",
+) -> Table:
+    """Check a user's data, which is never changed; ``shape`` is the one that rows must have."""
+    team = team or Team()
+    table = None
+    with team.together():
+        source = as_source(x, space.ndim)
+        target = choose_device(device, source.home)
+        _check_shape(source, space, shape, name)
+        weights = _read_weights(weight, source.shape[0], target)
+        if source.shape[0]:
+            table = _inspect(source, space, weights, target, name)
+    mine = None if table is None else (tuple(table.rows.shape), str(table.rows.like.dtype))
+    kinds = set(team.gather(mine)) - {None}
+    if len(kinds) > 1:
+        raise ValueError(f"expected one shape and dtype of row on all ranks, got {sorted(kinds)}")
+    if table is None:
+        if not (kinds or allow_empty):
+            raise ValueError(f"expected at least one row in {name}, got 0 samples")
+        row, dtype = kinds.pop() if kinds else (shape or source.shape[1:], str(source.dtype))
+        empty = torch.empty(
+            0, *row, dtype=getattr(torch, dtype.removeprefix("torch.")), device=target
+        )
+        table = Table(Rows.of(empty, weights), 0, None, source.home, source.dtype)
+    table.rows.team = team
+    return table
+
+
+def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:
+    """Return the rows that a fit uses and, if some have no weight, the positions of the others."""
+    rows, index = table.rows, None
+    if rows.weight is not None and not (rows.weight > 0).all():
+        index = (rows.weight > 0).nonzero()[:, 0]
+    # Every rank builds new rows here, so that they all count them at the same moment.
+    rows = rows.reweighted(rows.weight) if index is None else rows.subset(index)
+    if rows.count == 0:
+        raise ValueError("expected at least one row that is not all zero and has non-zero weight")
+    rows.total  # noqa: B018
+    return rows, index
+
+
+def check_memory(needed: float, device: torch.device, what: str, instead: str) -> None:
+    """Refuse at once a request that needs more bytes than the device has."""
+    if device.type == "cuda":
+        available = float(torch.cuda.get_device_properties(device).total_memory)
+    elif hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        available = 2.0**36
+    if needed > available:
+        raise ValueError(
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and there are "
+            f"{available / 1e9:,.0f} GB; {instead}"
+        )

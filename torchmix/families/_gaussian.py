@@ -1,0 +1,237 @@
+"""Gaussian clusters in flat space, under hierarchical priors."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from .. import nn
+from ..data import Batch, Rows, Space, Vectors, storable
+from ..data._arguments import check_choice
+from ..data._ops import Blocks, group_sum, paired_project, project_all, tally
+from ..data._table import check_memory
+from ..manifolds._spectral import cholesky, eye_like, invert_lower, log_diagonal
+from ..special._wishart import sample_wishart, wishart_log_prob
+from ._base import ClusterModel, Family, Measure, Posterior
+from ._gaussian_priors import GaussianPrior, gaussian_from_natural
+
+# Each row is blurred by this variance, in standardised units. Without it, a constant column or
+# a cluster of duplicates would have no posterior.
+_BLUR = 1e-9
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@storable("GaussianFamily")
+class GaussianFamily(Family):
+    """Gaussian clusters with full covariances, for rows that aren't directions.
+
+    ``prior`` is ``"half_t"``, ``"conjugate"`` or ``"conditional"`` (Lee and Kim 2023).
+    """
+
+    def __init__(self, prior: str = "half_t") -> None:
+        self.prior = prior
+
+    def space(self) -> Space:
+        check_choice("prior", self.prior, ("half_t", "conjugate", "conditional"))
+        return Vectors()
+
+    def bind(self, rows: Rows) -> "GaussianModel":
+        dim = rows.shape[0]
+        advice = "reduce the dimension, or use 'vmf' or TangentGaussianFamily(rank=8)"
+        check_memory(
+            2048.0 * dim**2, rows.device, f"full covariances in {dim:,} dimensions", advice
+        )
+        shift, scale = standardisation(rows)
+
+        def scatter(part: slice, x: Tensor) -> Tensor:
+            x = (x - shift) / scale
+            return (rows.weights(part)[:, None] * x).mT @ x
+
+        spread = rows.sum(scatter) / rows.total
+        return GaussianModel(
+            GaussianPrior.weak(self.prior, spread + 1e-6 * eye_like(spread)), shift, scale
+        )
+
+
+def standardisation(rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return each column's mean and standard deviation, or 1 for that of a constant column."""
+    shift = rows.sum(lambda part, x: rows.weights(part) @ x.double()) / rows.total
+    scale = (rows.sum(lambda part, x: rows.weights(part) @ (x - shift) ** 2) / rows.total).sqrt()
+    return shift, torch.where(scale > 1e-13 * shift.abs(), scale, shift.abs().clamp_min(1))
+
+
+@storable("GaussianModel")
+@dataclass(frozen=True)
+class GaussianModel(ClusterModel):
+    """Works on standardised rows; a cluster's precision is whitener·whitenerᵀ."""
+
+    prior: GaussianPrior
+    shift: Tensor
+    scale: Tensor
+
+    @property
+    def sufficient(self) -> bool:
+        return True
+
+    @property
+    def width(self) -> int:
+        return len(self.shift)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.width * (self.width + 3) // 2
+
+    def encode(self, rows: Rows) -> Rows:
+        return rows.map(lambda x: ((x - self.shift) / self.scale).to(x.dtype))
+
+    def from_covariance(self, loc: Tensor, covariance: Tensor) -> Batch:
+        """Return clusters with these means and covariances."""
+        root = cholesky(covariance)
+        return Batch(loc=loc, whitener=invert_lower(root).mT, log_det=-log_diagonal(root))
+
+    def start(self, x: Tensor) -> Batch:
+        return self.from_covariance(
+            x.double(), (self.prior.scatter / self.prior.dof).expand(len(x), -1, -1)
+        )
+
+    def _log_peak(self, params: Batch) -> Tensor:
+        constant = self.width / 2 * _LOG_TWO_PI + self.scale.log().sum()
+        return params.log_det - constant
+
+    def scores(self, x: Tensor, params: Batch) -> Tensor:
+        centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.to(x.dtype).contiguous()
+        square = project_all(x, params.whitener).sub_(centres).square_().sum(1)
+        return square.mul_(-0.5).add_(self._log_peak(params).to(x.dtype))
+
+    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+        whitened = paired_project(x - params.loc.to(x.dtype)[labels], params.whitener, labels)
+        return self._log_peak(params)[labels] - whitened.square().sum(1) / 2
+
+    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+        x, count = x.double(), len(params)
+        return Batch(
+            weight=tally(labels, weight, count),
+            sum=group_sum(x, labels, weight, count),
+            scatter=Blocks(labels, count, self.width).outer_sum(x, x, weight),
+        )
+
+    def scatter_about(self, stats: Batch, loc: Tensor) -> Tensor:
+        """Return Σ (x − loc)(x − loc)ᵀ."""
+        weight, mean = stats.weight[:, None, None], _mean(stats)
+        centred = stats.scatter - weight * _outer(mean)
+        return centred + weight * (_outer(mean - loc) + _BLUR * eye_like(mean))
+
+    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+        square = (self.scatter_about(stats, params.loc) @ params.whitener * params.whitener).sum(
+            (1, 2)
+        )
+        return stats.weight * self._log_peak(params) - square / 2
+
+    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+        scatter = self.scatter_about(stats, _mean(stats)) + prior * self.prior.scatter
+        return self.from_covariance(
+            _mean(stats), scatter / (stats.weight + prior * self.prior.dof)[:, None, None]
+        )
+
+    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+        return _Posterior(self, stats, at)
+
+    def mean_posterior(self, stats: Batch, whitener: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the precision of each mean given the cluster's own, and its natural parameter."""
+        precision = whitener @ whitener.mT
+        tie = self.prior.mean_precision(precision)
+        pull = tie @ self.prior.centre + (precision @ stats.sum[:, :, None])[:, :, 0]
+        return tie + stats.weight[:, None, None] * precision, pull
+
+    def draw(self, stats: Batch, dof: Tensor, root: Tensor, generator: Generator) -> Batch:
+        """Draw precisions from a Wishart law, then means from their posterior."""
+        whitener, log_det = sample_wishart(dof, root, generator)
+        loc = gaussian_from_natural(*self.mean_posterior(stats, whitener), generator)
+        return Batch(loc=loc, whitener=whitener, log_det=log_det)
+
+    def resample(
+        self, stats: Batch, params: Batch, measure: Measure, generator: Generator
+    ) -> tuple[Batch, Batch]:
+        if self.prior.conjugate:
+            drawn = self.posterior(stats, params).sample(generator)
+        else:
+            root = cholesky(self.prior.scatter + self.scatter_about(stats, params.loc))
+            drawn = self.draw(stats, self.prior.dof + stats.weight, root, generator)
+        return stats, drawn.where(drawn.loc.sum(1).isfinite(), params)
+
+    def sample_prior(self, count: int, generator: Generator) -> Batch:
+        nothing = Batch(
+            weight=self.shift.new_zeros(count), sum=self.shift.new_zeros(count, self.width)
+        )
+        return self.draw(
+            nothing, self.prior.dof.expand(count), cholesky(self.prior.scatter), generator
+        )
+
+    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+        return replace(self, prior=self.prior.updated(params, generator))
+
+    def log_prior_predictive(self, x: Tensor) -> Tensor:
+        # Student's t: exact under the conjugate priors, and matched in scale under the other.
+        prior, size = self.prior, self.width
+        dof = prior.dof - size + 1
+        between = (
+            prior.scatter / (dof * prior.rho)
+            if prior.conjugate
+            else torch.linalg.inv_ex(prior.rho).inverse
+        )
+        law = self.from_covariance(prior.centre[None], (prior.scatter / dof + between)[None])
+        square = ((x - prior.centre) @ law.whitener[0]).square().sum(1)
+        constant = ((dof + size) / 2).lgamma() - (dof / 2).lgamma() - size / 2 * (dof / 2).log()
+        return self._log_peak(law) + constant - (dof + size) / 2 * (square / dof).log1p()
+
+    def module(self, params: Batch) -> nn.DistributionModule:
+        root = torch.linalg.inv(params.whitener) * self.scale
+        return nn.Gaussian(params.loc * self.scale + self.shift, root.mT @ root)
+
+
+def _mean(stats: Batch) -> Tensor:
+    return stats.sum / stats.weight.clamp_min(1e-300)[:, None]
+
+
+def _outer(v: Tensor) -> Tensor:
+    return v[:, :, None] * v[:, None]
+
+
+def _log_normal(loc: Tensor, precision: Tensor, pull: Tensor) -> Tensor:
+    """Return the density of N(precision⁻¹·pull, precision⁻¹), but for a constant."""
+    root = cholesky(precision)
+    whitened = root.mT @ loc[:, :, None] - torch.linalg.solve_triangular(
+        root, pull[:, :, None], upper=False
+    )
+    return log_diagonal(root) - whitened.square().sum((1, 2)) / 2
+
+
+class _Posterior(Posterior):
+    """Exact under the conjugate priors. Under the other, the precision ignores the mean's prior."""
+
+    def __init__(self, model: GaussianModel, stats: Batch, at: Batch) -> None:
+        self.model, self.stats, self.at = model, stats, at
+        prior, weight = model.prior, stats.weight
+        scatter = prior.scatter + model.scatter_about(stats, _mean(stats))
+        if prior.conjugate:
+            tie = prior.rho * weight / (prior.rho + weight)
+            scatter = scatter + tie[:, None, None] * _outer(_mean(stats) - prior.centre)
+        self.dof = prior.dof + (weight if prior.conjugate else (weight - 1).clamp_min(0))
+        self.root = cholesky(scatter)
+
+    def sample(self, generator: Generator) -> Batch:
+        return self.model.draw(self.stats, self.dof, self.root, generator)
+
+    def log_ratio(self, params: Batch) -> Tensor:
+        prior, factor = self.model.prior, (params.whitener, params.log_det)
+        tie = prior.mean_precision(params.whitener @ params.whitener.mT)
+        log_prior = wishart_log_prob(prior.dof, cholesky(prior.scatter), *factor)
+        log_prior = log_prior + _log_normal(params.loc, tie, tie @ prior.centre)
+        log_q = _log_normal(params.loc, *self.model.mean_posterior(self.stats, params.whitener))
+        return log_prior - log_q - wishart_log_prob(self.dof, self.root, *factor)
+
+    def log_evidence(self) -> Tensor:
+        best = self.model.estimate(self.stats, self.at)
+        return self.model.log_likelihood(self.stats, best) + self.log_ratio(best)

@@ -1,0 +1,119 @@
+"""The hierarchical priors of Lee and Kim (2023), and the Gibbs steps of their hyperparameters.
+
+Rows are standardised, so their mean is 0; ``spread`` is their covariance. A cluster's precision
+S is Wishart with ``dof`` degrees of freedom and inverse scale ``scatter``. Its mean is normal
+about ``centre``, with precision ρ·S or, under the conditional prior, a matrix R.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from ..data import Batch, storable
+from ..manifolds._spectral import cholesky, log_diagonal
+from ..special import log_gamma
+from ..special._draws import metropolis, normal_like
+from ..special._scalar import ScalarProposal
+from ..special._wishart import sample_wishart
+
+# Huang and Wand's (2013) settings: half-t standard deviations and uniform correlations.
+_NU, _HALF_T_SCALE = 2.0, 1e5
+
+
+def gaussian_from_natural(precision: Tensor, pull: Tensor, generator: Generator) -> Tensor:
+    """Draw from N(precision⁻¹·pull, precision⁻¹)."""
+    root = cholesky(precision)
+    whitened = torch.linalg.solve_triangular(root, pull.unsqueeze(-1), upper=False)
+    noisy = whitened + normal_like(whitened, generator)
+    return torch.linalg.solve_triangular(root.mT, noisy, upper=True).squeeze(-1)
+
+
+def _wishart(dof: Tensor, scatter: Tensor, generator: Generator) -> Tensor:
+    factor = sample_wishart(dof[None], cholesky(scatter), generator)[0][0]
+    return factor @ factor.mT
+
+
+@storable("GaussianPrior")
+@dataclass(frozen=True)
+class GaussianPrior:
+    """The hyperparameters; ``rho`` is a number, or the matrix R."""
+
+    half_t: bool
+    spread: Tensor
+    centre: Tensor
+    rho: Tensor
+    dof: Tensor
+    scatter: Tensor
+
+    @classmethod
+    def weak(cls, name: str, spread: Tensor) -> Self:
+        """Return starting values, which say little."""
+        rho = torch.linalg.inv(spread) if name == "conditional" else spread.new_full((), 0.1)
+        scatter = spread.diagonal().diag() if name == "half_t" else spread
+        dof = spread.new_full((), _NU + len(spread) - 1)
+        return cls(name == "half_t", spread, spread.new_zeros(len(spread)), rho, dof, scatter / 4)
+
+    @property
+    def conjugate(self) -> bool:
+        return self.rho.ndim == 0
+
+    def mean_precision(self, precision: Tensor) -> Tensor:
+        """Return the prior precision of the mean of each cluster, given its own."""
+        return self.rho * precision if self.conjugate else self.rho.expand_as(precision)
+
+    def updated(self, params: Batch, generator: Generator) -> Self:
+        """Return every hyperparameter drawn from its conditional posterior."""
+        count, size = params.loc.shape
+        precision = params.whitener @ params.whitener.mT
+        inverse_spread = torch.linalg.inv_ex(self.spread).inverse
+        tie = self.mean_precision(precision)
+        pull = (tie @ params.loc[:, :, None]).sum(0)[:, 0]
+        centre = gaussian_from_natural(tie.sum(0) + inverse_spread, pull, generator)
+
+        offset = params.loc - centre
+        if self.conjugate:
+            rate = (1 + (offset[:, None] @ params.whitener).square().sum()) / 2
+            rho = log_gamma(torch.full_like(rate, size * count / 2 + 0.25), generator).exp() / rate
+        else:
+            rho = _wishart(
+                torch.full_like(self.dof, count + size),
+                offset.mT @ offset + size * self.spread,
+                generator,
+            )
+
+        total, dof = precision.sum(0), self.dof
+        if self.half_t:
+            shape = ((1 + count * dof) / 2).expand(size)
+            inverse_a = log_gamma(shape, generator).exp() / (
+                _NU * total.diagonal() + _HALF_T_SCALE**-2
+            )
+            scatter = 2 * _NU * inverse_a.diag()
+        else:
+            w = _wishart(count * dof + size, dof * total + size * inverse_spread, generator)
+            dof = _update_dof(dof, w, total, params.log_det, generator)
+            scatter = dof * w
+        return replace(self, centre=centre, rho=rho, dof=dof, scatter=scatter)
+
+
+def _update_dof(
+    dof: Tensor, w: Tensor, total: Tensor, log_det: Tensor, generator: Generator
+) -> Tensor:
+    """Move β, where 1/(β − p + 1) ~ Gamma(1/2, scale 2/p), by Metropolis-Hastings on its log."""
+    count, size = len(log_det), len(w)
+    slope = count * log_diagonal(cholesky(w)) + log_det.sum() - (w * total).sum() / 2
+    order = torch.arange(size, device=w.device)
+
+    def log_density(t: Tensor) -> Tensor:
+        beta = t.exp() + size - 1
+        log_gamma_p = ((beta.unsqueeze(-1) - order) / 2).lgamma().sum(-1)
+        likelihood = count * (size * beta / 2 * (beta / 2).log() - log_gamma_p) + beta * slope
+        return likelihood - t / 2 - size / 2 * (-t).exp()
+
+    proposal = ScalarProposal(log_density, w.new_full((1,), math.log(size)), 10.0)
+    old, new = (dof - size + 1).log()[None], proposal.sample(generator)
+    ratio = log_density(new) - proposal.log_prob(new) - log_density(old) + proposal.log_prob(old)
+    # Beyond e^20 the terms above cancel to noise; the prior is cut there.
+    return torch.where(metropolis(ratio, generator) & (new < 20), new, old)[0].exp() + size - 1

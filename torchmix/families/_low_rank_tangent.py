@@ -1,0 +1,208 @@
+"""Tangent Gaussian clusters whose covariance is isotropic plus low rank.
+
+The axes and their variances are estimated, not sampled, and pay an Occam factor in splits and
+merges. So with this model the sampler is an approximation.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from .. import nn
+from ..data import Batch, Rows, storable
+from ..data._ops import Blocks, paired_project, project_all, tally
+from ..manifolds._sphere import SPHERE, uniform_directions, unit
+from ..special._bessel import log_sphere_area
+from ..special._kummer import log_kummer_laplace
+from ._base import IsotropicPriorModel, Measure, Posterior
+from ._precision import Precision, PrecisionPosterior
+from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
+from ._tangent import (
+    LOG_TWO_PI,
+    angles,
+    carry,
+    first_moments,
+    mean_tangent,
+    moved_moments,
+    tangents,
+)
+
+
+@storable("LowRankTangentModel")
+@dataclass(frozen=True)
+class LowRankTangentModel(IsotropicPriorModel):
+    """A cluster has ``variances`` along its tangent ``axes`` and 1/``precision`` elsewhere."""
+
+    precision: Precision
+    axes: Tensor
+
+    @classmethod
+    def for_rows(cls, rows: Rows, rank: int, variance: Tensor) -> Self:
+        """Return the model for rows with this variance in each tangent direction."""
+        precision = Precision(
+            (rows.shape[0] - 1) / 2, 1 / variance, 1 / variance, 1e6 * rows.shape[0]
+        )
+        return cls(precision, leading_axes(rows, rank))
+
+    @property
+    def width(self) -> int:
+        return self.axes.shape[1] + 3
+
+    @property
+    def n_parameters(self) -> int:
+        dim, rank = self.axes.shape
+        return dim + (dim - 1) * rank - rank * (rank - 1) // 2
+
+    def _round(self, loc: Tensor, precision: Tensor) -> Batch:
+        variances = (1 / precision)[:, None].expand(-1, self.axes.shape[1])
+        return Batch(
+            loc=loc,
+            axes=complete(loc, self.axes)[:, :, 1:],
+            variances=variances,
+            precision=precision,
+        )
+
+    def start(self, x: Tensor) -> Batch:
+        return self._round(unit(x.double()), self.precision.typical.expand(len(x)))
+
+    def _log_peak(self, params: Batch) -> Tensor:
+        stretch = (params.variances * params.precision[:, None]).log().sum(1)
+        return ((len(self.axes) - 1) * (params.precision.log() - LOG_TWO_PI) - stretch) / 2
+
+    def _relief(self, params: Batch) -> Tensor:
+        """Return how far the precision along each axis falls short of the isotropic one."""
+        return (params.precision[:, None] - 1 / params.variances).clamp_min(0)
+
+    def scores(self, x: Tensor, params: Batch) -> Tensor:
+        angle, stretch = angles(x, params.loc)
+        relief = project_all(x, params.axes * self._relief(params).sqrt()[:, None]).square_().sum(1)
+        square = (
+            angle.square_()
+            .mul_(params.precision.to(x.dtype))
+            .sub_(relief.mul_(stretch).mul_(stretch))
+        )
+        values = stretch.log_().mul_(x.shape[1] - 2).sub_(square.clamp_min_(0), alpha=0.5)
+        return values.add_(self._log_peak(params).to(x.dtype))
+
+    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+        v, jacobian = tangents(x, params.loc[labels])
+        relief = (
+            paired_project(v, params.axes, labels).square() * self._relief(params)[labels]
+        ).sum(1)
+        square = params.precision[labels] * v.square().sum(1) - relief
+        return self._log_peak(params)[labels] + jacobian - square / 2
+
+    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+        v, jacobian = tangents(x, params.loc[labels])
+        blocks = Blocks(labels, len(params), self.axes.shape[1])
+        return first_moments(v, jacobian, labels, weight, len(params)).replace(
+            sketch=blocks.outer_sum(v, blocks.project(v, params.axes), weight),
+            square=tally(labels, weight * v.square().sum(1), len(params)),
+        )
+
+    def spectrum(self, stats: Batch, at: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the centred scatter's leading eigenvalues, their axes, and the sum of the rest."""
+        mean = mean_tangent(stats)
+        sketch = stats.sketch - stats.sum[:, :, None] * (mean[:, None] @ at.axes)
+        sketch = sketch - at.loc[:, :, None] * (at.loc[:, None] @ sketch)
+        values, axes = sketched_eigenpairs(sketch, at.axes, stats.square)
+        rest = stats.square - (stats.sum * mean).sum(1) - values.sum(1)
+        return values, axes, rest.clamp_min(0)
+
+    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+        dim, rank = self.axes.shape
+        values, axes, rest = self.spectrum(stats, at)
+        square = values.sum(1) + rest
+        moved, offset = moved_moments(
+            stats, SPHERE.expmap(at.loc, mean_tangent(stats)), to.loc, square
+        )
+        sketch = resketch(values, carry(at.loc, to.loc, axes), rest / (dim - 1 - rank), to.axes)
+        sketch = sketch + moved.sum[:, :, None] * (offset[:, None] @ to.axes)
+        return moved.replace(sketch=sketch, square=square + (moved.sum * offset).sum(1))
+
+    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+        relief = ((stats.sketch * params.axes).sum(1) * self._relief(params)).sum(1)
+        square = params.precision * stats.square - relief
+        return stats.weight * self._log_peak(params) + stats.jacobian - square / 2
+
+    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+        dim, rank = self.axes.shape
+        values, axes, rest = self.spectrum(stats, at)
+        weight, typical = stats.weight + prior, prior / self.precision.typical
+        # The mean and the axes use up rows, which would else make a small cluster look tight.
+        free = (stats.weight - min(prior, 1) * (rank + 1)).clamp_min(0) + prior
+        noise = ((rest / (dim - 1 - rank) + typical) / free).clamp_min(1 / self.precision.limit)
+        variances = torch.maximum((values + typical) / weight[:, None], noise[:, None])
+        loc = unit(SPHERE.expmap(at.loc, mean_tangent(stats)))
+        return Batch(
+            loc=loc, axes=carry(at.loc, loc, axes), variances=variances, precision=1 / noise
+        )
+
+    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+        return _Posterior(self, stats, at)
+
+    def resample(
+        self, stats: Batch, params: Batch, measure: Measure, generator: Generator
+    ) -> tuple[Batch, Batch]:
+        params = self.estimate(stats, params)
+        return measure(params), params
+
+    def sample_prior(self, count: int, generator: Generator) -> Batch:
+        loc = uniform_directions(self.axes[:, 0].expand(count, -1), generator)
+        return self._round(loc, self.precision.sample(count, generator))
+
+    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+        return replace(self, precision=self.precision.updated(params.precision, generator))
+
+    def module(self, params: Batch) -> nn.DistributionModule:
+        excess = (params.variances - 1 / params.precision[:, None]).clamp_min(0)
+        return nn.TangentGaussian(
+            params.loc, params.precision.rsqrt(), params.axes * excess.sqrt()[:, None]
+        )
+
+
+class _Posterior(Posterior):
+    """A point estimate, whose ratio is the Occam factor of Laplace's approximation."""
+
+    def __init__(self, model: LowRankTangentModel, stats: Batch, at: Batch) -> None:
+        self.model, self.stats, self.at = model, stats, at
+        self.best = model.estimate(stats, at)
+
+    def sample(self, generator: Generator) -> Batch:
+        return self.best
+
+    def log_ratio(self, params: Batch) -> Tensor:
+        model, stats = self.model, self.stats
+        return self.log_evidence() - model.log_likelihood(
+            model.rebase(stats, self.at, params), params
+        )
+
+    def log_evidence(self) -> Tensor:
+        dim, rank = self.model.axes.shape
+        size, half = dim - 1, (dim - 1 - rank) / 2
+        values, _, rest = self.model.spectrum(self.stats, self.at)
+        weight = self.stats.weight.clamp_min(1)[:, None]
+        gaps = (values - rest[:, None] / (2 * half)).clamp_min(0)[:, None]
+        total = (values.sum(1) + rest)[:, None]
+
+        def log_marginal(precision: Tensor) -> Tensor:
+            round_part = (weight - 1) * size / 2 * (
+                precision.log() - LOG_TWO_PI
+            ) - precision * total / 2
+            # Each axis may stretch by a ratio, at the price of saying where it points.
+            ratio = (precision[..., None] * values[:, None] / weight[..., None]).clamp_min(1)
+            tilt = precision[..., None] * (1 - 1 / ratio) / 2
+            gain = tilt * values[:, None] - (weight[..., None] - 1) / 2 * ratio.log()
+            gain = (
+                gain
+                + log_kummer_laplace(half, half + 0.5, -tilt * gaps)
+                - weight[..., None].log() / 2
+            )
+            return round_part + gain.clamp_min(0).sum(-1)
+
+        evidence = PrecisionPosterior(
+            self.model.precision, log_marginal, self.best.precision
+        ).log_evidence()
+        return evidence + self.stats.jacobian - size / 2 * weight[:, 0].log() - log_sphere_area(dim)

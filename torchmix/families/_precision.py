@@ -1,0 +1,82 @@
+"""The prior of a cluster's scalar precision, shared by the families that have one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..data import storable
+from ..special import log_gamma
+from ..special._scalar import ScalarProposal
+
+
+@storable("Precision")
+@dataclass(frozen=True)
+class Precision:
+    """A known precision, or one that is Gamma(shape) with mean ``typical``.
+
+    Families set ``shape`` to what one row tells about the precision, so the prior is as weak in
+    any dimension, and as firm against a cluster of duplicates. Its rate is learned, under an
+    exponential hyperprior that is nearly flat for precisions above ``broadest``.
+    """
+
+    shape: float
+    typical: Tensor
+    broadest: Tensor
+    limit: float
+    known: bool = False
+
+    def log_prob(self, log_value: Tensor) -> Tensor:
+        """Return the density of the logarithm of the precision."""
+        log_scaled = log_value + (self.shape / self.typical).log()
+        return self.shape * log_scaled - log_scaled.exp() - math.lgamma(self.shape)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """Return precisions drawn from the prior."""
+        typical = self.typical.expand(count)
+        if self.known:
+            return typical
+        return (
+            log_gamma(torch.full_like(typical, self.shape), generator).exp() * typical / self.shape
+        )
+
+    def updated(self, values: Tensor, generator: Generator) -> "Precision":
+        """Return the prior with its rate drawn given the clusters' precisions."""
+        if self.known:
+            return self
+        shape = torch.full_like(self.typical, 1 + self.shape * len(values))
+        rate = log_gamma(shape, generator).exp() / (self.broadest / self.shape + values.sum())
+        return replace(self, typical=(self.shape / rate).clamp_max(self.limit))
+
+
+class PrecisionPosterior:
+    """A proposal for K precisions; ``log_marginal`` maps candidates [K, m] to log-likelihoods."""
+
+    def __init__(
+        self, prior: Precision, log_marginal: Callable[[Tensor], Tensor], guess: Tensor
+    ) -> None:
+        self.prior, self.log_marginal, self.count = prior, log_marginal, len(guess)
+        if not prior.known:
+            centre = guess.clamp(1e-30, 1e30).log()
+            self.fit = ScalarProposal(
+                lambda t: prior.log_prob(t) + log_marginal(t.exp()), centre, 10.0
+            )
+
+    def sample(self, generator: Generator) -> Tensor:
+        if self.prior.known:
+            return self.prior.typical.expand(self.count)
+        draw = self.fit.sample(generator)
+        # The rare draw from far out in a tail has no posterior mass, and would overflow.
+        return torch.where((draw - self.fit.mode).abs() < 60, draw, math.nan).exp()
+
+    def log_ratio(self, value: Tensor) -> Tensor:
+        if self.prior.known:
+            return torch.zeros_like(value)
+        return self.prior.log_prob(value.log()) - self.fit.log_prob(value.log())
+
+    def log_evidence(self) -> Tensor:
+        if self.prior.known:
+            return self.log_marginal(self.prior.typical.expand(self.count, 1))[:, 0]
+        return self.fit.log_integral

@@ -1,0 +1,49 @@
+"""Leading eigenpairs of a scatter matrix S that is known only through S·U."""
+
+import torch
+from torch import Tensor
+
+from ..data import Rows
+from ..data._ops import soft_sum
+from ..manifolds._spectral import cholesky, eigh, invert_lower, symmetrize
+
+
+def sketched_eigenpairs(sketch: Tensor, probe: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
+    """Return eigenvalues [K, r] and orthonormal axes [K, D, r] of Nyström's approximation.
+
+    Repeating it with the axes as the next ``probe`` is subspace iteration. A small shift keeps
+    the probe's directions where S has none to offer.
+    """
+    shift = (1e-6 * trace.abs() + 1e-30)[:, None, None]
+    sketch = sketch + shift * probe
+    root = sketch @ invert_lower(cholesky(symmetrize(probe.mT @ sketch))).mT
+    root = torch.where(root.sum((1, 2), keepdim=True).isfinite(), root, shift.sqrt() * probe)
+    values, rotation = eigh(root.mT @ root)
+    return (values - shift[:, 0]).clamp_min(0).flip(1), (
+        root @ rotation * values.rsqrt()[:, None]
+    ).flip(2)
+
+
+def resketch(values: Tensor, axes: Tensor, rest: Tensor, probe: Tensor) -> Tensor:
+    """Return S·probe, for S with these leading eigenpairs and every other eigenvalue ``rest``."""
+    spikes = axes * (values - rest[:, None]).clamp_min(0)[:, None]
+    return spikes @ (axes.mT @ probe) + rest[:, None, None] * probe
+
+
+def leading_axes(rows: Rows, count: int) -> Tensor:
+    """Return roughly the ``count`` leading axes [D, count] of all the rows."""
+    # A fixed start makes the axes a function of the data alone, and the same on every rank.
+    generator = torch.Generator(rows.device).manual_seed(0)
+    axes = rows.zeros(rows.shape[0], count).normal_(generator=generator)
+
+    def multiply(part: slice, x: Tensor) -> Tensor:
+        return soft_sum(x, (x @ axes.to(x.dtype)) * rows.weights(part)[:, None]).mT
+
+    for _ in range(4):
+        axes = torch.linalg.qr(rows.sum(multiply, count) / rows.total + 1e-9 * axes).Q
+    return axes
+
+
+def complete(x: Tensor, axes: Tensor) -> Tensor:
+    """Return bases [K, D, 1 + r] that start at ±x and go on with what ``axes`` [D, r] add."""
+    return torch.linalg.qr(torch.cat([x.double().unsqueeze(-1), axes.expand(len(x), -1, -1)], -1)).Q

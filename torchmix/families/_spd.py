@@ -1,0 +1,237 @@
+"""Riemannian Gaussian clusters of SPD matrices."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from .. import nn
+from ..data import Batch, Covariances, Rows, Space, storable
+from ..data._arguments import check_number
+from ..data._ops import group_sum, tally
+from ..manifolds._spd import congruence, frame, log_exp_jacobian, transported_frame
+from ..manifolds._spectral import eigvalsh, expm, invert_lower, symmetrize
+from ..special import spd_log_normalizer, spd_mean_squared_distance
+from ..special._draws import symmetric_normal_like
+from ..special._spd_normalizer import spd_scale
+from ._base import ClusterModel, Family, Posterior
+from ._precision import Precision, PrecisionPosterior
+from ._spd_geometry import (
+    centring,
+    entries,
+    log_normal,
+    log_spectrum,
+    split_trace,
+    square_norm,
+    stiffness,
+)
+
+
+@storable("SPDFamily")
+class SPDFamily(Family):
+    """Clusters of covariance matrices under the affine-invariant distance.
+
+    ``scale`` is the σ of every cluster, or None to infer one for each. ``shrinkage`` in [0, 1]
+    moves each matrix that far towards the identity of the same trace, which mends singular ones.
+    """
+
+    def __init__(self, scale: float | None = None, shrinkage: float = 0.0) -> None:
+        self.scale = scale
+        self.shrinkage = shrinkage
+
+    def space(self) -> Space:
+        check_number("scale", self.scale, optional=True)
+        check_number("shrinkage", self.shrinkage, zero=True, most=1)
+        return Covariances(float(self.shrinkage))
+
+    def bind(self, rows: Rows) -> "SPDModel":
+        whitener, variance = centring(rows)
+        count = entries(len(whitener))
+        typical = spd_scale(len(whitener), count * variance) ** -2
+        if self.scale is not None:
+            typical = torch.full_like(typical, float(self.scale) ** -2)
+            variance = torch.maximum(variance, 1 / typical)
+        return SPDModel(
+            Precision(count / 2, typical, typical, 1e10, self.scale is not None), whitener, variance
+        )
+
+
+@storable("SPDModel")
+@dataclass(frozen=True)
+class SPDModel(ClusterModel):
+    """Rows are whitened by their centre, where the log-Euclidean bound is tightest, and held
+    with their logarithm. A mean's logarithm there is normal with ``variance`` beforehand."""
+
+    precision: Precision
+    whitener: Tensor
+    variance: Tensor
+    bounded = True
+
+    @property
+    def size(self) -> int:
+        return len(self.whitener)
+
+    @property
+    def width(self) -> int:
+        return 4
+
+    @property
+    def n_parameters(self) -> int:
+        return entries(self.size) + (not self.precision.known)
+
+    def encode(self, rows: Rows) -> Rows:
+        def with_logarithm(x: Tensor) -> Tensor:
+            x = symmetrize(congruence(self.whitener, x))
+            return torch.stack([x, log_spectrum(x)[0]], 1)
+
+        return rows.map(with_logarithm)
+
+    def features(self, x: Tensor) -> Tensor:
+        return x[:, 1].flatten(1)
+
+    def params(self, loc: Tensor, precision: Tensor) -> Batch:
+        """Return clusters with these means, in whitened units, and these values of 1/σ²."""
+        loc = symmetrize(loc)
+        log_normalizer = spd_log_normalizer(self.size, precision.rsqrt())
+        return Batch(
+            loc=loc,
+            inverse=frame(loc)[1],
+            log=log_spectrum(loc)[0],
+            precision=precision,
+            log_normalizer=log_normalizer,
+        )
+
+    def stepped(self, at: Batch, step: Tensor, precision: Tensor) -> Batch:
+        """Return clusters whose means have moved by a whitened tangent."""
+        return self.params(congruence(invert_lower(at.inverse), expm(step)), precision)
+
+    def start(self, x: Tensor) -> Batch:
+        return self.params(x[:, 0], self.precision.typical.expand(len(x)))
+
+    def scores(self, x: Tensor, params: Batch) -> Tensor:
+        logs = self.features(x)
+        square = (
+            logs.square().sum(1, keepdim=True)
+            + square_norm(params.log)
+            - 2 * logs @ params.log.flatten(1).mT
+        )
+        return -params.precision / 2 * square.clamp_min(0) - params.log_normalizer
+
+    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+        values = eigvalsh(congruence(params.inverse[labels], x[:, 0]))
+        square = torch.maximum(values, 1e-17 * values[:, -1:]).log().square().sum(1)
+        return -params.precision[labels] / 2 * square - params.log_normalizer[labels]
+
+    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+        v, logs = log_spectrum(congruence(params.inverse[labels], x[:, 0]))
+        # A cluster that holds NaN must not spoil the sums of the others.
+        return Batch(
+            weight=tally(labels, weight, len(params)),
+            sum=group_sum(v.nan_to_num(), labels, weight, len(params)),
+            square=tally(labels, weight * logs.square().sum(1), len(params)),
+        )
+
+    def newton(self, stats: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the step to the Karcher mean, the sum of squares there, and the curvature."""
+        weight = stats.weight.clamp_min(1e-300)
+        level, shape = split_trace(stats.sum / weight[:, None, None])
+        curvature = stiffness(
+            stats.square / weight - square_norm(level) - square_norm(shape), self.size
+        )
+        step = level + shape / curvature[:, None, None]
+        return step, (stats.square - (step * stats.sum).sum((1, 2))).clamp_min(0), curvature
+
+    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+        step, square, curvature = self.newton(stats)
+        centre = congruence(to.inverse @ invert_lower(at.inverse), expm(step))
+        level, shape = split_trace(log_spectrum(centre)[0])
+        total = stats.weight[:, None, None] * (level + shape * curvature[:, None, None])
+        return stats.replace(sum=total, square=square + (total * (level + shape)).sum((1, 2)))
+
+    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+        return -params.precision / 2 * stats.square - stats.weight * params.log_normalizer
+
+    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+        step, square, _ = self.newton(stats)
+        precision = self.precision.typical.expand(len(stats))
+        if not self.precision.known:
+            typical = spd_mean_squared_distance(self.size, self.precision.typical.rsqrt())
+            precision = (
+                spd_scale(self.size, (square + prior * typical) / (stats.weight + prior)) ** -2
+            )
+        return self.stepped(at, step, precision.clamp_max(self.precision.limit))
+
+    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+        return _Posterior(self, stats, at)
+
+    def sample_prior(self, count: int, generator: Generator) -> Batch:
+        noise = symmetric_normal_like(self.whitener.expand(count, -1, -1), generator)
+        return self.params(
+            expm(self.variance.sqrt() * noise), self.precision.sample(count, generator)
+        )
+
+    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+        return replace(self, precision=self.precision.updated(params.precision, generator))
+
+    def log_prior_predictive(self, x: Tensor) -> Tensor:
+        # Log-normal, with the variances of a mean and of a row around it added.
+        return log_normal(eigvalsh(x[:, 1]), self.variance + 1 / self.precision.typical)
+
+    def module(self, params: Batch) -> nn.DistributionModule:
+        loc = congruence(torch.linalg.inv(self.whitener), params.loc)
+        return nn.SPDNormal(symmetrize(loc), params.precision.rsqrt())
+
+
+class _Posterior(Posterior):
+    """1/σ² from its approximate marginal, then a Gaussian step for the mean."""
+
+    def __init__(self, model: SPDModel, stats: Batch, at: Batch) -> None:
+        self.model, self.at, self.weight = model, at, stats.weight
+        self.step, self.square, self.curvature = model.newton(stats)
+        self.to_prior = log_spectrum(at.inverse @ at.inverse.mT)[0]
+        prior = model.precision
+        guess = (stats.weight + 1) / (1 / prior.typical + self.square / (2 * prior.shape))
+        self.precision = PrecisionPosterior(prior, self._log_marginal, guess)
+
+    def _log_marginal(self, precision: Tensor) -> Tensor:
+        model = self.model
+        sharpness = (self.weight * self.curvature)[:, None] * precision
+        apart = square_norm(self.to_prior - self.step)[:, None] / (model.variance + 1 / sharpness)
+        occam = entries(model.size) * (sharpness * model.variance).log1p()
+        log_normalizer = spd_log_normalizer(model.size, precision.rsqrt())
+        return (
+            -self.weight[:, None] * log_normalizer
+            - (precision * self.square[:, None] + apart + occam) / 2
+        )
+
+    def _gaussian(self, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the step's mean, and its precision along the identity and across it."""
+        pull = 1 / self.model.variance
+        along = (self.weight * precision)[:, None, None] + pull
+        across = (self.weight * precision * self.curvature)[:, None, None] + pull
+        level, shape = split_trace(pull * (self.to_prior - self.step))
+        return self.step + level / along + shape / across, along, across
+
+    def sample(self, generator: Generator) -> Batch:
+        precision = self.precision.sample(generator)
+        mean, along, across = self._gaussian(precision)
+        level, shape = split_trace(symmetric_normal_like(mean, generator))
+        return self.model.stepped(
+            self.at, mean + level * along.rsqrt() + shape * across.rsqrt(), precision
+        )
+
+    def log_ratio(self, params: Batch) -> Tensor:
+        count = entries(self.model.size)
+        mean, along, across = self._gaussian(params.precision)
+        step, logs, _ = transported_frame(self.at.inverse, params.loc)
+        level, shape = split_trace(step - mean)
+        square = (along * level**2 + across * shape**2).sum((1, 2))
+        log_det = (along.log() + (count - 1) * across.log())[:, 0, 0]
+        log_q = (log_det - square - count * math.log(2 * math.pi)) / 2 - log_exp_jacobian(logs)
+        log_prior = log_normal(eigvalsh(params.log), self.model.variance)
+        return self.precision.log_ratio(params.precision) + log_prior - log_q
+
+    def log_evidence(self) -> Tensor:
+        return self.precision.log_evidence()

@@ -1,0 +1,60 @@
+"""Steps and log-normal laws on SPD matrices, in whitened tangent coordinates."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..data import Rows
+from ..manifolds._spd import log_exp_jacobian
+from ..manifolds._spectral import compose, eigh, expm, eye_like, symmetrize
+
+
+def square_norm(v: Tensor) -> Tensor:
+    """Return the squared Frobenius norm of each matrix."""
+    return v.square().sum((-2, -1))
+
+
+def entries(size: int) -> int:
+    """Return the dimension of the manifold."""
+    return size * (size + 1) // 2
+
+
+def split_trace(v: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the multiple of the identity in ``v``, along which space is flat, and the rest."""
+    level = v.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] * eye_like(v)
+    return level, v - level
+
+
+def stiffness(mean_square: Tensor, size: int) -> Tensor:
+    """Return the typical curvature of dist²/2, for points at this mean squared distance."""
+    half_gap = (mean_square.clamp_min(1e-12) / (2 * max(size - 1, 1))).sqrt()
+    return half_gap / half_gap.tanh()
+
+
+def log_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the logarithm of SPD matrices and its eigenvalues, floored against rounding."""
+    values, vectors = eigh(x)
+    logs = torch.maximum(values, 1e-17 * values[..., -1:]).log()
+    return compose(logs, vectors), logs
+
+
+def log_normal(logs: Tensor, variance: Tensor) -> Tensor:
+    """Return the density of exp(V), V ~ N(0, variance), from its log-eigenvalues."""
+    flat = (
+        logs.square().sum(-1) / variance + entries(logs.shape[-1]) * (2 * math.pi * variance).log()
+    )
+    return -flat / 2 - log_exp_jacobian(logs)
+
+
+def centring(rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return the whitener of the rows' log-Euclidean mean, and their variance in each direction."""
+
+    def moments(part: slice, x: Tensor) -> Tensor:
+        logs = log_spectrum(x)[0]
+        return rows.weights(part) @ torch.cat([logs.flatten(1), square_norm(logs)[:, None]], 1)
+
+    total = rows.sum(moments, 4 * rows.shape.numel()) / rows.total
+    mean = total[:-1].view(rows.shape)
+    variance = (total[-1] - square_norm(mean)) / entries(rows.shape[0])
+    return symmetrize(expm(-mean / 2)), variance.clamp_min(1e-10)

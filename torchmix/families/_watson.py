@@ -1,0 +1,222 @@
+"""Generalized Watson clusters: rows near an axis or a subspace."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from .. import nn
+from ..data import Batch, Directions, Rows, Space, storable
+from ..data._arguments import check_integer
+from ..data._ops import Blocks, paired_project, project_all, tally, widen
+from ..manifolds._grassmann import orthonormalize
+from ..manifolds._spectral import eigh
+from ..special import log_gamma
+from ..special._bessel import log_sphere_area
+from ..special._draws import normal_like
+from ..special._kummer import (
+    log_kummer_laplace,
+    tilted_beta_moments,
+    tilted_beta_peak,
+    watson_concentration,
+    watson_log_peak,
+)
+from ._base import Family, IsotropicPriorModel, Posterior, resolution
+from ._precision import Precision, PrecisionPosterior
+from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
+
+# Up to this dimension the whole scatter matrix is kept; above it, its product with the basis.
+_WHOLE_SCATTER = 32
+_FEATURE_AXES = 16
+
+
+@storable("WatsonFamily")
+class WatsonFamily(Family):
+    """Clusters around a subspace of dimension ``rank``; with rank 1, around an axis ±μ."""
+
+    def __init__(self, rank: int = 1) -> None:
+        self.rank = rank
+
+    def space(self) -> Space:
+        check_integer("rank", self.rank)
+        return Directions()
+
+    def bind(self, rows: Rows) -> "WatsonModel":
+        dim, rank = rows.shape[0], int(self.rank)
+        if rank >= dim:
+            raise ValueError(f"rank must be below the dimension, {dim}, got {rank}")
+        axes = leading_axes(rows, min(dim, max(rank, _FEATURE_AXES)))
+        inside = rows.sum(
+            lambda part, x: rows.weights(part) @ (x @ axes[:, :rank].to(x.dtype)).double().square()
+        )
+        floor = 2 * resolution(rows)
+        limit = (dim - rank) / floor
+        typical = watson_concentration(dim, rank, 1 - inside.sum() / rows.total, limit).clamp_min(
+            dim
+        )
+        return WatsonModel(rank, Precision((dim - rank) / 2, typical, typical, limit), axes, floor)
+
+
+@storable("WatsonModel")
+@dataclass(frozen=True)
+class WatsonModel(IsotropicPriorModel):
+    """Statistics are ``weight`` and ``scatter``; ``axes`` are the leading ones of all rows."""
+
+    rank: int
+    precision: Precision
+    axes: Tensor
+    floor: float
+
+    @property
+    def dim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def sufficient(self) -> bool:
+        return self.dim <= _WHOLE_SCATTER
+
+    @property
+    def width(self) -> int:
+        return self.rank
+
+    @property
+    def n_parameters(self) -> int:
+        return self.rank * (self.dim - self.rank) + 1
+
+    def params(self, basis: Tensor, concentration: Tensor) -> Batch:
+        """Return clusters with these bases and concentrations."""
+        log_peak = watson_log_peak(self.dim, self.rank, concentration)
+        return Batch(basis=basis, concentration=concentration, log_peak=log_peak)
+
+    def features(self, x: Tensor) -> Tensor:
+        # Products of coordinates are the same for x and −x.
+        y = x @ self.axes[:, :_FEATURE_AXES].to(x.dtype)
+        return (y[:, :, None] * y[:, None]).flatten(1)
+
+    def start(self, x: Tensor) -> Batch:
+        return self.params(
+            complete(x, self.axes[:, : self.rank - 1]), self.precision.typical.expand(len(x))
+        )
+
+    def scores(self, x: Tensor, params: Batch) -> Tensor:
+        half = params.concentration / 2
+        inside = project_all(x, params.basis * half.sqrt()[:, None, None]).square_().sum(1)
+        return inside.add_((params.log_peak - half).to(x.dtype))
+
+    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+        inside = paired_project(x, params.basis, labels).square().sum(1)
+        return params.log_peak[labels] - params.concentration[labels] / 2 * (1 - inside)
+
+    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+        x, blocks = widen(x), Blocks(labels, len(params), self.rank)
+        other = x if self.sufficient else blocks.project(x, params.basis)
+        return Batch(
+            weight=tally(labels, weight, len(params)), scatter=blocks.outer_sum(x, other, weight)
+        )
+
+    def outside(self, weight: Tensor, inside: Tensor) -> Tensor:
+        """Return the sum of squared distances to a subspace, no less than rounding allows."""
+        return torch.maximum(weight - inside, self.floor * weight)
+
+    def spectrum(self, stats: Batch, at: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the scatter's leading eigenvalues, their axes, and the sum of the others."""
+        if self.sufficient:
+            values, axes = (part[..., -self.rank :] for part in eigh(stats.scatter))
+        else:
+            values, axes = sketched_eigenpairs(stats.scatter, at.basis, stats.weight)
+        return values, axes, self.outside(stats.weight, values.sum(1))
+
+    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+        if self.sufficient:
+            return stats
+        values, axes, outside = self.spectrum(stats, at)
+        return stats.replace(
+            scatter=resketch(values, axes, outside / (self.dim - self.rank), to.basis)
+        )
+
+    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+        sketch = stats.scatter @ params.basis if self.sufficient else stats.scatter
+        outside = self.outside(stats.weight, (sketch * params.basis).sum((1, 2)))
+        return stats.weight * params.log_peak - params.concentration / 2 * outside
+
+    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+        _, axes, outside = self.spectrum(stats, at)
+        typical = tilted_beta_moments(
+            self.precision.shape, self.rank / 2, self.precision.typical / 2
+        )[0]
+        residual = (outside + prior * typical) / (stats.weight + prior)
+        kappa = watson_concentration(self.dim, self.rank, residual, self.precision.limit)
+        return self.params(axes, kappa.clamp_min(1e-6))
+
+    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+        return _Posterior(self, stats, at)
+
+    def sample_prior(self, count: int, generator: Generator) -> Batch:
+        noise = normal_like(self.axes[:, : self.rank].expand(count, -1, -1), generator)
+        return self.params(orthonormalize(noise), self.precision.sample(count, generator))
+
+    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+        return replace(self, precision=self.precision.updated(params.concentration, generator))
+
+    def module(self, params: Batch) -> nn.DistributionModule:
+        return nn.GeneralizedWatson(params.basis, params.concentration)
+
+
+class _Posterior(Posterior):
+    """Proposes span(A + C), where A holds the scatter's leading axes and C is orthogonal to A.
+
+    Each column of C is Student's t, matched to the Bingham posterior of that one axis: Cauchy,
+    which is the uniform law, with no data, and Gaussian with much.
+    """
+
+    def __init__(self, model: WatsonModel, stats: Batch, at: Batch) -> None:
+        self.model, self.weight = model, stats.weight[:, None]
+        values, self.axes, outside = model.spectrum(stats, at)
+        self.half = model.precision.shape
+        self.gaps = (values - outside[:, None] / (2 * self.half)).clamp_min(0)
+        self.outside = outside[:, None]
+        guess = (stats.weight + 1) / (1 / model.precision.typical + outside / (2 * self.half))
+        self.kappa = PrecisionPosterior(model.precision, self._log_marginal, guess)
+
+    def _log_marginal(self, kappa: Tensor) -> Tensor:
+        dim = self.model.dim
+        log_peak = -log_kummer_laplace(self.half, dim / 2, -kappa / 2) - log_sphere_area(dim)
+        occam = log_kummer_laplace(
+            self.half, self.half + 0.5, -kappa[..., None] / 2 * self.gaps[:, None]
+        )
+        return self.weight * log_peak - kappa / 2 * self.outside + occam.sum(-1)
+
+    def _student(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the degrees of freedom and the precision of each column, [K, rank]."""
+        log_odds, curvature = tilted_beta_peak(self.half, 0.5, kappa[:, None] / 2 * self.gaps)
+        return 2 / (1 / curvature - 1 / self.half).clamp(1e-3, 2), 2 * self.half * (-log_odds).exp()
+
+    def sample(self, generator: Generator) -> Batch:
+        kappa = self.kappa.sample(generator)
+        dof, precision = self._student(kappa)
+        noise = normal_like(self.axes, generator)
+        scale = (precision * log_gamma(dof / 2, generator).exp() * 2 / dof).rsqrt()
+        offset = (noise - self.axes @ (self.axes.mT @ noise)) * scale[:, None]
+        return self.model.params(orthonormalize(self.axes + offset), kappa)
+
+    def log_ratio(self, params: Batch) -> Tensor:
+        dim, rank = self.axes.shape[1:]
+        dof, precision = self._student(params.concentration)
+        overlap = self.axes.mT @ params.basis
+        square = (params.basis @ torch.linalg.inv_ex(overlap).inverse - self.axes).square().sum(1)
+        log_q = (
+            (dof / 2 + self.half).lgamma()
+            - (dof / 2).lgamma()
+            + self.half * (precision / dof).log()
+        )
+        log_q = log_q - (dof / 2 + self.half) * (precision * square / dof).log1p()
+        constant = sum(
+            math.lgamma((dim - j) / 2) - math.lgamma((rank - j) / 2) for j in range(rank)
+        )
+        log_uniform = constant + dim * torch.linalg.slogdet(overlap).logabsdet
+        return self.kappa.log_ratio(params.concentration) + log_uniform - log_q.sum(1)
+
+    def log_evidence(self) -> Tensor:
+        return self.kappa.log_evidence()

@@ -1,0 +1,196 @@
+"""Passes over the rows: scoring them, labelling them, and summing their statistics."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..data import Batch, Rows
+from ..data._ops import tally
+from ..data._team import Streams
+from ..families import ClusterModel
+from ..special._draws import uniform_like
+
+# A cluster this many nats behind a row's best one has a share below any draw's resolution.
+MARGIN = 20.0
+_BLOCK = 16
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stays fixed through a fit: encoded rows, randomness, and the likelihood's power."""
+
+    rows: Rows
+    streams: Streams
+    power: float = 1.0
+    max_clusters: int = 2**31
+
+    def on(self, index: Tensor) -> "Task":
+        """Return the task for some of this rank's rows."""
+        return replace(self, rows=self.rows.subset(index))
+
+    def counts(self, labels: Tensor, count: int) -> Tensor:
+        """Return the weight of each cluster's rows, over all ranks."""
+        return self.rows.team.sum(tally(labels, self.rows.weights(), count))
+
+
+def total(rows: Rows, function: Callable[[slice, Tensor], Batch], width: int = 1) -> Batch:
+    """Return the sum, over chunks and ranks, of the statistics that ``function`` gives."""
+    result = None
+    for part, x in rows.chunks(width):
+        stats = function(part, x)
+        result = stats if result is None else result + stats
+    return rows.team.sum_batch(function(slice(0, 0), rows.like) if result is None else result)
+
+
+def measure(task: Task, model: ClusterModel, labels: Tensor, params: Batch) -> Batch:
+    """Return each cluster's statistics at ``params``, under the tempered likelihood."""
+    rows = task.rows
+    return total(
+        rows,
+        lambda part, x: model.statistics(x, labels[part], task.power * rows.weights(part), params),
+    )
+
+
+def remeasure(
+    task: Task, model: ClusterModel, old: Tensor, new: Tensor, stats: Batch, params: Batch
+) -> Batch:
+    """Return the statistics of ``new`` labels, from those of ``old`` ones if few rows moved."""
+    if model.sufficient and task.rows.count > 4096:
+        changed = old != new
+        if task.rows.team.sum(changed.sum()) < task.rows.count / 8:
+            index = changed.nonzero()[:, 0]
+            moved = task.on(index)
+            return (
+                stats
+                + measure(moved, model, new[index], params)
+                - measure(moved, model, old[index], params)
+            )
+    return measure(task, model, new, params)
+
+
+def settle(
+    task: Task, model: ClusterModel, labels: Tensor, params: Batch, passes: int, prior: float = 1.0
+) -> tuple[Batch, Batch]:
+    """Fit clusters to fixed labels; return their statistics and the parameters those are at."""
+    stats = measure(task, model, labels, params)
+    for _ in range(1 if model.sufficient else passes):
+        params = model.estimate(stats, params, prior)
+        stats = stats if model.sufficient else measure(task, model, labels, params)
+    return stats, params
+
+
+def fit_labels(
+    task: Task, model: ClusterModel, labels: Tensor, count: int, prior: float = 1.0
+) -> tuple[Batch, Batch]:
+    """Fit clusters to labels from nothing, starting each at one of its rows."""
+    members = task.rows.argmax(task.rows.weights(), labels, count)
+    return settle(task, model, labels, model.start(task.rows.take(members)), 6, prior)
+
+
+def log_joint(
+    model: ClusterModel,
+    x: Tensor,
+    params: Batch,
+    offset: Tensor,
+    power: Tensor | float = 1.0,
+    *,
+    margin: float = MARGIN,
+    barred: Tensor | None = None,
+) -> Tensor:
+    """Return power·log-likelihood + offset, [n, K]; ``barred`` masks the last few clusters.
+
+    A model that gives bounds is evaluated exactly only within ``margin`` of each row's best.
+    """
+    bounds = model.scores(x, params)
+    logits = bounds.clone() if model.bounded else bounds
+    if isinstance(power, Tensor) or power != 1:
+        logits.mul_(power)
+    logits.add_(offset.to(logits.dtype))
+    if barred is not None:
+        logits[:, len(params) - barred.shape[1] :].masked_fill_(barred, -math.inf)
+    if not model.bounded:
+        return logits
+
+    def sharpen(row: Tensor, column: Tensor) -> None:
+        for some, owner in zip(row.split(len(x) + 1), column.split(len(x) + 1), strict=True):
+            error = model.paired(x[some], params, owner) - bounds[some, owner]
+            error = error * (power[some, 0] if isinstance(power, Tensor) else power)
+            logits[some, owner] += error.nan_to_num(nan=-math.inf, neginf=-math.inf)
+
+    row, likeliest = torch.arange(len(x), device=x.device), logits.argmax(1)
+    sharpen(row, likeliest)
+    doubtful = logits > logits.gather(1, likeliest[:, None]) - margin
+    sharpen(*doubtful.scatter_(1, likeliest[:, None], False).nonzero().unbind(1))
+    return logits
+
+
+def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Overwrite logits with exp(logits − max), and return that and the maxima [n, 1]."""
+    top = logits.amax(1, keepdim=True)
+    # The floor keeps exp, and products with its result, clear of slow denormals.
+    return logits.sub_(top).clamp_min_(-60).exp_(), top
+
+
+def draw_labels(logits: Tensor, generator: Generator) -> Tensor:
+    """Draw one label for each row, with one uniform number; ``logits`` is overwritten."""
+    mass = relative_mass(logits)[0]
+    count = mass.shape[1]
+    cumulative = mass.cumsum_(1)
+    target = cumulative[:, -1:] * uniform_like(cumulative[:, :1], generator)
+    return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(count - 1)
+
+
+def row_terms(task: Task, part: slice, log_weights: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Return the offset and power of :func:`log_joint` for rows that each stand for several."""
+    if task.rows.weight is None:
+        return log_weights, task.power
+    weight = task.rows.weight[part, None]
+    return weight * log_weights, weight * task.power
+
+
+def assign(
+    rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor, power: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Return each row's likeliest cluster, and its log joint density with that cluster."""
+    labels, best = rows.zeros(len(rows), dtype=torch.long), rows.zeros(len(rows))
+    for part, x in rows.chunks(len(params) * model.width):
+        best[part], labels[part] = log_joint(model, x, params, log_weights, power, margin=0.0).max(
+            1
+        )
+    return labels, best
+
+
+def log_density(rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor) -> Tensor:
+    """Return each row's log-density under the mixture, in float64."""
+
+    def chunk(_: slice, x: Tensor) -> Tensor:
+        mass, top = relative_mass(log_joint(model, x, params, log_weights))
+        return mass.sum(1).double().log() + top[:, 0]
+
+    return rows.collect(chunk, len(params) * model.width)
+
+
+def expectation(
+    task: Task, model: ClusterModel, params: Batch, log_weights: Tensor
+) -> tuple[Batch, Tensor]:
+    """Return statistics under the responsibilities, and the total log-likelihood."""
+    rows = task.rows
+
+    def chunk(part: slice, x: Tensor) -> Batch:
+        mass, top = relative_mass(log_joint(model, x, params, log_weights, task.power))
+        norm, weight = mass.sum(1, keepdim=True), rows.weights(part)
+        stats = model.soft_statistics(x, mass.mul_(task.power * weight[:, None] / norm), params)
+        return stats.replace(objective=(weight @ (norm.double().log() + top)[:, 0])[None])
+
+    fields = vars(total(rows, chunk, len(params) * model.width))
+    objective = fields.pop("objective")[0]
+    return Batch(**fields), objective
+
+
+def compact(labels: Tensor, keep: Tensor, count: int) -> Tensor:
+    """Renumber labels so that cluster ``keep[j]`` becomes j."""
+    position = torch.arange(len(keep), device=keep.device)
+    return keep.new_full((count,), -1).index_copy_(0, keep, position)[labels]

@@ -1,0 +1,82 @@
+"""Starting points: greedy k-means++ (Arthur and Vassilvitskii 2007) on a model's features."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..data._ops import group_sum, similarities, tally
+from ..data._rows import Rows
+from ..special._draws import uniform_like
+from ._passes import Task
+
+Features = Callable[[Tensor], Tensor]
+
+
+def squared_norms(x: Tensor) -> Tensor:
+    """Return the squared length of each row, dense or sparse."""
+    if x.is_sparse:
+        return tally(x.indices()[0], x.values().square(), len(x)).to(x.dtype)
+    return torch.linalg.vector_norm(x, dim=1).square()
+
+
+def seeding_sample(task: Task, count: int) -> Task:
+    """Return the task on enough rows to seed ``count`` clusters, held on the device."""
+    rows = task.rows.thinned(max(8192, 48 * count), task.streams.local)
+    return replace(task, rows=rows if rows.resident else rows.held())
+
+
+def draw_rows(task: Task, mass: Tensor, count: int) -> Tensor:
+    """Return positions, over all ranks, of rows drawn in proportion to ``mass``."""
+    rows, cumulative = task.rows, mass.double().cumsum(0)
+    shares = rows.zeros(rows.team.size + 1)
+    shares[rows.team.rank + 1] = cumulative[-1] if len(mass) else 0
+    edges = rows.team.sum(shares).cumsum(0)
+    targets = uniform_like(rows.zeros(count), task.streams.shared) * edges[-1]
+    low, high = edges[rows.team.rank], edges[rows.team.rank + 1]
+    position = torch.searchsorted(cumulative, targets - low).clamp_max(len(mass) - 1) + rows.offset
+    return rows.team.max(torch.where((targets > low) & (targets <= high), position, 0))
+
+
+def kmeans_plus_plus(task: Task, count: int, features: Features = lambda x: x) -> Tensor:
+    """Return the features [count, F] of rows that lie far apart."""
+    rows, weight = task.rows.map(features), task.rows.weights()
+    norms = rows.collect(lambda _, x: squared_norms(x))
+    nearest, mass = torch.full_like(norms, math.inf), weight
+    seeds = []
+    for _ in range(count):  # Each seed depends on all the earlier ones.
+        trials = rows.take(draw_rows(task, mass, 2 + int(math.log(count)) if seeds else 1))
+        products = rows.collect(lambda _, x, trials=trials: similarities(x, trials))  # type: ignore[misc]
+        distance = (
+            (norms[:, None] + squared_norms(trials) - 2 * products)
+            .clamp_min(0)
+            .minimum(nearest[:, None])
+        )
+        best = rows.team.sum(weight @ distance.double()).argmin(0, keepdim=True)
+        nearest = distance.index_select(1, best)[:, 0]
+        mass = weight * nearest
+        seeds.append(trials.index_select(0, best))
+    return torch.cat(seeds)
+
+
+def _nearest_centre(rows: Rows, features: Features, centres: Tensor) -> Tensor:
+    half = (centres.square().sum(1) / 2).to(rows.like.dtype)
+    return rows.collect(
+        lambda _, x: similarities(features(x), centres).sub_(half).argmax(1), len(centres)
+    )
+
+
+def kmeans_labels(task: Task, count: int, features: Features, steps: int = 10) -> Tensor:
+    """Return labels from a few steps of k-means on a sample of the rows."""
+    sample = seeding_sample(task, count)
+    rows, centres = sample.rows, kmeans_plus_plus(sample, count, features).double()
+    for _ in range(steps):
+        labels = _nearest_centre(rows, features, centres)
+        sums = rows.sum(
+            lambda part, x, z=labels: group_sum(features(x), z[part], rows.weights(part), count)
+        )  # type: ignore[misc]
+        sizes = sample.counts(labels, count)[:, None]
+        centres = torch.where(sizes > 0, sums / sizes, centres)
+    return _nearest_centre(task.rows, features, centres)

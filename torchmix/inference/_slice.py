@@ -1,0 +1,74 @@
+"""The exact label sweep: a slice sampler (Ge et al. 2015; Kalli, Griffin and Walker 2011).
+
+Each row draws u ~ U(0, level of its cluster), and then a label among the clusters whose level is
+at least u, by weight·likelihood/level. Levels are the weights capped at one row's share, so all
+clusters of any size are open to every row, and only the last few columns need a mask.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..special import log_dirichlet
+from ..special._draws import uniform_like
+from ._chain import Chain
+from ._passes import Task, compact, draw_labels, log_joint, remeasure, row_terms
+
+
+def _break_sticks(
+    log_rest: Tensor, log_least: Tensor, alpha: Tensor, generator: Generator
+) -> Tensor:
+    """Break Beta(1, α) pieces off the rest until it's below the least slice; keep those above."""
+    pieces = [log_rest.new_zeros(0)]
+    while (needed := float((log_rest - log_least) * alpha)) > 0:
+        count = int(needed + 6 * math.sqrt(needed)) + 8
+        log_left = uniform_like(alpha.expand(count), generator).log() / alpha
+        log_after = log_rest + log_left.cumsum(0)
+        pieces.append(log_after - log_left + (-log_left.expm1()).log())
+        log_rest = log_after[-1]
+    sticks = torch.cat(pieces)
+    return sticks[sticks >= log_least]
+
+
+def slice_sweep(task: Task, chain: Chain, may_open: bool = True) -> Chain:
+    """Redraw every label at once; clusters may open and close."""
+    rows, model, shared = task.rows, chain.model, task.streams.shared
+    counts = task.counts(chain.labels, len(chain))
+    log_weights = log_dirichlet(torch.cat([counts, chain.alpha[None]]), shared)
+    log_weights, log_rest = log_weights[:-1], log_weights[-1]
+    log_cap = -math.log(max(rows.count, 64))
+    log_slices = log_weights.clamp_max(log_cap)[chain.labels]
+    log_slices = log_slices + uniform_like(log_slices, task.streams.local).log()
+
+    params, stats = chain.params, chain.stats
+    if may_open and len(chain) < task.max_clusters:
+        log_least = -rows.team.max(torch.cat([-log_slices, log_rest.new_zeros(1)]).max())
+        sticks = _break_sticks(log_rest, log_least, chain.alpha, shared)
+        if len(sticks):
+            log_weights = torch.cat([log_weights, sticks])
+            params = params.cat(model.sample_prior(len(sticks), shared))
+            stats = stats.cat(
+                stats.map(lambda field: field.new_zeros(len(sticks), *field.shape[1:]))
+            )
+
+    log_weights, order = log_weights.sort(descending=True, stable=True)
+    params, stats, old = params[order], stats[order], compact(chain.labels, order, len(order))
+    log_levels = log_weights.clamp_max(log_cap)
+    small = log_levels[int((log_weights >= log_cap).sum()) :]
+    labels = torch.empty_like(old)
+    for part, x in rows.chunks(len(params) * model.width):
+        offset, power = row_terms(task, part, log_weights)
+        logits = log_joint(
+            model, x, params, offset - log_levels, power, barred=small < log_slices[part, None]
+        )
+        labels[part] = draw_labels(logits, task.streams.local)
+
+    stats = remeasure(task, model, old, labels, stats, params)
+    moved = replace(chain, labels=labels, params=params, stats=stats).occupied(task)
+    return (
+        moved
+        if len(moved) <= max(task.max_clusters, len(chain))
+        else slice_sweep(task, chain, False)
+    )

@@ -1,0 +1,174 @@
+"""Greedy splits of all clusters at once, by sub-clusters (after Chang and Fisher 2013).
+
+Halving a crowd of many clusters often gains nothing although quartering it would. So large
+clusters are halved several levels deep, and each tree is then pruned to its best cut.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from ..data import Batch
+from ..data._ops import group_sum, paired_dot, tally
+from ..families import ClusterModel
+from ..special._draws import normal_like, uniform_like
+from ._chain import Chain, log_split_prior
+from ._halves import log_division, nearer_second, second_half_odds
+from ._passes import Task, measure
+
+_DEPTH = 7
+_POWER_STEPS = 4
+_REFINEMENTS = 3
+# Splits are judged on at most about this many rows of a cluster, or in all, whichever is more.
+_ROWS_EACH, _ROWS_IN_ALL = 2048, 32768
+
+
+class Cut(Enum):
+    """How a cluster is first divided."""
+
+    PRINCIPAL = "across its principal direction"
+    OUTLIER = "around its worst-fitting row"
+    CORE = "into a core and a halo"
+
+
+def _feature_sums(
+    task: Task, model: ClusterModel, groups: Tensor, count: int, weight: Tensor
+) -> Tensor:
+    return task.rows.sum(
+        lambda part, x: group_sum(model.features(x), groups[part], weight[part], count)
+    )
+
+
+def _feature_means(task: Task, model: ClusterModel, groups: Tensor, count: int) -> Tensor:
+    sums = _feature_sums(task, model, groups, count, task.rows.weights())
+    return sums / task.counts(groups, count).clamp_min(1e-300)[:, None]
+
+
+def _first_sides(
+    task: Task, model: ClusterModel, groups: Tensor, params: Batch, cut: Cut
+) -> Tensor:
+    rows, count, weight = task.rows, len(params), task.rows.weights()
+
+    def centred(values: Tensor) -> Tensor:
+        sums = rows.team.sum(tally(groups, weight * values, count))
+        return values - (sums / task.counts(groups, count))[groups]
+
+    if cut is Cut.PRINCIPAL:
+        along = centred(normal_like(weight, task.streams.local))
+        for _ in range(_POWER_STEPS):
+            axis = torch.nn.functional.normalize(
+                _feature_sums(task, model, groups, count, weight * along), eps=1e-300
+            )
+            along = centred(
+                rows.collect(
+                    lambda part, x, axis=axis: paired_dot(model.features(x), axis, groups[part])
+                )
+            )  # type: ignore[misc]
+        means = _feature_means(task, model, 2 * groups + (along > 0), 2 * count)
+        return nearer_second(task, model, groups, means[0::2], means[1::2])
+    misfit = -rows.collect(lambda part, x: model.paired(x, params, groups[part])).double()
+    if cut is Cut.CORE:
+        return centred(misfit) > 0
+    worst = model.features(rows.take(rows.argmax(misfit, groups, count))).double()
+    return nearer_second(task, model, groups, _feature_means(task, model, groups, count), worst)
+
+
+@dataclass
+class _Level:
+    """One level of the trees: ``nodes`` index the halves of the level above."""
+
+    nodes: Tensor
+    halves: Batch
+    sizes: Tensor
+    gain: Tensor  # Log posterior odds of each node's split, before the node's own evidence.
+    evidence: Tensor
+
+
+def _halve(
+    task: Task, chain: Chain, groups: Tensor, nodes: Tensor, params: Batch, cut: Cut
+) -> tuple[_Level, Tensor]:
+    model, count = chain.model, len(params)
+    side = _first_sides(task, model, groups, params, cut)
+    halves = params[task.rows.arange(count).repeat_interleave(2)]
+    if not model.sufficient:
+        halves = model.estimate(measure(task, model, 2 * groups + side, halves), halves)
+    stats = measure(task, model, 2 * groups + side, halves)
+    for _ in range(_REFINEMENTS):
+        halves = model.estimate(stats, halves)
+        odds = second_half_odds(task, model, groups, halves, stats.weight)
+        side = uniform_like(odds, task.streams.local) <= odds.sigmoid()
+        stats = measure(task, model, 2 * groups + side, halves)
+    sizes, evidence = stats.weight / task.power, model.posterior(stats, halves).log_evidence()
+    # Dividing by the probability of the sides credits halves that overlap.
+    gain = log_split_prior(chain.alpha, sizes[0::2], sizes[1::2]) - log_division(
+        task, groups, count, odds, side
+    )
+    gain = gain + evidence[0::2] + evidence[1::2]
+    gain = torch.where(gain.isfinite() & (sizes.view(-1, 2) > 0).all(1), gain, -math.inf)
+    return _Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
+
+
+def _grow(task: Task, chain: Chain, labels: Tensor, cut: Cut) -> tuple[list[_Level], Tensor]:
+    """Return the levels, with complete gains, and the size of each cluster among these rows."""
+    model, params = chain.model, chain.params
+    stats = measure(task, model, labels, params)
+    sizes, evidence = stats.weight / task.power, model.posterior(stats, params).log_evidence()
+    roots, levels = sizes, list[_Level]()
+    for depth in range(_DEPTH if cut is Cut.PRINCIPAL else 1):
+        members = task.rows.team.sum(tally(labels, torch.ones_like(labels), len(params)))
+        wanted = members >= (2 if depth == 0 else 8)
+        if depth:
+            wanted &= levels[-1].gain.isfinite().repeat_interleave(2)
+        if depth >= 2:
+            wanted &= sizes >= roots.sum() / 96
+        nodes = wanted.nonzero()[:, 0]
+        if len(nodes) == 0:
+            break
+        index = wanted[labels].nonzero()[:, 0]
+        if len(index) < len(labels):
+            task = task.on(index)
+        level, labels = _halve(
+            task, chain, (wanted.cumsum(0) - 1)[labels[index]], nodes, params[nodes], cut
+        )
+        level.gain = (level.gain - evidence[nodes]).nan_to_num(nan=-math.inf, neginf=-math.inf)
+        levels.append(level)
+        params, sizes, evidence = level.halves, level.sizes, level.evidence
+    return levels, roots
+
+
+def propose_splits(task: Task, chain: Chain, cut: Cut) -> tuple[Batch, Tensor]:
+    """Return the clusters that the best splits leave, and their sizes."""
+    counts = task.counts(chain.labels, len(chain))
+    room = task.max_clusters - len(chain)
+    if room <= 0:
+        return chain.params, counts
+    members = task.rows.team.sum(tally(chain.labels, torch.ones_like(chain.labels), len(chain)))
+    share = max(_ROWS_EACH, _ROWS_IN_ALL / len(chain)) / min(task.power, 1) / members
+    labels = chain.labels
+    if (share < 1).any():
+        index = (uniform_like(task.rows.weights(), task.streams.local) <= share[labels]).nonzero()[
+            :, 0
+        ]
+        task, labels = task.on(index), labels[index]
+    levels, sizes = _grow(task, chain, labels, cut)
+
+    for level, below in zip(levels[-2::-1], levels[:0:-1], strict=True):
+        best = torch.zeros_like(level.sizes).index_copy_(0, below.nodes, below.gain.clamp_min(0))
+        level.gain = level.gain + best[0::2] + best[1::2]
+
+    leaves, weights = [], []
+    params, scale = chain.params, counts / sizes.clamp_min(1e-300)
+    alive, sizes = torch.ones_like(counts, dtype=torch.bool), counts
+    for level in levels:
+        gain = torch.where(alive[level.nodes], level.gain, -math.inf)
+        split = (gain > 0) & (gain.argsort(descending=True).argsort() < room)
+        room -= int(split.sum())
+        leaf = alive.index_copy(0, level.nodes, alive[level.nodes] & ~split)
+        leaves.append(params[leaf])
+        weights.append(sizes[leaf])
+        scale, alive = scale[level.nodes].repeat_interleave(2), split.repeat_interleave(2)
+        params, sizes = level.halves, level.sizes * scale
+    return params[alive].cat(*leaves), torch.cat([sizes[alive], *weights])

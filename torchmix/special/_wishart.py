@@ -1,0 +1,34 @@
+"""Wishart draws and densities for precision matrices, each held as a factor B of B·Bᵀ.
+
+The law has ``dof`` degrees of freedom and inverse scale root·rootᵀ, with ``root`` lower
+triangular. The inverse of a draw is inverse-Wishart with that matrix as its scale.
+"""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from ._draws import log_gamma, normal_like
+
+
+def _halves(dof: Tensor, size: int) -> Tensor:
+    return (dof.unsqueeze(-1) - torch.arange(size, device=dof.device)) / 2
+
+
+def sample_wishart(dof: Tensor, root: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Return factors [K, p, p], by Bartlett's decomposition, and their log-determinants."""
+    log_diagonal = (log_gamma(_halves(dof, root.shape[-1]), generator) + math.log(2)) / 2
+    bartlett = normal_like(root.expand(len(dof), -1, -1), generator).tril(-1)
+    bartlett = bartlett + log_diagonal.exp().diag_embed()
+    factor = torch.linalg.solve_triangular(root.mT, bartlett, upper=True)
+    return factor, (log_diagonal - root.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
+
+
+def wishart_log_prob(dof: Tensor, root: Tensor, factor: Tensor, log_det: Tensor) -> Tensor:
+    """Return the log-density of factor·factorᵀ; ``log_det`` is that of the factor."""
+    size = root.shape[-1]
+    log_gamma_p = _halves(dof, size).lgamma().sum(-1) + size * (size - 1) / 4 * math.log(math.pi)
+    log_root = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    kernel = (dof - size - 1) * log_det - (root.mT @ factor).square().sum((-2, -1)) / 2
+    return kernel + dof * (log_root - size / 2 * math.log(2)) - log_gamma_p
