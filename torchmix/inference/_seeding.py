@@ -68,15 +68,47 @@ def _nearest_centre(rows: Rows, features: Features, centres: Tensor) -> Tensor:
     )
 
 
-def kmeans_labels(task: Task, count: int, features: Features, steps: int = 10) -> Tensor:
-    """Return labels from a few steps of k-means on a sample of the rows."""
-    sample = seeding_sample(task, count)
-    rows, centres = sample.rows, kmeans_plus_plus(sample, count, features).double()
+def _ward(centres: Tensor, sizes: Tensor, count: int) -> Tensor:
+    """Join centres down to ``count``, cheapest pairs first by Ward's criterion."""
+    while len(centres) > count:
+        own = torch.arange(len(centres), device=centres.device)
+        cost = torch.cdist(centres, centres).square() / (1 / sizes + 1 / sizes[:, None])
+        price, partner = cost.fill_diagonal_(math.inf).min(1)
+        order = price.argsort(stable=True)
+        # Mutual nearest neighbours are disjoint. Only the cheap ones join in a round, since a
+        # join may make a cheaper pair.
+        left = order[: max(1, len(centres) - count)]
+        left = torch.cat([left[:1], left[1:][(partner[partner] == own)[left[1:]]]])
+        pairs = torch.stack([left, partner[left]], 1).sort(1).values.unique(dim=0)
+        target = own.index_copy(0, pairs[:, 1], pairs[:, 0]).unique(return_inverse=True)[1]
+        kept = int(target.max()) + 1
+        sums, sizes = group_sum(centres, target, sizes, kept), tally(target, sizes, kept)
+        centres = sums / sizes[:, None]
+    return centres
+
+
+def _lloyd(task: Task, features: Features, centres: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    rows, count = task.rows, len(centres)
     for _ in range(steps):
         labels = _nearest_centre(rows, features, centres)
-        sums = rows.sum(
-            lambda part, x, z=labels: group_sum(features(x), z[part], rows.weights(part), count)
-        )  # type: ignore[misc]
-        sizes = sample.counts(labels, count)[:, None]
-        centres = torch.where(sizes > 0, sums / sizes, centres)
-    return _nearest_centre(task.rows, features, centres)
+        sums = rows.sum(lambda part, x, z=labels: group_sum(features(x), z[part], rows.weights(part), count))  # type: ignore[misc]
+        sizes = task.counts(labels, count)
+        centres = torch.where(sizes[:, None] > 0, sums / sizes[:, None], centres)
+    return centres, sizes
+
+
+def seed_centres(task: Task, count: int, features: Features = lambda x: x) -> Tensor:
+    """Return ``count`` centres, from k-means on a sample of the rows.
+
+    In high dimension k-means++ misses some clusters and seeds others twice. Seeding half as many
+    again, and joining the closest, mends most of that.
+    """
+    sample = seeding_sample(task, count)
+    seeds = kmeans_plus_plus(sample, max(count, min(count + count // 2 + 1, sample.rows.count)), features)
+    centres, sizes = _lloyd(sample, features, seeds.double(), 3)
+    return _lloyd(sample, features, _ward(centres, sizes.clamp_min(1e-30), count), 3)[0]
+
+
+def kmeans_labels(task: Task, count: int, features: Features) -> Tensor:
+    """Return labels from k-means on a sample of the rows."""
+    return _nearest_centre(task.rows, features, seed_centres(task, count, features))

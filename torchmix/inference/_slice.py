@@ -11,10 +11,16 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from ..data import Batch
+from ..families import ClusterModel
 from ..special import log_dirichlet
 from ..special._draws import uniform_like
 from ._chain import Chain
 from ._passes import Task, compact, draw_labels, log_joint, remeasure, row_terms
+
+# About α·log N sticks are broken. Above this α·N, showing them all to every row costs more than
+# the faster mixing is worth, and the cap on levels is raised to this many rows' share.
+_CROWDED, _REACH = 5e5, 32
 
 
 def _break_sticks(
@@ -32,13 +38,27 @@ def _break_sticks(
     return sticks[sticks >= log_least]
 
 
+def _draw(task: Task, model: ClusterModel, params: Batch, log_weights: Tensor, log_cap: float, log_slices: Tensor) -> Tensor:
+    """Draw labels among clusters that are sorted by falling weight."""
+    log_levels = log_weights.clamp_max(log_cap)
+    small = log_levels[int((log_weights >= log_cap).sum()) :]
+
+    def chunk(part: slice, x: Tensor) -> Tensor:
+        offset, power = row_terms(task, part, log_weights)
+        barred = small < log_slices[part, None]
+        return draw_labels(log_joint(model, x, params, offset - log_levels, power, barred=barred), task.streams.local)
+
+    return task.rows.collect(chunk, len(params) * model.width)
+
+
 def slice_sweep(task: Task, chain: Chain, may_open: bool = True) -> Chain:
     """Redraw every label at once; clusters may open and close."""
     rows, model, shared = task.rows, chain.model, task.streams.shared
     counts = task.counts(chain.labels, len(chain))
     log_weights = log_dirichlet(torch.cat([counts, chain.alpha[None]]), shared)
     log_weights, log_rest = log_weights[:-1], log_weights[-1]
-    log_cap = -math.log(max(rows.count, 64))
+    crowded = float(chain.alpha) * rows.count > _CROWDED
+    log_cap = math.log((_REACH if crowded else 1) / max(rows.count, 64))
     log_slices = log_weights.clamp_max(log_cap)[chain.labels]
     log_slices = log_slices + uniform_like(log_slices, task.streams.local).log()
 
@@ -55,15 +75,13 @@ def slice_sweep(task: Task, chain: Chain, may_open: bool = True) -> Chain:
 
     log_weights, order = log_weights.sort(descending=True, stable=True)
     params, stats, old = params[order], stats[order], compact(chain.labels, order, len(order))
-    log_levels = log_weights.clamp_max(log_cap)
-    small = log_levels[int((log_weights >= log_cap).sum()) :]
-    labels = torch.empty_like(old)
-    for part, x in rows.chunks(len(params) * model.width):
-        offset, power = row_terms(task, part, log_weights)
-        logits = log_joint(
-            model, x, params, offset - log_levels, power, barred=small < log_slices[part, None]
-        )
-        labels[part] = draw_labels(logits, task.streams.local)
+    # Most sticks are so short that only the few rows with the lowest slices can reach them.
+    log_deep = log_cap - math.log(_REACH) if crowded else -math.inf
+    shallow = max(1, int((log_weights >= log_deep).sum()))
+    labels = _draw(task, model, params[:shallow], log_weights[:shallow], log_cap, log_slices)
+    if crowded:
+        deep = (log_slices < log_deep).nonzero()[:, 0]
+        labels[deep] = _draw(task.on(deep), model, params, log_weights, log_cap, log_slices[deep])
 
     stats = remeasure(task, model, old, labels, stats, params)
     moved = replace(chain, labels=labels, params=params, stats=stats).occupied(task)

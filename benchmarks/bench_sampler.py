@@ -1,0 +1,70 @@
+"""The Dirichlet-process sampler with vMF clusters."""
+
+import torch
+from sklearn.metrics import adjusted_mutual_info_score as ami
+from sklearn.metrics import adjusted_rand_score as ari
+
+from torchmix import DPMixture
+from torchmix.data._table import read_table
+from torchmix.data._team import Streams
+from torchmix.families import VMFFamily
+from torchmix.inference._chain import start_chain
+from torchmix.inference._passes import Task
+from torchmix.inference._sampler import Sampler
+
+from .common import PeakMemory, benchmark, host, show
+
+
+def stepper(x, labels, count):
+    """Return a function that takes one whole sampling step, starting from these labels."""
+    family = VMFFamily()
+    task = Task(read_table(x, family.space()).rows, Streams(0, x.device))
+    chain = start_chain(task, family.bind(task.rows), torch.as_tensor(labels, device=x.device), count, 1.0)
+    sampler = Sampler(task, n_warmup=0, n_samples=10**6, infer_alpha=True)
+    states = [sampler.start(chain)]
+    return lambda: states.append(sampler.step(states.pop()))
+
+
+@benchmark
+def sampling_step(setting):
+    """One sampling step against the bare N×D×K product, at 200,000 × 384 × 256."""
+    x, labels = setting.clusters(200_000, 384, 256)
+    centres, out = x[:256].clone(), x.new_empty(len(x), 256).fill_(0)
+    with PeakMemory(setting.device) as memory:
+        step = stepper(x, labels, 256)
+        ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
+    show("step / product", "<= 2.5", ratio=ours / product, step_s=ours, product_s=product)
+    show("memory beyond the data", "< 500 MB", MB=round(memory.megabytes))
+
+
+@benchmark
+def recovery(setting):
+    """Separate vMF clusters at D = 384, from one cluster and with defaults."""
+    for rows, count in ((20_000, 50), (200_000, 256)):
+        x, labels = setting.clusters(rows, 384, count)
+        with PeakMemory(setting.device) as memory:
+            seconds, model = setting.time(lambda x=x: DPMixture(random_state=0).fit(x))
+        score = ari(labels, host(model.labels_))
+        show(f"{count} clusters, {rows:,} rows", "ARI >= 0.99", K=model.n_clusters_, ARI=score, s=seconds, MB=round(memory.megabytes))
+
+
+@benchmark
+def temperature(setting):
+    """What temperature does to DPMixture on real sentence embeddings."""
+    for name in ("banking77_minilm", "stackoverflow_minilm"):
+        data = setting.load(name)
+        for value in (1, 2, 4, 8, 16, 32):
+            model = DPMixture(temperature=value, random_state=0, device=setting.device)
+            seconds, labels = setting.time(lambda model=model, data=data: model.fit_predict(data["x"]))
+            show(f"{name}, temperature {value}", K=model.n_clusters_, AMI=ami(data["y"], labels), ARI=ari(data["y"], labels), s=seconds)
+
+
+@benchmark
+def growth(setting):
+    """The cost of a sampling step at ten times N, D and K, from 20,000 × 64 × 32."""
+    times = {}
+    for name, shape in {"base": (20_000, 64, 32), "N": (200_000, 64, 32), "D": (20_000, 640, 32), "K": (20_000, 64, 320)}.items():
+        x, labels = setting.clusters(*shape, noise=0.7)
+        with PeakMemory(setting.device) as memory:
+            (times[name],) = setting.race(stepper(x, labels, shape[2]))
+        show("base" if name == "base" else f"ten times {name}", ratio=times[name] / times["base"], s=times[name], MB=round(memory.megabytes))

@@ -1,0 +1,92 @@
+"""Timing, memory and data for the benchmarks."""
+
+import statistics
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchmix.manifolds import Sphere
+
+BENCHMARKS = {}
+
+
+def benchmark(function):
+    BENCHMARKS[function.__name__] = function
+    return function
+
+
+@dataclass
+class Setting:
+    data: Path
+    device: torch.device
+
+    def load(self, name):
+        path = self.data / f"{name}.npz"
+        if not path.exists():
+            raise SystemExit(f"{path} is missing; docs/benchmarks.md says what it holds")
+        return np.load(path)
+
+    def time(self, function):
+        """Return the seconds that one call takes, and its result."""
+        wait = torch.accelerator.synchronize if self.device.type != "cpu" else lambda: None
+        wait()
+        start = time.perf_counter()
+        result = function()
+        wait()
+        return time.perf_counter() - start, result
+
+    def race(self, *functions, repeats=7):
+        """Return each function's median seconds, over interleaved calls after a first one."""
+        rounds = [[self.time(function)[0] for function in functions] for _ in range(repeats + 1)]
+        return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+    def clusters(self, rows, dim, count, noise=1.0):
+        """Return unit rows around ``count`` random directions, and their labels."""
+        centres = Sphere().projx(torch.randn(count, dim, device=self.device))
+        labels = torch.randint(count, (rows,), device=self.device)
+        x = torch.empty(rows, dim, device=self.device)
+        for part, owner in zip(x.split(4096), labels.split(4096), strict=True):
+            part.copy_(Sphere().projx(centres[owner] + noise / dim**0.5 * torch.randn_like(part)))
+        return x, labels.cpu().numpy()
+
+
+class PeakMemory:
+    """The most private memory, in MB, that a block takes beyond what was held before it."""
+
+    def __init__(self, device):
+        self.device, self.megabytes = device, 0.0
+
+    def _held(self):
+        import psutil
+
+        if self.device.type != "cpu":
+            return torch.accelerator.memory_allocated() / 1e6
+        info = psutil.Process().memory_info()
+        return (info.rss - getattr(info, "shared", 0)) / 1e6
+
+    def _watch(self, before):
+        while not self._stop.wait(0.01):
+            self.megabytes = max(self.megabytes, self._held() - before)
+
+    def __enter__(self):
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._watch, args=(self._held(),))
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._thread.join()
+
+
+def show(label, target=None, **figures):
+    text = ", ".join(f"{k} {v:.3f}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+    print(f"{label:44} {text}" + (f"   (target: {target})" if target else ""), flush=True)
+
+
+def host(x):
+    return x.cpu().numpy() if isinstance(x, torch.Tensor) else x
