@@ -14,7 +14,9 @@ from .common import BENCHMARKS, Setting
 for path in sorted(Path(__file__).parent.glob("bench_*.py")):
     importlib.import_module(f"benchmarks.{path.stem}")
 
-listing = "\n".join(f"  {name:20} {run.__doc__.splitlines()[0]}" for name, run in BENCHMARKS.items())
+listing = "\n".join(
+    f"  {name:20} {run.__doc__.splitlines()[0]}" for name, run in BENCHMARKS.items()
+)
 parser = argparse.ArgumentParser(
     "python -m benchmarks", epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
 )
@@ -32,5 +34,17 @@ if len(options.names) == 1:
     print(f"\n## {options.names[0]}: {run.__doc__.splitlines()[0]}", flush=True)
     run(Setting(options.data, torch.device(options.device)))
 else:
-    command = [sys.executable, "-m", "benchmarks", "--data", options.data, "--device", options.device]
-    sys.exit(max(subprocess.run([*command, name]).returncode != 0 for name in options.names or BENCHMARKS))
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks",
+        "--data",
+        options.data,
+        "--device",
+        options.device,
+    ]
+    sys.exit(
+        max(
+            subprocess.run([*command, name]).returncode != 0 for name in options.names or BENCHMARKS
+        )
+    )

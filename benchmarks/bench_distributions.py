@@ -15,14 +15,24 @@ def distributions(setting):
     loc = setting.clusters(1, 768, 1)[0][0]
     peer = scipy.stats.vonmises_fisher(host(loc.double() / loc.double().norm()), 500.0)
     for count in (1000, 10_000):
-        times = setting.race(lambda n=count: VonMisesFisher(loc, 500.0).sample((n,)), lambda n=count: peer.rvs(n), repeats=3)
+        times = setting.race(
+            lambda n=count: VonMisesFisher(loc, 500.0).sample((n,)),
+            lambda n=count: peer.rvs(n),
+            repeats=3,
+        )
         show(f"{count:,} vMF draws at D = 768", ">= 20 times SciPy", speedup=times[1] / times[0])
 
     x = setting.clusters(50_000, 384, 10)[0]
     kappa = torch.full((256,), 300.0, device=setting.device)
     for name, rank in (("vMF", 1), ("Watson, rank 1", 1), ("Watson, rank 4", 4)):
         basis = Grassmann().projx(torch.randn(256, 384, rank, device=setting.device))
-        law = VonMisesFisher(basis[..., 0], kappa) if name == "vMF" else GeneralizedWatson(basis, kappa)
+        law = (
+            VonMisesFisher(basis[..., 0], kappa)
+            if name == "vMF"
+            else GeneralizedWatson(basis, kappa)
+        )
         columns = basis.permute(1, 0, 2).reshape(384, -1)
-        ours, product = setting.race(lambda law=law: law.log_prob(x[:, None]), lambda c=columns: x @ c)
+        ours, product = setting.race(
+            lambda law=law: law.log_prob(x[:, None]), lambda c=columns: x @ c
+        )
         show(f"scoring 50,000 × 256, {name}", "<= 2 products", ratio=ours / product)

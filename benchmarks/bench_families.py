@@ -30,7 +30,11 @@ def straub_protocol(seed):
     loc = torch.stack(means)
     truth = nn.TangentGaussian(loc, 1e-5, tangent_frame(loc) @ roots)
     x = truth.sample((1000,)).flatten(0, 1)
-    return x.float().numpy(), np.tile(np.arange(30), 1000), nn.Mixture(truth).responsibilities(x).argmax(1)
+    return (
+        x.float().numpy(),
+        np.tile(np.arange(30), 1000),
+        nn.Mixture(truth).responsibilities(x).argmax(1),
+    )
 
 
 @benchmark
@@ -40,7 +44,13 @@ def tgmm(setting):
     for seed in range(3):
         model = DPMixture("tangent_gaussian", random_state=seed, device=setting.device)
         seconds, labels = setting.time(lambda model=model: model.fit_predict(data["x"]))
-        show(f"sphere30, seed {seed}", "NMI >= 0.95", NMI=nmi(data["y"], labels), K=model.n_clusters_, s=seconds)
+        show(
+            f"sphere30, seed {seed}",
+            "NMI >= 0.95",
+            NMI=nmi(data["y"], labels),
+            K=model.n_clusters_,
+            s=seconds,
+        )
     results = {}
     for seed in range(10):
         x, y, oracle = straub_protocol(seed)
@@ -54,15 +64,29 @@ def tgmm(setting):
             results.setdefault(name, []).append((nmi(y, model.fit_predict(x)), model.n_clusters_))
     for name, runs in results.items():
         scores, counts = zip(*runs, strict=True)
-        target = "NMI within 0.02 of the true parameters, K within 3 of 30" if name == "DP-TGMM" else None
-        show(f"protocol, {name}", target, NMI=np.mean(scores), K=np.mean(counts), K_range=(min(counts), max(counts)))
+        target = (
+            "NMI within 0.02 of the true parameters, K within 3 of 30"
+            if name == "DP-TGMM"
+            else None
+        )
+        show(
+            f"protocol, {name}",
+            target,
+            NMI=np.mean(scores),
+            K=np.mean(counts),
+            K_range=(min(counts), max(counts)),
+        )
 
 
 @benchmark
 def earth(setting):
     """Held-out negative log-likelihood of earth events, over three random 80/20 splits."""
     data = setting.load("earth_events")
-    for name, key, target in (("earthquakes", "x", -0.05), ("floods", "x_flood", 0.55), ("fires", "x_fire", -1.18)):
+    for name, key, target in (
+        ("earthquakes", "x", -0.05),
+        ("floods", "x_flood", 0.55),
+        ("fires", "x_fire", -1.18),
+    ):
         for family in ("tangent_gaussian", "vmf"):
             runs = []
             for seed in range(3):
@@ -72,7 +96,14 @@ def earth(setting):
                 seconds, _ = setting.time(lambda model=model, train=train: model.fit(train))
                 runs.append((-model.score(test), model.trace_["n_clusters"][-1], seconds))
             loss, count, seconds = np.mean(runs, 0)
-            show(f"{name}, {family}", f"<= {target}", NLL=loss, sd=np.std(runs, 0)[0], K=round(count), s=seconds)
+            show(
+                f"{name}, {family}",
+                f"<= {target}",
+                NLL=loss,
+                sd=np.std(runs, 0)[0],
+                K=round(count),
+                s=seconds,
+            )
 
 
 @benchmark
@@ -83,12 +114,23 @@ def spd(setting):
     data = setting.load("emg_cov")
     x, runs = data["x"].astype(np.float64), []
     for seed in range(3):
-        ours = FiniteMixture(5, "spd", method="hard", n_init=3, random_state=seed, device=setting.device)
+        ours = FiniteMixture(
+            5, "spd", method="hard", n_init=3, random_state=seed, device=setting.device
+        )
         peer = Kmeans(5, n_init=3, random_state=seed)
         fits = [setting.time(lambda model=model: model.fit(x)) for model in (ours, peer)]
-        runs.append([value for seconds, fit in fits for value in (seconds, nmi(data["y"], fit.labels_))])
+        runs.append(
+            [value for seconds, fit in fits for value in (seconds, nmi(data["y"], fit.labels_))]
+        )
     seconds, score, peer_seconds, peer_score = np.mean(runs, 0)
-    show("emg_cov, mean of three seeds", ">= 5 times as fast, NMI within 0.05", speedup=peer_seconds / seconds, s=seconds, NMI=score, pyRiemann_NMI=peer_score)
+    show(
+        "emg_cov, mean of three seeds",
+        ">= 5 times as fast, NMI within 0.05",
+        speedup=peer_seconds / seconds,
+        s=seconds,
+        NMI=score,
+        pyRiemann_NMI=peer_score,
+    )
     for name in ("texture_cov", "eeg_bci4_2a_cov"):
         data, model = setting.load(name), DPMixture("spd", random_state=0, device=setting.device)
         seconds, labels = setting.time(lambda model=model, data=data: model.fit_predict(data["x"]))
@@ -98,25 +140,52 @@ def spd(setting):
 @benchmark
 def watson_axes(setting):
     """A DP of Watson clusters on the fibre axes of dti_small64."""
-    train, test = np.split(np.random.default_rng(0).permutation(setting.load("dti_small64")["axis"]), [778])
+    train, test = np.split(
+        np.random.default_rng(0).permutation(setting.load("dti_small64")["axis"]), [778]
+    )
     model = DPMixture("watson", random_state=0, device=setting.device).fit(train)
     single = FiniteMixture(1, "watson", device=setting.device).fit(train)
-    show("held-out NLL", K=model.n_clusters_, DP=-model.score(test), one_cluster=-single.score(test), uniform=math.log(4 * math.pi))
+    show(
+        "held-out NLL",
+        K=model.n_clusters_,
+        DP=-model.score(test),
+        one_cluster=-single.score(test),
+        uniform=math.log(4 * math.pi),
+    )
 
 
 @benchmark
 def gaussian(setting):
     """The Gaussian DP against scikit-learn's, and the three priors on Lee and Kim's sets."""
-    truth = nn.Gaussian(2 * torch.randn(20, 16), torchmix.manifolds.expm(0.15 * torch.randn(20, 16, 16)))
+    truth = nn.Gaussian(
+        2 * torch.randn(20, 16), torchmix.manifolds.expm(0.15 * torch.randn(20, 16, 16))
+    )
     x, y = host(truth.sample((5000,)).flatten(0, 1)), np.tile(np.arange(20), 5000)
     ours = DPMixture("gaussian", random_state=0, device=setting.device)
     peer = BayesianGaussianMixture(n_components=40, random_state=0)
-    (seconds, labels), (peer_seconds, peer_labels) = (setting.time(lambda m=m: m.fit_predict(x)) for m in (ours, peer))
-    show("100,000 × 16, 20 clusters", ">= 5 times as fast, no lower AMI", speedup=peer_seconds / seconds, s=seconds, K=ours.n_clusters_, AMI=ami(y, labels), peer_AMI=ami(y, peer_labels))
+    (seconds, labels), (peer_seconds, peer_labels) = (
+        setting.time(lambda m=m: m.fit_predict(x)) for m in (ours, peer)
+    )
+    show(
+        "100,000 × 16, 20 clusters",
+        ">= 5 times as fast, no lower AMI",
+        speedup=peer_seconds / seconds,
+        s=seconds,
+        K=ours.n_clusters_,
+        AMI=ami(y, labels),
+        peer_AMI=ami(y, peer_labels),
+    )
     data = setting.load("half_t_sets")
     for name in ("faithful", "faithful_plus_two", "toy1", "toy2", "toy3"):
         for prior in ("half_t", "conjugate", "conditional"):
-            model = DPMixture(GaussianFamily(prior), None, n_samples=500, random_state=0, device=setting.device).fit(data[name])
+            model = DPMixture(
+                GaussianFamily(prior), None, n_samples=500, random_state=0, device=setting.device
+            ).fit(data[name])
             scores = {"AMI": ami(data[f"{name}_y"], model.labels_)} if f"{name}_y" in data else {}
             posterior = model.n_clusters_posterior_
-            show(f"{name}, {prior}", K=model.n_clusters_, mean_K=posterior @ np.arange(len(posterior)), **scores)
+            show(
+                f"{name}, {prior}",
+                K=model.n_clusters_,
+                mean_K=posterior @ np.arange(len(posterior)),
+                **scores,
+            )

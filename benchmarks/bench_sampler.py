@@ -19,7 +19,9 @@ def stepper(x, labels, count):
     """Return a function that takes one whole sampling step, starting from these labels."""
     family = VMFFamily()
     task = Task(read_table(x, family.space()).rows, Streams(0, x.device))
-    chain = start_chain(task, family.bind(task.rows), torch.as_tensor(labels, device=x.device), count, 1.0)
+    chain = start_chain(
+        task, family.bind(task.rows), torch.as_tensor(labels, device=x.device), count, 1.0
+    )
     sampler = Sampler(task, n_warmup=0, n_samples=10**6, infer_alpha=True)
     states = [sampler.start(chain)]
     return lambda: states.append(sampler.step(states.pop()))
@@ -45,7 +47,14 @@ def recovery(setting):
         with PeakMemory(setting.device) as memory:
             seconds, model = setting.time(lambda x=x: DPMixture(random_state=0).fit(x))
         score = ari(labels, host(model.labels_))
-        show(f"{count} clusters, {rows:,} rows", "ARI >= 0.99", K=model.n_clusters_, ARI=score, s=seconds, MB=round(memory.megabytes))
+        show(
+            f"{count} clusters, {rows:,} rows",
+            "ARI >= 0.99",
+            K=model.n_clusters_,
+            ARI=score,
+            s=seconds,
+            MB=round(memory.megabytes),
+        )
 
 
 @benchmark
@@ -55,16 +64,34 @@ def temperature(setting):
         data = setting.load(name)
         for value in (1, 2, 4, 8, 16, 32):
             model = DPMixture(temperature=value, random_state=0, device=setting.device)
-            seconds, labels = setting.time(lambda model=model, data=data: model.fit_predict(data["x"]))
-            show(f"{name}, temperature {value}", K=model.n_clusters_, AMI=ami(data["y"], labels), ARI=ari(data["y"], labels), s=seconds)
+            seconds, labels = setting.time(
+                lambda model=model, data=data: model.fit_predict(data["x"])
+            )
+            show(
+                f"{name}, temperature {value}",
+                K=model.n_clusters_,
+                AMI=ami(data["y"], labels),
+                ARI=ari(data["y"], labels),
+                s=seconds,
+            )
 
 
 @benchmark
 def growth(setting):
     """The cost of a sampling step at ten times N, D and K, from 20,000 × 64 × 32."""
     times = {}
-    for name, shape in {"base": (20_000, 64, 32), "N": (200_000, 64, 32), "D": (20_000, 640, 32), "K": (20_000, 64, 320)}.items():
+    for name, shape in {
+        "base": (20_000, 64, 32),
+        "N": (200_000, 64, 32),
+        "D": (20_000, 640, 32),
+        "K": (20_000, 64, 320),
+    }.items():
         x, labels = setting.clusters(*shape, noise=0.7)
         with PeakMemory(setting.device) as memory:
             (times[name],) = setting.race(stepper(x, labels, shape[2]))
-        show("base" if name == "base" else f"ten times {name}", ratio=times[name] / times["base"], s=times[name], MB=round(memory.megabytes))
+        show(
+            "base" if name == "base" else f"ten times {name}",
+            ratio=times[name] / times["base"],
+            s=times[name],
+            MB=round(memory.megabytes),
+        )

@@ -84,7 +84,9 @@ class PeakMemory:
 
 
 def show(label, target=None, **figures):
-    text = ", ".join(f"{k} {v:.3f}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+    text = ", ".join(
+        f"{k} {v:.3f}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items()
+    )
     print(f"{label:44} {text}" + (f"   (target: {target})" if target else ""), flush=True)
 
 

@@ -1,6 +1,18 @@
 """Estimators in scikit-learn's style: they check arguments, call inference and keep the result."""
 
 from ._dp_mixture import DPMixture
+from ._dp_vmf_means import DDPVMFMeans, DPVMFMeans
+from ._embedding import EmbeddingClustering
 from ._finite_mixture import FiniteMixture
+from ._spherical_kmeans import SphericalKMeans
+from ._subspace import SubspaceClustering
 
-__all__ = ["DPMixture", "FiniteMixture"]
+__all__ = [
+    "DDPVMFMeans",
+    "DPMixture",
+    "DPVMFMeans",
+    "EmbeddingClustering",
+    "FiniteMixture",
+    "SphericalKMeans",
+    "SubspaceClustering",
+]

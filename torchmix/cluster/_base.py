@@ -47,27 +47,42 @@ class Estimator(BaseEstimator):
 
     def _read_fit(self, x: Any, space: Space, weight: Any) -> tuple[Table, Task, Tensor | None]:
         """Return the data, the task on its weighted rows, and their positions if not all."""
-        team = self._team()
-        table = read_table(x, space, weight, self.device, team=team)
+        return self._task(read_table(x, space, weight, self.device, team=self._team()))
+
+    def _task(self, table: Table, salt: int = 0) -> tuple[Table, Task, Tensor | None]:
         rows, index = weighted_rows(table)
-        return table, Task(rows, Streams(draw_seed(self.random_state), rows.device, team)), index
+        streams = Streams(draw_seed(self.random_state) + salt, rows.device, rows.team)
+        return table, Task(rows, streams), index
 
     def _remember(self, space: Space, rows: Rows) -> None:
         """Record what new rows must look like. Called last, so a failed fit changes nothing."""
         self._space, self._like = space, rows.zeros(0, *rows.shape)
         self.n_features_in_ = rows.shape[-1]
 
-    def _read_new(self, x: Any, weight: Any = None, allow_empty: bool = False) -> Table:
+    def _read_new(
+        self, x: Any, weight: Any = None, allow_empty: bool = False, team: Team | None = None
+    ) -> Table:
         check_is_fitted(self, "n_features_in_")
         source = as_source(x, self._space.ndim)
         shape = tuple(self._like.shape[1:])
-        if len(source.shape) == 2 and len(shape) == 1 and source.shape[1:] != shape:
+        if (
+            len(source.shape) == 2
+            and len(shape) == 1
+            and source.shape[0]
+            and source.shape[1:] != shape
+        ):
             raise ValueError(
                 f"X has {source.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{shape[0]} features as input."
             )
         return read_table(
-            source, self._space, weight, self._like.device, shape=shape, allow_empty=allow_empty
+            source,
+            self._space,
+            weight,
+            self._like.device,
+            shape=shape,
+            allow_empty=allow_empty,
+            team=team,
         )
 
     def _checkpoint(self, task: Task, rows: Rows) -> Checkpoint | None:

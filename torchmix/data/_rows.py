@@ -101,12 +101,16 @@ class Rows:
             return self.weight[part]
         return self.zeros(len(range(self.size)[part])).fill_(1)
 
-    def chunks(self, width: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """Yield slices and their rows, few enough for temporaries of ``width`` numbers a row."""
+    def chunk_length(self, width: int = 1) -> int:
+        """Return how many rows to take at once, for temporaries of ``width`` numbers a row."""
         if not self.like.is_sparse:
             width = max(width, self.shape.numel() // 2)
         budget = _CHUNK_ELEMENTS * (1 if self.device.type == "cpu" else 32)
-        step = max(16, budget // max(width, 8))
+        return max(16, budget // max(width, 8))
+
+    def chunks(self, width: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        """Yield slices and their rows, :meth:`chunk_length` at a time."""
+        step = self.chunk_length(width)
         for start in range(0, self.size, step):
             part = slice(start, min(start + step, self.size))
             yield part, self.read(part)

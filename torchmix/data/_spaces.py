@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..manifolds._spectral import eigvalsh, eye_like, symmetrize
 from ..manifolds._sphere import unit
+from ._archive import storable
 from ._sources import sparse_rows
 
 # What Space.prepare says of a row.
@@ -43,6 +44,7 @@ def _status(x: Tensor, zero_is_empty: bool) -> Tensor:
     return torch.where(largest.isfinite(), EMPTY * ((largest == 0) & zero_is_empty), NOT_FINITE)
 
 
+@storable("Vectors")
 class Vectors(Space):
     """Points of flat space."""
 
@@ -50,6 +52,7 @@ class Vectors(Space):
         return x, _status(x, zero_is_empty=False)
 
 
+@storable("Directions")
 @dataclass
 class Directions(Space):
     """Rows of which only the direction counts."""
@@ -83,6 +86,7 @@ class Directions(Space):
         return sparse_rows(x.indices(), values, x.shape), _status(norm[:, None], True)
 
 
+@storable("Covariances")
 @dataclass
 class Covariances(Space):
     """SPD matrices, in float64, shrunk towards the identity of the same trace."""

@@ -46,7 +46,8 @@ class VMFFamily(Family):
         dim, floor = rows.shape[0], resolution(rows)
         mean = rows.sum(lambda part, x: soft_sum(x, rows.weights(part)[:, None]))[0] / rows.total
         limit = dim / (2 * floor)
-        typical = vmf_concentration(dim, mean.norm(), limit).clamp_min(1.0)
+        # Below dim/2 the prior would stand for a row that is farther out than a uniform one.
+        typical = vmf_concentration(dim, mean.norm(), limit).clamp_min(dim / 2)
         if self.concentration is not None:
             typical = torch.full_like(typical, float(self.concentration))
         if self.prior_loc is not None:

@@ -91,7 +91,9 @@ def _lloyd(task: Task, features: Features, centres: Tensor, steps: int) -> tuple
     rows, count = task.rows, len(centres)
     for _ in range(steps):
         labels = _nearest_centre(rows, features, centres)
-        sums = rows.sum(lambda part, x, z=labels: group_sum(features(x), z[part], rows.weights(part), count))  # type: ignore[misc]
+        sums = rows.sum(
+            lambda part, x, z=labels: group_sum(features(x), z[part], rows.weights(part), count)
+        )  # type: ignore[misc]
         sizes = task.counts(labels, count)
         centres = torch.where(sizes[:, None] > 0, sums / sizes[:, None], centres)
     return centres, sizes
@@ -104,7 +106,9 @@ def seed_centres(task: Task, count: int, features: Features = lambda x: x) -> Te
     again, and joining the closest, mends most of that.
     """
     sample = seeding_sample(task, count)
-    seeds = kmeans_plus_plus(sample, max(count, min(count + count // 2 + 1, sample.rows.count)), features)
+    seeds = kmeans_plus_plus(
+        sample, max(count, min(count + count // 2 + 1, sample.rows.count)), features
+    )
     centres, sizes = _lloyd(sample, features, seeds.double(), 3)
     return _lloyd(sample, features, _ward(centres, sizes.clamp_min(1e-30), count), 3)[0]
 

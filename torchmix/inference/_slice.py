@@ -38,7 +38,14 @@ def _break_sticks(
     return sticks[sticks >= log_least]
 
 
-def _draw(task: Task, model: ClusterModel, params: Batch, log_weights: Tensor, log_cap: float, log_slices: Tensor) -> Tensor:
+def _draw(
+    task: Task,
+    model: ClusterModel,
+    params: Batch,
+    log_weights: Tensor,
+    log_cap: float,
+    log_slices: Tensor,
+) -> Tensor:
     """Draw labels among clusters that are sorted by falling weight."""
     log_levels = log_weights.clamp_max(log_cap)
     small = log_levels[int((log_weights >= log_cap).sum()) :]
@@ -46,7 +53,10 @@ def _draw(task: Task, model: ClusterModel, params: Batch, log_weights: Tensor, l
     def chunk(part: slice, x: Tensor) -> Tensor:
         offset, power = row_terms(task, part, log_weights)
         barred = small < log_slices[part, None]
-        return draw_labels(log_joint(model, x, params, offset - log_levels, power, barred=barred), task.streams.local)
+        return draw_labels(
+            log_joint(model, x, params, offset - log_levels, power, barred=barred),
+            task.streams.local,
+        )
 
     return task.rows.collect(chunk, len(params) * model.width)
 

@@ -111,13 +111,15 @@ def _halve(
     return _Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
 
 
-def _grow(task: Task, chain: Chain, labels: Tensor, cut: Cut) -> tuple[list[_Level], Tensor]:
+def _grow(
+    task: Task, chain: Chain, labels: Tensor, cut: Cut, deepest: int
+) -> tuple[list[_Level], Tensor]:
     """Return the levels, with complete gains, and the size of each cluster among these rows."""
     model, params = chain.model, chain.params
     stats = measure(task, model, labels, params)
     sizes, evidence = stats.weight / task.power, model.posterior(stats, params).log_evidence()
     roots, levels = sizes, list[_Level]()
-    for depth in range(_DEPTH if cut is Cut.PRINCIPAL else 1):
+    for depth in range(deepest):
         members = task.rows.team.sum(tally(labels, torch.ones_like(labels), len(params)))
         wanted = members >= (2 if depth == 0 else 8)
         if depth:
@@ -139,7 +141,7 @@ def _grow(task: Task, chain: Chain, labels: Tensor, cut: Cut) -> tuple[list[_Lev
     return levels, roots
 
 
-def propose_splits(task: Task, chain: Chain, cut: Cut) -> tuple[Batch, Tensor]:
+def propose_splits(task: Task, chain: Chain, cut: Cut, depth: int = _DEPTH) -> tuple[Batch, Tensor]:
     """Return the clusters that the best splits leave, and their sizes."""
     counts = task.counts(chain.labels, len(chain))
     room = task.max_clusters - len(chain)
@@ -153,7 +155,7 @@ def propose_splits(task: Task, chain: Chain, cut: Cut) -> tuple[Batch, Tensor]:
             :, 0
         ]
         task, labels = task.on(index), labels[index]
-    levels, sizes = _grow(task, chain, labels, cut)
+    levels, sizes = _grow(task, chain, labels, cut, depth if cut is Cut.PRINCIPAL else 1)
 
     for level, below in zip(levels[-2::-1], levels[:0:-1], strict=True):
         best = torch.zeros_like(level.sizes).index_copy_(0, below.nodes, below.gain.clamp_min(0))

@@ -1,0 +1,41 @@
+"""Prediction from centres on the sphere."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..data import Directions
+from ..data._ops import similarities
+from ..data._table import Table
+from ..inference._spherical_kmeans import nearest
+from ._base import Clusterer, numerical
+
+SPACE = Directions(takes_sparse=True)
+
+
+class CentreEstimator(Clusterer):
+    """Labels each row by the centre with which it has the highest cosine."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _keep(self, table: Table, centres: Tensor) -> None:
+        self._centres = centres
+        self.cluster_centers_ = table.export(centres.to(table.dtype, copy=True))
+        self.n_clusters_ = len(centres)
+        self._remember(SPACE, table.rows)
+
+    @numerical
+    def predict(self, x: Any) -> Any:
+        """Return each row's nearest centre, or −1 for an all-zero row."""
+        table = self._read_new(x)
+        return table.report(nearest(table.rows, self._centres)[0], -1)
+
+    @numerical
+    def score(self, x: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the mean cosine of the usable rows to their nearest centres."""
+        rows = self._read_new(x, sample_weight).rows
+        best = rows.collect(lambda _, x: similarities(x, self._centres).amax(1), self.n_clusters_)
+        return float(rows.weights() @ best.double()) / rows.total

@@ -1,0 +1,186 @@
+"""Finding clusters of any shape among embeddings, from a fine mixture and a neighbour graph."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..data import Rows
+from ..data._ops import group_sum
+from ..data._team import Streams
+from ..families import ClusterModel, VMFFamily
+from ..families._sketch import leading_axes
+from ..manifolds._sphere import unit
+from ._chain import Chain, start_chain
+from ._merges import closed_sweep, refit_sweep
+from ._neighbours import Graph, neighbour_graph
+from ._passes import Task
+from ._splits import Cut, propose_splits
+from ._tree import Tree, link
+
+_AXES = 64
+_ROWS_PER_COMPONENT, _COMPONENTS = 5, 600
+# The share of a cluster label's entropy that neighbours must have in common for it to pay.
+_PRICE = 0.73
+# In a vote, the weight of the cosine to a cluster's mean, beside the share of links into it.
+_MEAN_VOTE = 0.5
+_SHARP = 1e5
+
+
+@dataclass(frozen=True)
+class Topics:
+    """Each row's fine ``component``, its ``atom`` and its ``cluster``, and the rows' graph.
+
+    An atom is a set of components that one cluster of the family explains better than several.
+    """
+
+    component: Tensor
+    atom: Tensor
+    cluster: Tensor
+    graph: Graph
+    smoothed: Tensor
+
+
+def reduce(z: Tensor) -> Tensor:
+    """Return features centred, on their leading axes, at unit length."""
+    z = z - z.mean(0)
+    if z.shape[1] > _AXES:
+        z = z @ leading_axes(Rows.of(z), _AXES).to(z.dtype)
+    # A constant coordinate keeps the distance from the centre, which matters in low dimension.
+    height = 0.15 * z.square().sum(1).mean().sqrt().clamp_min(1e-30)
+    return unit(torch.cat([z, height.expand(len(z), 1)], 1)).float()
+
+
+def _components(z: Tensor, count: int, streams: Streams, rounds: int, sweeps: int) -> Chain:
+    """Run the sampler from ``count`` clusters at random rows, letting splits double them in three rounds."""
+    task = Task(Rows.of(z), streams, max_clusters=3 * count // 2)
+    centres = z[torch.randperm(len(z), generator=streams.shared, device=z.device)[:count]]
+    labels = task.rows.collect(lambda _, x: (x @ centres.mT).argmax(1), count)
+    # One very high concentration keeps the components small, and alike in extent.
+    chain = start_chain(task, VMFFamily(_SHARP).bind(task.rows), labels, count, 1.0)
+    for _ in range(rounds):
+        chain = closed_sweep(task, chain, *propose_splits(task, chain, Cut.PRINCIPAL, depth=1))[0]
+        chain = refit_sweep(task, chain)[0]
+        task = replace(task, max_clusters=task.max_clusters + count // 4)
+    for _ in range(sweeps):
+        chain = refit_sweep(task, chain)[0]
+    return chain
+
+
+def _atoms(task: Task, model: ClusterModel, component: Tensor, tree: Tree) -> Tensor:
+    """Return each component's atom: the cut of the tree with the highest posterior."""
+    chain = start_chain(task, model, component, len(tree), 1.0)
+    for _ in range(2):  # Learn the typical spread, without which small clusters would never pay.
+        model = model.update_prior(
+            chain.stats, model.estimate(chain.stats, chain.params), task.streams.shared
+        )
+    joins, size = tree.joins.tolist(), len(tree)
+    node, children, depth = list(range(size)), [], [0] * size
+    for i, j in joins:
+        children.append((node[i], node[j]))
+        depth.append(1 + max(depth[node[i]], depth[node[j]]))
+        node[i] = size + len(children) - 1
+    pairs = torch.tensor(children, dtype=torch.long, device=component.device).view(-1, 2)
+    padding = torch.zeros_like(pairs[:, 0])
+    stats, params = chain.stats.cat(chain.stats[padding]), chain.params.cat(chain.params[padding])
+    heights = torch.tensor(depth[size:], device=component.device)
+    for height in range(1, max(depth) + 1):
+        new = (heights == height).nonzero()[:, 0]
+        left, right = pairs[new].unbind(1)
+        pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
+        stats, params = stats.put(size + new, pooled), params.put(size + new, at)
+    whole = (model.posterior(stats, params).log_evidence() + stats.weight.lgamma()).tolist()
+
+    best = whole[:size]
+    for number, (left_node, right_node) in enumerate(children, size):
+        best.append(max(whole[number], best[left_node] + best[right_node]))
+    atom = list(range(len(whole)))
+    for number in range(len(whole) - 1, size - 1, -1):
+        if atom[number] != number or best[number] == whole[number]:
+            for child in children[number - size]:
+                atom[child] = atom[number]
+    return torch.tensor(atom[:size], device=component.device).unique(return_inverse=True)[1]
+
+
+def price(tree: Tree) -> float:
+    """Return the price of entropy, lowered where the graph is too noisy for any level to pay."""
+    level = tree.modularity.argmax()
+    shared = float(tree.information[level] / tree.entropy[level].clamp_min(1e-12))
+    return min(_PRICE, shared)
+
+
+def _relax(graph: Graph, smoothed: Tensor, cluster: Tensor) -> Tensor:
+    """Move each row to the cluster that has most of its links and the nearest mean."""
+    rows, count = Rows.of(smoothed), int(cluster.max()) + 1
+    shares = graph.strength / graph.strength.sum(1, keepdim=True).clamp_min(1e-9)
+    means = _MEAN_VOTE * unit(group_sum(smoothed, cluster, None, count)).float()
+
+    def vote(part: slice, z: Tensor) -> Tensor:
+        return (
+            (z @ means.mT)
+            .scatter_add_(1, cluster[graph.neighbours[part]], shares[part].float())
+            .argmax(1)
+        )
+
+    return rows.collect(vote, count)
+
+
+def _relax_atoms(cluster: Tensor, links: Tensor, sums: Tensor) -> Tensor:
+    """Do the same for whole atoms, whose inner links don't hold them in place."""
+    count = int(cluster.max()) + 1
+    outward = (links / links.sum(1, keepdim=True).clamp_min(1e-300)).fill_diagonal_(0)
+    directions, parity = unit(sums), torch.arange(len(links), device=links.device) % 2
+    for step in range(20):
+        votes = group_sum(outward.mT, cluster, None, count).mT
+        best = (
+            votes + _MEAN_VOTE * directions @ unit(group_sum(sums, cluster, None, count)).mT
+        ).argmax(1)
+        # Half move at a time, or two neighbours would swap for ever.
+        cluster = torch.where(parity == step % 2, best, cluster)
+    return cluster
+
+
+def find_topics(rows: Rows, model: ClusterModel, streams: Streams, least: int = 1) -> Topics:
+    """Cluster distinct, encoded rows on one device, finely enough for ``least`` clusters."""
+    size = len(rows)
+    z = reduce(rows.collect(lambda _, x: model.features(x)))
+    if size == 1:
+        zero = rows.zeros(1, dtype=torch.long)
+        return Topics(zero, zero, zero, Graph(zero[None], z.new_ones(1, 1)), z)
+    index = _components(z, math.ceil(1.5 * math.sqrt(size)), streams, rounds=0, sweeps=4)
+    graph = neighbour_graph(z, index.params.loc.float())
+    smoothed = graph.smooth(z)
+    wanted = max(min(size // _ROWS_PER_COMPONENT, _COMPONENTS), size // 20, 16, 4 * least)
+    chain = _components(smoothed, min(size, wanted // 2), streams, rounds=3, sweeps=6)
+    component = chain.labels
+    tree = link(graph.links(component, len(chain)), chain.params.loc)
+    atom = _atoms(Task(rows, streams), model, component, tree)[component]
+
+    count = int(atom.max()) + 1
+    links, sums = graph.links(atom, count), group_sum(smoothed, atom, None, count)
+    tree = link(links, unit(sums))
+    # The evidence has ruled out one cluster if there are several atoms.
+    level = 1 if count == 1 else 2 + int(tree.scores(price(tree))[1:].argmax())
+    cluster = atom
+    if level < count:
+        cluster = _relax_atoms(tree.cut(level), links, sums)[atom]
+        for _ in range(4):
+            cluster = _relax(graph, smoothed, cluster)
+    return Topics(component, atom, cluster.unique(return_inverse=True)[1], graph, smoothed)
+
+
+def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the first copy of each distinct row, in an order that doesn't depend on the one
+    they came in, and each row's position among those."""
+    flat = x.flatten(1)
+    probe = torch.arange(1, flat.shape[1] + 1, dtype=torch.float64, device=x.device).square().sin()
+    order = Rows.of(flat).collect(lambda _, part: part.double() @ probe).argsort(stable=True)
+    steps = Rows.of(order[1:, None]).collect(
+        lambda part, at: (flat[at[:, 0]] - flat[order[part]]).abs().amax(1) > 1e-6, flat.shape[1]
+    )
+    group = torch.empty_like(order).index_copy_(
+        0, order, torch.nn.functional.pad(steps.cumsum(0), (1, 0))
+    )
+    first = order.new_full((int(group.max()) + 1,), len(x))
+    return first.scatter_reduce_(0, group, torch.arange(len(x), device=x.device), "amin"), group

@@ -1,0 +1,65 @@
+"""How a cluster's mean moves between frames in DDP-vMF-means (Straub, Campbell, How, Fisher 2015)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..manifolds._sphere import SPHERE, unit
+
+_MAX_STEPS = 60
+
+
+def solve_angles(
+    weight: Tensor, stiffness: float, steps: Tensor, pull: Tensor, gap: Tensor
+) -> Tensor:
+    """Return (θ, φ, η) on a new first axis, for any ``gap`` ζ in [0, π].
+
+    They solve weight·sin θ = stiffness·sin φ = pull·sin η, with θ + steps·φ + η = ζ. Only the
+    angle of the weakest of the three can pass a right angle, so that one is found, by Newton's
+    method within a bracket, and the others follow from their arcsines.
+    """
+    weight, steps, pull, gap = torch.broadcast_tensors(weight, steps, pull, gap)
+    strength = torch.stack([weight, torch.full_like(weight, stiffness), pull]).clamp_min(1e-300)
+    repeats = torch.stack([torch.ones_like(gap), steps.to(gap.dtype), torch.ones_like(gap)])
+    least, weakest = strength.min(0, keepdim=True)
+    leads = torch.zeros_like(strength, dtype=torch.bool).scatter_(0, weakest, True)
+    ratio = least / strength
+    low, high = torch.zeros_like(gap), gap / repeats.gather(0, weakest)[0]
+    angle = gap / (repeats * ratio).sum(0)
+    for _ in range(_MAX_STEPS):
+        angles = torch.where(leads, angle, (ratio * angle.sin()).asin())
+        excess = (repeats * angles).sum(0) - gap
+        if not (excess.abs() > 1e-13).any():
+            break
+        slope = (repeats * torch.where(leads, 1.0, ratio * angle.cos() / angles.cos())).sum(0)
+        low, high = torch.where(excess < 0, angle, low), torch.where(excess < 0, high, angle)
+        newton = angle - excess / slope
+        angle = torch.where(
+            (newton >= low) & (newton <= high) & (slope > 0), newton, (low + high) / 2
+        )
+    return angles
+
+
+def transition(
+    anchor: Tensor, weight: Tensor, stiffness: float, steps: Tensor, total: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Move old means ``anchor`` [K, D] towards the sums ``total`` of their new rows.
+
+    Returns the new means, the new weights, and the objective's share: the rows' cosines less the
+    cost of the move.
+    """
+    pull = total.norm(dim=1)
+    target = torch.where(pull[:, None] > 0, unit(total), anchor)
+    theta, phi, eta = solve_angles(weight, stiffness, steps, pull, SPHERE.dist(anchor, target))
+    mean = unit(SPHERE.expmap(target, eta[:, None] * unit(SPHERE.logmap(target, anchor))))
+    gain = pull * eta.cos() - 2 * (
+        weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2
+    )
+    return mean, gain + weight + stiffness * steps, gain
+
+
+def revival_slack(weight: Tensor, stiffness: float, steps: Tensor) -> Tensor:
+    """Return a bound on how far one row's gain can exceed its cosine with the old mean."""
+    # A move by an angle a gains at most a, and costs at least 2a²/(π²·compliance).
+    return math.pi**2 / 8 * (1 / weight + steps / stiffness)
