@@ -1,6 +1,9 @@
 """Differentiable mixture models on manifolds."""
 
-from . import distributions, families, manifolds, nn, special
+import importlib
+from types import ModuleType
+
+from . import data, distributions, families, heads, manifolds, nn, regression, special
 from .cluster import (
     DDPVMFMeans,
     DPMixture,
@@ -10,4 +13,35 @@ from .cluster import (
     SphericalKMeans,
     SubspaceClustering,
 )
+from .regression import DPGeodesicRegression, GeodesicRegression
 from .serialization import load, save
+
+__version__ = "0.1.0"
+# ``lightning`` and ``plot`` are public too. They load on first use, as their imports are slow.
+__all__ = [
+    "DDPVMFMeans",
+    "DPGeodesicRegression",
+    "DPMixture",
+    "DPVMFMeans",
+    "EmbeddingClustering",
+    "FiniteMixture",
+    "GeodesicRegression",
+    "SphericalKMeans",
+    "SubspaceClustering",
+    "data",
+    "distributions",
+    "families",
+    "heads",
+    "load",
+    "manifolds",
+    "nn",
+    "regression",
+    "save",
+    "special",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("lightning", "plot"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from . import cluster  # noqa: F401  (importing a class makes it loadable)
+from . import cluster, heads, regression  # noqa: F401  (importing a class makes it loadable)
 from .data import _archive
 from .data._table import choose_device
 

@@ -4,22 +4,37 @@ from typing import Any
 
 from torch import Tensor
 
-from ..data import Directions
+from .. import nn
+from ..data import Batch, Directions
 from ..data._ops import similarities
 from ..data._table import Table
 from ..inference._spherical_kmeans import nearest
+from ..special._bessel import vmf_concentration
 from ._base import Clusterer, numerical
 
 SPACE = Directions(takes_sparse=True)
 
 
+def vmf_mixture(centres: Tensor, stats: Batch) -> nn.Mixture:
+    """Return equal vMFs at the centres, so that each row's likeliest is its nearest."""
+    resultant = (stats.sum * centres).sum() / stats.weight.sum()
+    return nn.Mixture(
+        nn.VonMisesFisher(centres, vmf_concentration(centres.shape[1], resultant, 1e6))
+    )
+
+
 class CentreEstimator(Clusterer):
     """Labels each row by the centre with which it has the highest cosine."""
+
+    _stats: Batch
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _as_mixture(self) -> tuple[Any, nn.Mixture]:
+        return "vmf", vmf_mixture(self._centres, self._stats)
 
     def _keep(self, table: Table, centres: Tensor) -> None:
         self._centres = centres

@@ -72,6 +72,7 @@ class DPVMFMeans(CentreEstimator):
         self.labels_ = table.report(order.argsort()[labels], -1)
         self.objective_, self.n_iter_ = found.objective, len(state.trace)
         self.trace_ = {"objective": np.array(state.trace)}
+        self._stats = found.stats[order]
         self._keep(table, found.centres[order])
         return self
 
@@ -180,6 +181,9 @@ class DDPVMFMeans(CentreEstimator):
         self.n_iter_ = len(trace)
         self._keep(table, seen.mean)
         return self
+
+    def _as_mixture(self) -> Any:
+        raise TypeError("a head can't start from a stream, whose ids outgrow any fixed capacity")
 
     @numerical
     def predict(self, x: Any) -> Any:

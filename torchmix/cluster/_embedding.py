@@ -7,6 +7,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from .. import nn
 from ..data import Batch, Directions, Rows, storable
 from ..data._arguments import check_integer
 from ..data._ops import group_sum, paired_dot, tally
@@ -16,9 +17,11 @@ from ..families._vmf import direction
 from ..inference._atlas import Atlas, build_atlas, open_new_topics
 from ..inference._passes import Task, log_density
 from ..inference._run import progress_bar
+from ..inference._spherical_kmeans import sums
 from ..inference._topics import distinct, find_topics, price
 from ..special._draws import uniform_like
 from ._base import Clusterer, check_enough_rows, numerical
+from ._centres import vmf_mixture
 from ._mixture import mixture_module
 
 _SPACE = Directions()
@@ -206,6 +209,11 @@ class EmbeddingClustering(Clusterer):
             for k in sorted({chosen, count} | (others - {1} if chosen > 1 else set()))
         }
         self._remember(_SPACE, rows)
+
+    def _as_mixture(self) -> tuple[Any, nn.Mixture]:
+        sample = self._sample
+        stats = sums(Rows.of(sample.x, sample.weight), sample.label, self.n_clusters_)
+        return "vmf", vmf_mixture(direction(stats.sum), stats)
 
     def _level(self, atlas: Atlas, count: int) -> Tensor:
         if count > len(atlas.tree):

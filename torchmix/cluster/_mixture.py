@@ -55,6 +55,10 @@ class MixtureEstimator(Clusterer):
         )
         self.cluster_centers_ = table.export(torch.Tensor.clone(centres.data))
 
+    def _as_mixture(self) -> tuple[Any, nn.Mixture]:
+        """Return the family, and one component of it for each cluster."""
+        return self.family, self.model_
+
     def _encode(self, x: Any, weight: Any = None) -> tuple[Table, Rows]:
         table = self._read_new(x, weight)
         return table, self._model.encode(table.rows)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, Self
 
+from .. import nn
 from ..data import storable
 from ..data._arguments import check_choice, check_integer, check_number
 from ..families import ClusterModel, WatsonFamily
@@ -57,6 +58,9 @@ class SubspaceClustering(MixtureEstimator):
         self.random_state = random_state
         self.device = device
         self.progress = progress
+
+    def _as_mixture(self) -> tuple[Any, nn.Mixture]:
+        return WatsonFamily(self.rank), self.model_
 
     def _attempt(self, task: Task, model: ClusterModel, axial: bool) -> Subspaces:
         count = (

@@ -92,6 +92,7 @@ class Covariances(Space):
     """SPD matrices, in float64, shrunk towards the identity of the same trace."""
 
     shrinkage: float = 0.0
+    allow_zero: bool = True
     ndim = 2
     layout = "[N, n, n]"
 
@@ -99,7 +100,7 @@ class Covariances(Space):
         return len(shape) == 2 and shape[0] == shape[1] >= 1
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        status = _status(x, zero_is_empty=True)
+        status = _status(x, self.allow_zero)
         resolution = max(2 * torch.finfo(x.dtype).eps, 1e-14)
         x = x.double()
         lopsided = (x - x.mT).abs().amax((1, 2)) > 1e-2 * x.abs().amax((1, 2))

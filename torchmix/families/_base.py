@@ -136,9 +136,9 @@ class ClusterModel(ABC):
     def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
         """Return the model with its hyperparameters drawn given the clusters."""
 
-    @abstractmethod
     def module(self, params: Batch) -> DistributionModule:
-        """Return the clusters as a float64 module on the user's rows."""
+        """Return the clusters as a float64 module on the user's rows, for a ``model_``."""
+        raise NotImplementedError(f"{type(self).__name__} has no module")
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         """Return the log-density [n] of rows in a new cluster; by default, by Monte Carlo."""

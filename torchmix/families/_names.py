@@ -1,5 +1,7 @@
 """Families by name."""
 
+from typing import Any
+
 from . import Family, GaussianFamily, SPDFamily, TangentGaussianFamily, VMFFamily, WatsonFamily
 
 _FAMILIES: dict[str, type[Family]] = {
@@ -18,3 +20,21 @@ def as_family(family: str | Family) -> Family:
     if isinstance(family, str) and family in _FAMILIES:
         return _FAMILIES[family]()
     raise ValueError(f"family must be a Family or one of {list(_FAMILIES)}, got {family!r}")
+
+
+def family_settings(family: str | Family) -> str | dict[str, Any] | Family:
+    """Describe one of the library's families in plain values; any other stays as it is."""
+    names = {kind: name for name, kind in _FAMILIES.items()}
+    if isinstance(family, str) or type(family) not in names:
+        return family
+    settings = {
+        k: v.tolist() if hasattr(v, "tolist") else v for k, v in family.get_params().items()
+    }
+    return {"name": names[type(family)], **settings}
+
+
+def family_from_settings(settings: dict[str, Any]) -> Family:
+    """Undo :func:`family_settings`."""
+    return as_family(settings["name"]).set_params(
+        **{k: v for k, v in settings.items() if k != "name"}
+    )

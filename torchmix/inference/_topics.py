@@ -141,8 +141,13 @@ def _relax_atoms(cluster: Tensor, links: Tensor, sums: Tensor) -> Tensor:
     return cluster
 
 
-def find_topics(rows: Rows, model: ClusterModel, streams: Streams, least: int = 1) -> Topics:
-    """Cluster distinct, encoded rows on one device, finely enough for ``least`` clusters."""
+def find_topics(
+    rows: Rows, model: ClusterModel, streams: Streams, least: int = 1, most: int = 2**31
+) -> Topics:
+    """Cluster distinct, encoded rows on one device, into at most ``most`` clusters.
+
+    The components are fine enough for ``least`` clusters.
+    """
     size = len(rows)
     z = reduce(rows.collect(lambda _, x: model.features(x)))
     if size == 1:
@@ -162,7 +167,7 @@ def find_topics(rows: Rows, model: ClusterModel, streams: Streams, least: int = 
     tree = link(links, unit(sums))
     # The evidence has ruled out one cluster if there are several atoms.
     level = 1 if count == 1 else 2 + int(tree.scores(price(tree))[1:].argmax())
-    cluster = atom
+    cluster, level = atom, min(level, most)
     if level < count:
         cluster = _relax_atoms(tree.cut(level), links, sums)[atom]
         for _ in range(4):

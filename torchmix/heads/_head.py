@@ -1,0 +1,200 @@
+"""A mixture layer whose number of clusters changes."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import torch
+import torch.distributed as dist
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..cluster._base import numerical
+from ..data import Rows, storable
+from ..data._arguments import check_integer, check_number
+from ..data._table import read_table
+from ..data._team import Team
+from ..distributions._base import full_precision, promote
+from ..families import Family
+from ..families._names import as_family
+from ..inference._topics import distinct
+from ..manifolds import expm
+from ._reservoir import Reservoir
+from ._restructure import Plan, hand_down_moments, recluster
+
+# The log joint density of an unused slot: −inf would turn gradients into NaN.
+_MASKED = -1e30
+
+
+class HeadOutput(NamedTuple):
+    """``responsibilities`` and ``log_joint`` are [N, max_clusters], and ``labels`` [N].
+
+    ``loss`` is the mean negative log-likelihood for each coordinate of a row.
+    """
+
+    responsibilities: Tensor
+    loss: Tensor
+    labels: Tensor
+    log_joint: Tensor
+
+
+@storable("ClusteringHead")
+class ClusteringHead(nn.Module):
+    """A mixture on top of a network, which starts with one cluster and splits and merges.
+
+    It has ``max_clusters`` slots, of which ``active`` marks those in use, so no shape ever
+    changes. Labels are slots. In training mode it keeps a sample of the rows that it sees; call
+    :meth:`update` after each epoch to recluster them.
+
+    Args:
+        dim: the length of a row or, for the SPD family, the size of a matrix.
+        temperature: None finds clusters as ``EmbeddingClustering`` does. A number runs the
+            split/merge moves of ``DPMixture`` at that temperature.
+        memory: the rows in the sample, on each rank.
+
+    >>> head = ClusteringHead(8, max_clusters=16)
+    >>> output = head(torch.eye(8)[:3].repeat(50, 1) + 0.05 * torch.randn(150, 8))
+    >>> output.loss.backward()
+    >>> head.update()
+    3
+    """
+
+    active: Tensor
+    last_sample: Tensor
+
+    def __init__(
+        self,
+        dim: int,
+        family: str | Family = "vmf",
+        max_clusters: int = 256,
+        *,
+        temperature: float | None = None,
+        memory: int = 16384,
+        random_state: int = 0,
+    ) -> None:
+        super().__init__()
+        self.family = as_family(family)
+        space = self.family.space()
+        check_integer("dim", dim, 3 - space.ndim)
+        check_integer("max_clusters", max_clusters)
+        check_integer("memory", memory, 16)
+        check_integer("random_state", random_state, 0)
+        check_number("temperature", temperature, optional=True)
+        self.dim, self.max_clusters = dim, max_clusters
+        self.temperature, self.random_state = temperature, random_state
+        self._reservoir = Reservoir(memory, (dim,) * space.ndim)
+
+        # Every slot holds a valid, broad cluster, from rows that stand in for the data.
+        generator = torch.Generator("cpu").manual_seed(random_state)
+        noise = torch.randn(
+            max(max_clusters, 32), *self._reservoir.shape, generator=generator, device="cpu"
+        )
+        rows = Rows.of(space.prepare(noise if space.ndim == 1 else expm(noise / dim**0.5))[0])
+        model = self.family.bind(rows)
+        self.components = model.module(
+            model.start(model.encode(rows).read(slice(max_clusters)))
+        ).float()
+        self.logits = nn.Parameter(noise.new_zeros(max_clusters))
+        self.register_buffer("active", rows.arange(max_clusters) == 0)
+        self.register_buffer("last_sample", rows.zeros(dtype=torch.long))
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, max_clusters: int = 256, **options: Any) -> Self:
+        """Return a head that starts with a fitted estimator's clusters, under the same labels."""
+        check_is_fitted(estimator)
+        if not hasattr(estimator, "_as_mixture"):
+            raise TypeError(f"a head can't start from a {type(estimator).__name__}")
+        family, mixture = estimator._as_mixture()
+        count = len(mixture.logits)
+        if count > max_clusters:
+            raise ValueError(
+                f"the estimator has {count} clusters, more than max_clusters={max_clusters}"
+            )
+        head = cls(estimator.n_features_in_, family, max_clusters, **options).to(
+            mixture.logits.device
+        )
+        slots = torch.arange(count, device=head.active.device)
+        head._install(
+            Plan({name: value.data for name, value in mixture.named_parameters()}, slots, slots), ()
+        )
+        return head
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of slots in use."""
+        return int(self.active.sum())
+
+    def _log_joint(self, x: Tensor) -> Tensor:
+        slots = self.active.nonzero()[:, 0]
+        with full_precision(x):
+            values = self.components._select(slots).log_prob(x.unsqueeze(1)) + self.logits[
+                slots
+            ].log_softmax(0)
+        return values.new_full((len(x), self.max_clusters), _MASKED).index_copy(1, slots, values)
+
+    def forward(self, x: Tensor, observe: bool | None = None) -> HeadOutput:
+        """Score a batch. It joins the sample if ``observe``, which by default is ``training``."""
+        shape = self._reservoir.shape
+        if x.shape[1:] != shape:
+            raise ValueError(f"expected a batch of shape [N, *{list(shape)}], got {list(x.shape)}")
+        x = promote(x)
+        if self.training if observe is None else observe:
+            self._reservoir.add(x.detach())
+        log_joint = self._log_joint(x)
+        loss = -log_joint.logsumexp(1).mean() / x.shape[1:].numel()
+        return HeadOutput(log_joint.softmax(1), loss, log_joint.argmax(1), log_joint)
+
+    @numerical
+    def update(self, optimizers: Optimizer | Iterable[Optimizer] = ()) -> int:
+        """Split and merge on the rows seen since the last update, and return the new K.
+
+        Pass the optimizers that train the head, so that their moments follow the clusters. Under
+        torch.distributed, call it on every rank. It waits while the sample is under half the
+        size of the last one, as after a part of an epoch.
+        """
+        team, device = Team(dist.is_available() and dist.is_initialized()), self.active.device
+        sample = torch.cat(team.gather(self._reservoir.rows(torch.device("cpu")))).to(device)
+        if len(sample) < max(2, int(self.last_sample) // 2):
+            return self.n_clusters
+        self._reservoir.clear()
+        plan = None
+        with team.together():
+            if team.rank == 0:  # One rank decides, so that rounding can't set them apart.
+                rows = read_table(sample, self.family.space(), name="the head's input").rows
+                x = rows.read(slice(None))
+                x = x[distinct(x)[0]]
+                old = Rows.of(x).collect(
+                    lambda _, part: self._log_joint(part).argmax(1),
+                    self.max_clusters * x[0].numel() // self.dim,
+                )
+                plan = recluster(
+                    x, old, self.family, self.temperature, self.max_clusters, self.random_state
+                ).to("cpu")
+        self._install(
+            team.gather(plan)[0].to(device),
+            [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),
+        )
+        self.last_sample.fill_(len(sample))
+        if self.n_clusters == self.max_clusters > 1:
+            warnings.warn(
+                f"the head reached max_clusters={self.max_clusters}; raise it", stacklevel=3
+            )
+        return self.n_clusters
+
+    @torch.no_grad()
+    def _install(self, plan: Plan, optimizers: Iterable[Optimizer]) -> None:
+        """Write in place, so that optimizers and DistributedDataParallel keep their references."""
+        for name, parameter in self.named_parameters():
+            parameter.index_copy_(0, plan.slots, plan.values[name].to(parameter.dtype))
+            hand_down_moments(optimizers, parameter, plan)
+        self.active.fill_(False).index_fill_(0, plan.slots, True)
+
+    def get_extra_state(self) -> Tensor:
+        return self._reservoir.pack(self.active.device)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._reservoir.unpack(state)
+
+    def extra_repr(self) -> str:
+        return f"n_clusters={self.n_clusters}, max_clusters={self.max_clusters}"

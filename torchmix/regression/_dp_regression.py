@@ -1,0 +1,216 @@
+"""The Dirichlet-process mixture of geodesic regressions (DP-MGLM)."""
+
+from dataclasses import replace
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor
+
+from ..cluster._base import numerical
+from ..cluster._dp_mixture import check_sampler, report_run
+from ..data import Batch, Rows, Vectors, storable
+from ..data._arguments import check_integer, check_number
+from ..data._team import Streams, draw_seed
+from ..distributions import SPDNormal
+from ..inference._chain import start_chain
+from ..inference._hmc import mix
+from ..inference._passes import Task, assign, draw_labels, measure, settle
+from ..inference._run import run
+from ..inference._sampler import Draw, Sampler, SamplerState
+from ..inference._summary import point_estimate
+from ..manifolds import OnlineFrechetMean, karcher_mean
+from ..manifolds._spd import POSITIVE_DEFINITE, congruence
+from ..manifolds._spectral import symmetrize
+from ._base import Regressor, follow
+from ._model import RegressionModel
+from ._pairs import covariate_source, everything
+
+_TUNING_STEPS = 20
+# Only this many of a draw's likeliest clusters enter a prediction.
+_CONTRIBUTORS = 4
+
+
+class _TunedSampler(Sampler):
+    """Ends the warm-up by tuning HMC's step size, which then stays fixed."""
+
+    def step(self, state: SamplerState) -> SamplerState:
+        after = super().step(state)
+        if state.warm or not after.warm:
+            return after
+        chain, task = after.chain, self.task
+        model = cast(RegressionModel, chain.model)
+        dynamics, point = model.dynamics(
+            chain.stats, chain.params, lambda at: measure(task, model, chain.labels, at)
+        )
+        steps = dynamics.tune(
+            point, model.step_size.expand(len(chain)), _TUNING_STEPS, task.streams.shared
+        )[1]
+        return replace(
+            after, chain=replace(chain, model=replace(model, step_size=steps.quantile(0.25)))
+        )
+
+
+def _join_same_geodesics(
+    task: Task, model: RegressionModel, labels: Tensor, params: Batch
+) -> Tensor:
+    """Return each cluster's group, among those that differ only in where their covariates lie."""
+    group = task.rows.arange(len(params))
+    stats, params = settle(task, model, labels, params, 3)
+    while len(params) > 1:
+        evidence = model.posterior(stats, params).response_evidence()
+        left, right = torch.triu_indices(len(params), len(params), 1, device=group.device)
+        pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
+        gain = model.posterior(pooled, at).response_evidence() - evidence[left] - evidence[right]
+        best = gain.nan_to_num(nan=-torch.inf).argmax(0, keepdim=True)
+        keep = task.rows.arange(len(params)) != right[best]
+        joined = (keep.cumsum(0) - 1)[torch.where(group == right[best], left[best], group)]
+        stats, params = settle(
+            task, model, joined[labels], params.put(left[best], at[best])[keep], 3
+        )
+        if not model.posterior(stats, params).response_evidence().sum() > evidence.sum():
+            break
+        group = joined
+    return group
+
+
+@storable("DPGeodesicRegression")
+class DPGeodesicRegression(Regressor):
+    """A mixture of local geodesic regressions, each with its own region of covariates.
+
+    Args:
+        scale: the noise σ of the responses, or None to infer it.
+        shrinkage: as in :class:`~torchmix.families.SPDFamily`, for singular responses.
+
+    The other arguments are those of :class:`~torchmix.DPMixture`. ``labels_`` gives one label to
+    clusters that follow the same geodesic, and ``scale_`` is the posterior mean of σ.
+
+    >>> x = torch.linspace(-1, 1, 80)
+    >>> y = (3 * x.abs() + 0.05 * torch.randn(80)).exp().view(-1, 1, 1)
+    >>> DPGeodesicRegression(n_samples=10, random_state=0).fit(x, y).n_clusters_
+    2
+    """
+
+    def __init__(
+        self,
+        n_samples: int = 100,
+        *,
+        alpha: float | None = 1.0,
+        scale: float | None = None,
+        shrinkage: float = 0.0,
+        n_warmup: int | None = None,
+        max_clusters: int = 256,
+        random_state: Any = None,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_samples = n_samples
+        self.alpha = alpha
+        self.scale = scale
+        self.shrinkage = shrinkage
+        self.n_warmup = n_warmup
+        self.max_clusters = max_clusters
+        self.random_state = random_state
+        self.device = device
+        self.progress = progress
+
+    @numerical
+    def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior given covariates [N, d] and responses [N, n, n]."""
+        check_sampler(self)
+        check_number("scale", self.scale, optional=True)
+        table, responses = self._read_pairs(x, y, sample_weight)
+        _, task, index = self._task(table)
+        covariates, matrices = everything(table), everything(responses)
+        used = slice(None) if index is None else index
+        weight, scale = task.rows.weight, None if self.scale is None else float(self.scale)
+        model = RegressionModel.for_pairs(
+            Rows.of(covariates[used], weight), Rows.of(matrices[used], weight), scale
+        )
+        packed = model.pack(covariates, matrices)
+        task = Task(Rows.of(packed[used], weight), task.streams, max_clusters=self.max_clusters)
+        sampler = _TunedSampler(task, self.n_warmup, self.n_samples, self.alpha is None)
+
+        def start() -> SamplerState:
+            chain = start_chain(
+                task,
+                model,
+                task.rows.zeros(len(task.rows), dtype=torch.long),
+                1,
+                float(self.alpha or 1.0),
+            )
+            for _ in range(5):  # Splits must be judged against the noise that one geodesic leaves.
+                chain = replace(
+                    chain,
+                    model=chain.model.update_prior(chain.stats, chain.params, task.streams.shared),
+                )
+            return sampler.start(chain)
+
+        state = run(task, sampler, start, self.progress)
+        final = cast(RegressionModel, state.chain.model)
+        params, log_weights = point_estimate(task, state.chain)
+        labels = assign(Rows.of(packed), final, params, log_weights)[0]
+        labels = _join_same_geodesics(task, final, labels[used], params)[labels]
+        sizes = task.counts(labels[used], int(labels.max()) + 1)
+        self.labels_ = table.export(sizes.argsort(descending=True, stable=True).argsort()[labels])
+        self.n_clusters_, self._dtype = len(sizes), responses.dtype
+        self._draws = state.draws or [Draw(final, params, log_weights.exp(), state.chain.alpha)]
+        self.scale_ = float(
+            torch.stack([cast(RegressionModel, d.model).noise for d in self._draws]).rsqrt().mean()
+        )
+        self._remember(Vectors(), table.rows)
+        report_run(self, state)
+        return self
+
+    @staticmethod
+    def _gate(draw: Draw, x: Tensor) -> tuple[RegressionModel, Tensor, Tensor]:
+        """Return a draw's model, standardised covariates, and their clusters' log odds."""
+        model = cast(RegressionModel, draw.model)
+        x = (x - model.shift) / model.scale
+        return (
+            model,
+            x,
+            model.covariate_scores(x[:, None], draw.params.centre, draw.params.variance)
+            + draw.sizes.log(),
+        )
+
+    @staticmethod
+    def _local(params: Batch, x: Tensor, labels: Tensor) -> Tensor:
+        """Return the prediction of each row's cluster, in whitened units."""
+        tangent = mix((x - params.centre[labels])[:, None], params.slopes[labels])[:, 0]
+        return follow(params.root[labels], tangent)
+
+    def _predict(self, x: Tensor) -> Tensor:
+        running = OnlineFrechetMean()
+        for draw in self._draws:
+            model, z, logits = self._gate(draw, x)
+            shares, labels = logits.softmax(1).topk(min(_CONTRIBUTORS, logits.shape[1]))
+            mean = self._local(draw.params, z, labels[:, 0])
+            mixed = (shares[:, 0] < 0.999).nonzero()[:, 0]
+            if len(mixed):
+                points = torch.stack(
+                    [self._local(draw.params, z[mixed], column) for column in labels[mixed].mT], 1
+                )
+                points = torch.where(shares[mixed, :, None, None] > 1e-4, points, points[:, :1])
+                mean[mixed] = karcher_mean(
+                    POSITIVE_DEFINITE, points, shares[mixed], max_iter=10, tol=1e-3
+                )
+            mean = running.update(mean)
+        return symmetrize(congruence(torch.linalg.inv(model.whitener), mean))
+
+    @numerical
+    def sample(self, x: Any, n_samples: int = 1, random_state: Any = None) -> Any:
+        """Return posterior predictive draws [n_samples, N, n, n] for each row of covariates."""
+        check_integer("n_samples", n_samples)
+        table = self._read_new(covariate_source(x))
+        covariates, device = everything(table), table.rows.device
+        generator = Streams(draw_seed(random_state), device).shared
+        locs, scales = [], []
+        for number in torch.randint(
+            len(self._draws), (n_samples,), generator=generator, device=device
+        ).tolist():
+            model, z, logits = self._gate(self._draws[number], covariates)
+            locs.append(self._local(self._draws[number].params, z, draw_labels(logits, generator)))
+            scales.append(model.noise.rsqrt())
+        loc = congruence(torch.linalg.inv(model.whitener), torch.stack(locs))
+        law = SPDNormal(symmetrize(loc), torch.stack(scales)[:, None], validate_args=False)
+        return table.export(law.sample(generator=generator).to(self._dtype))

@@ -1,0 +1,109 @@
+"""Manifold HMC for any log-density."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data._arguments import check_integer, check_number
+from ..data._team import Streams, draw_seed
+from ..distributions._base import positive_definite
+from ..inference._hmc import Hamiltonian, HMCInfo
+from ..manifolds._spd import congruence, frame
+from ..manifolds._spectral import eye_like, symmetrize
+
+
+class HMCSamples(NamedTuple):
+    """Draws ``base`` [S, K, n, n] and ``tangents`` [S, K, d, n, n], with ``info`` [S, K]."""
+
+    base: Tensor
+    tangents: Tensor
+    info: HMCInfo
+    step_size: Tensor
+
+
+class ManifoldHMC:
+    """Samples K chains of an SPD matrix and, optionally, of tangent vectors at it.
+
+    ``log_density(base)``, or ``log_density(base, tangents)``, gets float64 [K, n, n] and
+    [K, d, n, n] and returns [K], differentiably. It is a density against the Riemannian volume,
+    and the metric's own measure on each tangent space. It may be called on NaN.
+
+    >>> from torchmix.distributions import SPDNormal
+    >>> target = SPDNormal(torch.eye(2), 0.5, validate_args=False)
+    >>> ManifoldHMC(target.log_prob).sample(torch.eye(2).expand(4, 2, 2), n_samples=5).base.shape
+    torch.Size([5, 4, 2, 2])
+    """
+
+    def __init__(
+        self, log_density: Callable[..., Tensor], step_size: float = 0.1, n_leapfrog: int = 5
+    ) -> None:
+        check_number("step_size", step_size)
+        check_integer("n_leapfrog", n_leapfrog)
+        self.log_density, self.step_size, self.n_leapfrog = log_density, step_size, n_leapfrog
+
+    def _target(self, root: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            shift = root.new_zeros(
+                len(root), 1 + tangents.shape[1], *root.shape[1:]
+            ).requires_grad_()
+            moved = root @ (eye_like(root) + shift[:, 0] / 2)
+            arguments = [symmetrize(moved @ moved.mT)]
+            if tangents.shape[1]:
+                arguments.append(symmetrize(congruence(moved[:, None], tangents + shift[:, 1:])))
+            value = self.log_density(*arguments)
+            if value.shape != (len(root),):
+                raise ValueError(
+                    f"log_density must return shape [{len(root)}], got {list(value.shape)}"
+                )
+            (gradient,) = torch.autograd.grad(value.sum(), shift)
+        return value.detach().double(), symmetrize(gradient)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        base: Tensor,
+        tangents: Tensor | None = None,
+        *,
+        n_samples: int = 1000,
+        n_warmup: int = 100,
+        random_state: Any = None,
+    ) -> HMCSamples:
+        """Run chains from ``base`` [K, n, n]; each tunes its step size during the warm-up."""
+        check_integer("n_samples", n_samples)
+        check_integer("n_warmup", n_warmup, 0)
+        if (
+            base.ndim != 3
+            or base.shape[1] != base.shape[2]
+            or not positive_definite.check(base).all()
+        ):
+            raise ValueError(
+                f"base must hold SPD matrices, [K, n, n], got shape {list(base.shape)}"
+            )
+        tangents = base[:, None][:, :0] if tangents is None else tangents
+        if tangents.ndim != 4 or (len(tangents), *tangents.shape[2:]) != base.shape:
+            raise ValueError(
+                f"tangents must have shape [K, d, n, n] to match base, got {list(tangents.shape)}"
+            )
+        generator = Streams(draw_seed(random_state), base.device).shared
+        root, inverse = frame(base)
+        mass = eye_like(root.new_zeros(1 + tangents.shape[1])).expand(len(base), -1, -1)
+        dynamics = Hamiltonian(self._target, mass, self.n_leapfrog)
+        point = dynamics.at(root, congruence(inverse[:, None], symmetrize(tangents.double())))
+        point, step_size = dynamics.tune(
+            point, root.new_full((len(base),), self.step_size), n_warmup, generator
+        )
+        draws = []
+        for _ in range(n_samples):
+            point, info = dynamics.step(point, step_size, generator)
+            draws.append(
+                (point.root @ point.root.mT, congruence(point.root[:, None], point.tangents), *info)
+            )
+        bases, vectors, accepted, error = map(torch.stack, zip(*draws, strict=True))
+        return HMCSamples(
+            symmetrize(bases).to(base.dtype),
+            symmetrize(vectors).to(base.dtype),
+            HMCInfo(accepted, error),
+            step_size,
+        )
