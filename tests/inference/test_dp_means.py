@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchmix
 from torchmix import DDPVMFMeans, DPVMFMeans
-from torchmix.inference._transition import revival_slack, solve_angles
+from torchmix.inference._transition import revival_slope, solve_angles
 
 
 def angles(w, beta, steps, r, gap):
@@ -127,7 +127,7 @@ def test_streams_give_the_sequential_ids(seed):
     for _ in range(8):
         centres += 0.1 * rng.normal(size=centres.shape)
         x = rows(
-            rng, centres[rng.permutation(5)[: rng.integers(1, 5)]], rng.choice([0, 3, 40, 400]), 0.2
+            rng, centres[rng.permutation(5)[: rng.integers(1, 5)]], rng.choice([0, 1, 3, 40, 400]), 0.2
         )
         np.testing.assert_array_equal(model.partial_fit(x).labels_, reference.frame(x))
         assert (np.diff(model.trace_["objective"]) > -1e-9).all()
@@ -150,7 +150,7 @@ def test_angles_solve_the_equations_and_maximise_the_gain(w, beta, steps, r, gap
     assert gain(w, beta, steps, r, theta, phi, eta) >= -searched.fun - 1e-6 * max(1, r)
     if r:
         one = gain(w, beta, steps, 1, *solve_angles(w_, beta, steps_, r_ / r_, gap_).tolist())
-        assert one <= math.cos(gap) + revival_slack(w_, beta, steps_) + 1e-9
+        assert one <= 1 - (1 - math.cos(gap)) * revival_slope(w_, beta, steps_) + 1e-9
 
 
 def test_clusters_revive_then_are_forgotten_and_a_saved_stream_resumes(tmp_path):

@@ -8,7 +8,7 @@ from .. import nn
 from ..data import Batch, Directions
 from ..data._ops import similarities
 from ..data._table import Table
-from ..inference._spherical_kmeans import nearest
+from ..inference._nearest import nearest
 from ..special._bessel import vmf_concentration
 from ._base import Clusterer, numerical
 

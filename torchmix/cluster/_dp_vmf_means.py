@@ -12,7 +12,7 @@ from ..data._arguments import check_integer, check_number
 from ..data._table import Table, read_table
 from ..inference._dp_means import DPMeans, Memory
 from ..inference._run import run, run_quietly
-from ..inference._spherical_kmeans import nearest
+from ..inference._nearest import nearest
 from ._base import numerical
 from ._centres import SPACE, CentreEstimator
 
@@ -160,12 +160,11 @@ class DDPVMFMeans(CentreEstimator):
             state = run_quietly(means, means.start())
             found, trace, old = state.clustering, state.trace, len(known)
             born = len(found.centres) - old
-            weight = found.stats.sum.norm(dim=1)
-            weight[:old] = memory.moved(rows.arange(old), found.stats.sum[:old])[1]
+            weight = found.weights
             ids = torch.cat([known.id, next_id + rows.arange(born)])
             now = Batch(id=ids, mean=found.centres, weight=weight, unseen=torch.zeros_like(weight))
             known, next_id = now.where(found.stats.weight > 0, known.cat(now[old:])), next_id + born
-            labels = ids[found.labels]
+            labels = ids.index_select(0, found.labels)
             if index is not None:
                 seen = known[known.unseen == 0]
                 labels = seen.id[nearest(table.rows, seen.mean)[0]].index_copy_(0, index, labels)

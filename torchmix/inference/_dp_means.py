@@ -10,13 +10,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data import Batch, Rows
-from ..data._ops import similarities
+from ..data._ops import similarities, tally
 from ..data._rows import dense
 from ..families._vmf import direction
-from ._spherical_kmeans import best_two, moved_sums, nearest, sums
-from ._transition import revival_slack, transition
+from ._nearest import best_two, closest_two
+from ._spherical_kmeans import moved_sums, sums
+from ._transition import revival_slope, transition
 
 _FIRST_BLOCK = 256
 
@@ -42,21 +44,28 @@ class Memory:
         )
         return mean, weight, gain + self.fading * unseen
 
-    def ceiling(self) -> Tensor:
-        """Return what, added to a row's cosine with the old mean, bounds its revival score."""
-        return revival_slack(self.weight, self.stiffness, self.unseen) + self.fading * self.unseen
+    def scoring(self, centres: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+        """Return vectors and offsets that give cosines with active clusters, upper bounds on the
+        revival scores of dormant ones, and −inf for those that are gone."""
+        extra = (0, len(active) - len(self))
+        slope = revival_slope(self.weight, self.stiffness, self.unseen)
+        offset = pad(1 - slope + self.fading * self.unseen, extra, value=-math.inf)
+        return centres * torch.where(active, 1, pad(slope, extra))[:, None], torch.where(active, 0, offset)
 
 
 @dataclass(frozen=True)
 class Clustering:
     """The remembered clusters come first in ``centres``, whether or not they have rows.
 
-    A row's label beats every other choice by at least its ``lead``.
+    A row's label beats every other choice by at least its ``lead`` less ``spent``. ``weights``
+    are those that the clusters would carry to the next frame.
     """
 
     centres: Tensor
+    weights: Tensor
     labels: Tensor
     lead: Tensor
+    spent: float
     stats: Batch
     objective: float
 
@@ -64,186 +73,170 @@ class Clustering:
 class _Pass:
     """One sequential pass over the rows, done in blocks."""
 
-    def __init__(
-        self, rows: Rows, threshold: float, memory: Memory, centres: Tensor, old: Tensor | None
-    ) -> None:
+    def __init__(self, rows: Rows, threshold: float, memory: Memory, before: Clustering | None) -> None:
         self.rows, self.threshold, self.memory = rows, threshold, memory
-        self.centres, self.eventful = centres.clone(), False
-        self.labels = rows.zeros(len(rows), dtype=torch.long)
-        self.lead = rows.zeros(len(rows), dtype=rows.like.dtype)
+        self.centres = (memory.mean if before is None else before.centres).clone()
+        self.labels = torch.empty(len(rows), dtype=torch.long, device=rows.device)
+        self.lead = torch.empty_like(self.labels, dtype=rows.like.dtype)
         # Each cluster's last row of the pass before, while no row of this pass has joined it.
-        self.last = rows.zeros(len(centres), dtype=torch.long).fill_(-1)
-        if old is not None:
-            self.last.scatter_reduce_(0, old, rows.arange(len(rows)), "amax")
+        self.last = rows.zeros(len(self.centres), dtype=torch.long).fill_(-1)
+        if before is not None:
+            self.last.scatter_reduce_(0, before.labels, rows.arange(len(rows)), "amax")
         self.active = self.last >= 0
+        # Earlier rows' leads ignore later events: those before ``stale`` are void, and revivals
+        # may have cost the others ``spent``.
+        self.stale, self.spent = 0, 0.0
+
+    def _exact(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return dense rows' scores, exact wherever they could win, and the dormant clusters
+        that were solved for, with the means that they would revive at."""
+        vectors, offset = self.memory.scoring(self.centres, self.active)
+        means, scores = x[:0], x @ vectors.mT + offset
+        rival = pad(scores.masked_fill(~self.active, -math.inf), (0, 1), value=self.threshold).amax(1, keepdim=True)
+        row, column = ((scores >= rival) & ~self.active).nonzero().unbind(1)
+        if len(row):
+            means, _, scores[row, column] = self.memory.moved(column, x[row])
+        return scores, column, means
 
     def _score(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each row's best cluster, its score, and a bound on every other's."""
+        """Return each row's best cluster and its score, and the next; dormant ones by a bound."""
         if len(self.centres) == 0:
             nothing = torch.full((len(x),), -math.inf, dtype=x.dtype, device=x.device)
             return torch.zeros_like(nothing, dtype=torch.long), nothing, nothing.clone()
-        remembered, centres = len(self.memory), self.centres.clone()
-        dormant = ~self.active[:remembered]
-        centres[:remembered][dormant] = self.memory.mean[dormant]
-        offset = torch.where(self.active, 0.0, -math.inf).to(x.dtype)
-        offset[:remembered] = torch.where(dormant, self.memory.ceiling(), 0)
-        labels, best, second = best_two(similarities(x, centres).add_(offset))
-        if dormant.any():  # Solve for a revival's angles only where its bound is in the lead.
-            hopeful = ((best >= self.threshold) & ~self.active[labels]).nonzero()[:, 0]
-            if len(hopeful):
-                some = dense(x.index_select(0, hopeful))
-                scores = similarities(some, centres).add_(offset)
-                row, column = ((scores >= self.threshold) & ~self.active).nonzero().unbind(1)
-                scores[row, column] = self.memory.moved(column, some[row].double())[2].to(x.dtype)
-                labels[hopeful], best[hopeful], second[hopeful] = best_two(scores)
-        return labels, best, second
+        if self.active.all():
+            return closest_two(x, self.centres)
+        return closest_two(x, *self.memory.scoring(self.centres, self.active))
 
     def _first_event(self, start: int, labels: Tensor, best: Tensor) -> tuple[int, int]:
-        """Return the first row that opens or revives a cluster, or is the only one left in its
+        """Return the first row that may open or revive a cluster, or is the only one left in its
         own; and in that last case the cluster, else −1."""
-        size = len(labels)
-        opens = best < self.threshold
-        if len(self.active):
-            opens |= ~self.active[labels]
-        first = int(opens.byte().argmax()) if opens.any() else size
-        ending = ((self.last >= start) & (self.last <= start + min(first, size - 1))).nonzero()[
-            :, 0
-        ]
+        first = size = len(labels)
+        if size and (best.amin() < self.threshold or not self.active.all()):
+            opens = best < self.threshold
+            if len(self.active):
+                opens |= (~self.active).index_select(0, labels)
+            first = int(opens.byte().argmax()) if opens.view(torch.uint8).amax() else size
+        ending = ((self.last >= start) & (self.last <= start + min(first, size - 1))).nonzero()[:, 0]
         if len(ending) == 0:
             return first, -1
-        joined = torch.full_like(self.last, size).scatter_reduce_(
-            0, labels[:first], self.rows.arange(first), "amin"
-        )
+        joined = torch.full_like(self.last, size).scatter_reduce_(0, labels[:first], self.rows.arange(first), "amin")
         last = self.last[ending] - start
         row, which = torch.where(joined[ending] >= last, last, size).min(0)
         return (int(row), int(ending[which])) if row < size else (first, -1)
 
-    def _open(self, row: Tensor, label: Tensor, score: Tensor) -> int:
-        """Give one row a new cluster, or the dormant one that it has chosen."""
-        if score < self.threshold:
-            self.centres = torch.cat([self.centres, row])
-            self.active = torch.cat([self.active, self.active.new_ones(1)])
-            self.last = torch.cat([self.last, self.last.new_full((1,), -1)])
-            return len(self.centres) - 1
-        self.centres[label], self.active[label] = self.memory.moved(label[None], row)[0][0], True
-        return int(label)
+    def _decide(self, row: Tensor, position: int) -> tuple[int, bool]:
+        """Label one row exactly, opening or reviving as it asks; tell whether it did."""
+        (scores,), dormant, means = self._exact(row)
+        label = int(pad(scores, (0, 1), value=self.threshold).argmax())
+        if label == len(self.centres):
+            self.centres, self.stale = torch.cat([self.centres, row]), position + 1
+            self.active, self.last = pad(self.active, (0, 1), value=True), pad(self.last, (0, 1), value=-1)
+        elif self.active[label]:
+            return label, False
+        else:
+            self.centres[label], self.active[label] = means[dormant == label][0], True
+            moved = (self.centres[label] - self.memory.mean[label]).norm()
+            self.spent = max(self.spent, float(moved - self.memory.fading * self.memory.unseen[label]))
+        return label, True
 
-    def _block(self, start: int, x: Tensor) -> None:
+    def _block(self, start: int, x: Tensor) -> bool:
+        """Label a block of rows, and tell whether it held any event."""
         labels, best, second = self._score(x)
-        done, weight = 0, self.rows.weight
+        done, weight, eventful = 0, self.rows.weight, False
         while True:
             event, alone = self._first_event(start + done, labels[done:], best[done:])
             event += done
-            if event > done:
+            if event > done and self.last.amax() >= 0:
                 self.last.index_fill_(0, labels[done:event], -1)
             if event == len(x):
                 break
-            self.eventful, done = True, event
+            eventful, done = True, event
             if alone >= 0:
                 self.last[alone] = -1
                 # A row that stands for several keeps itself company, for as long as it stays.
                 if weight is not None and weight[start + event] > 1 and labels[event] == alone:
                     continue
-                self.active[alone] = False
-                changed, revisit = alone, alone < len(self.memory)
+                self.active[alone], again = False, labels[done:] == alone
+                if alone < len(self.memory):
+                    self.centres[alone], self.stale = self.memory.mean[alone], start + event
+                    again.fill_(True)
             else:
                 row = dense(x.index_select(0, self.rows.arange(1) + event)).double()
-                labels[event] = changed = self._open(row, labels[event], best[event])
-                done, revisit = event + 1, False
-                scores = similarities(x, self.centres[changed][None])[done:, 0]
-                wins = (scores > best[done:]) | (
-                    (scores == best[done:]) & (labels[done:] > changed)
-                )
-                stale = labels[done:] == changed
-                labels[done:].masked_fill_(wins, changed)
-                best[done:] = torch.where(wins, scores, best[done:])
-                if changed >= len(self.memory) or not (stale & ~wins).any():
+                changed, opened = self._decide(row, start + event)
+                labels[event], second[event], self.last[changed], done = changed, math.inf, -1, event + 1
+                if not opened:  # The bound misled, and would again: settle the rows like this one.
+                    index = ((best[done:] >= self.threshold) & ~self.active[labels[done:]]).nonzero()[:, 0] + done
+                    exact = best_two(self._exact(dense(x.index_select(0, index)).double())[0].to(x.dtype))
+                    labels[index], best[index], second[index] = exact
                     continue
-            again = ((labels[done:] == changed) | revisit).nonzero()[:, 0] + done
-            labels[again], best[again], _ = self._score(x.index_select(0, again))
+                scores = similarities(x, self.centres[changed][None])[done:, 0]
+                own, top, runner = labels[done:], best[done:], second[done:]
+                held = own == changed
+                # A revived cluster's rows keep it, unless their exact score is no longer ahead.
+                again = held & (scores <= runner)
+                wins = held | (scores > top) | ((scores == top) & (own > changed))
+                runner.copy_(torch.where(held, runner, runner.maximum(scores.minimum(top))))
+                top.copy_(torch.where(wins, scores, top))
+                own.masked_fill_(wins, changed)
+            index = again.nonzero()[:, 0] + done
+            if len(index):
+                labels[index], best[index], second[index] = self._score(x.index_select(0, index))
         self.labels[start : start + len(x)] = labels
-        # After an event, the earlier rows' leads would ignore the cluster that it opened.
-        self.lead[start : start + len(x)] = best - second.clamp_min_(self.threshold)
+        torch.sub(best, second.clamp_min_(self.threshold), out=self.lead[start : start + len(x)])
+        return eventful
 
     def run(self) -> None:
         # Events crowd at the start of a pass, so blocks start small and grow while all is calm.
-        start, step, eventful = 0, _FIRST_BLOCK, False
+        start, step = 0, _FIRST_BLOCK
         while start < len(self.rows):
-            self.eventful = False
-            self._block(start, self.rows.read(slice(start, start + step)))
-            start, eventful = start + step, eventful or self.eventful
-            most = self.rows.chunk_length(len(self.centres))
-            step = min(most, step if self.eventful else 8 * step)
-            if self.eventful:
-                self.lead[:start] = 0
-        self.eventful = eventful
+            eventful = self._block(start, self.rows.read(slice(start, start + step)))
+            start += step
+            step = min(self.rows.chunk_length(2 * len(self.centres)), step * (2 if eventful else 16))
+        self.lead[: self.stale] = 0
 
 
-def _fitted(
-    memory: Memory, threshold: float, centres: Tensor, labels: Tensor, lead: Tensor, stats: Batch
-) -> Clustering:
-    """Move the centres to their rows, and lower each lead by as much as that could cost it."""
+def _fitted(memory: Memory, threshold: float, centres: Tensor, labels: Tensor, lead: Tensor, spent: float, stats: Batch) -> Clustering:
+    """Move the centres to their rows, and count what that could cost a lead."""
     filled, remembered = stats.weight > 0, len(memory)
-    moved, score = direction(stats.sum), stats.sum.norm(dim=1) + threshold - 1
+    weights = stats.sum.norm(dim=1)
+    moved, score = direction(stats.sum), weights + threshold - 1
     if remembered:
         index = torch.arange(remembered, device=labels.device)
-        moved[:remembered], _, score[:remembered] = memory.moved(index, stats.sum[:remembered])
-    drift = torch.where(filled, (moved - centres).norm(dim=1), 0).max()
-    return Clustering(moved, labels, lead - 2 * float(drift), stats, float(score[filled].sum()))
+        moved[:remembered], weights[:remembered], score[:remembered] = memory.moved(index, stats.sum[:remembered])
+        moved[:remembered] = torch.where(filled[:remembered, None], moved[:remembered], memory.mean)
+    drift = float(((moved - centres).norm(dim=1) * filled).max())
+    return Clustering(moved, weights, labels, lead, spent + 2 * drift, stats, float(score @ filled.double()))
 
 
-def _full_step(
-    rows: Rows, threshold: float, memory: Memory, before: Clustering | None
-) -> Clustering:
-    sweep = _Pass(
-        rows,
-        threshold,
-        memory,
-        memory.mean if before is None else before.centres,
-        before and before.labels,
-    )
+def _full_step(rows: Rows, threshold: float, memory: Memory, before: Clustering | None) -> Clustering:
+    sweep = _Pass(rows, threshold, memory, before)
     sweep.run()
     stats = sums(rows, sweep.labels, len(sweep.centres))
     keep = (stats.weight > 0) | (rows.arange(len(stats)) < len(memory))
     labels = sweep.labels if keep.all() else (keep.cumsum(0) - 1)[sweep.labels]
-    return _fitted(memory, threshold, sweep.centres[keep], labels, sweep.lead, stats[keep])
+    return _fitted(memory, threshold, sweep.centres[keep], labels, sweep.lead, sweep.spent, stats[keep])
 
 
-def _quick_step(
-    rows: Rows, threshold: float, memory: Memory, before: Clustering
-) -> Clustering | None:
-    """Relabel only the rows whose lead is spent; None if any might open or empty a cluster."""
-    doubtful = (before.lead <= 1e-6).nonzero()[:, 0]
+def _quick_step(rows: Rows, threshold: float, memory: Memory, before: Clustering) -> Clustering | None:
+    """Relabel, in place, the rows whose lead is spent; None if any might open or empty a cluster."""
+    doubtful = (before.lead <= before.spent + 1e-6).nonzero()[:, 0]
     if len(doubtful) > len(rows) / 2:
         return None
-    some, old = rows.subset(doubtful), before.labels[doubtful]
+    some, old = rows.subset(doubtful), before.labels.index_select(0, doubtful)
     filled = before.stats.weight > 0
-    staying = before.stats.weight - sums(some, old, len(filled)).weight
-    heaviest = 1.0 if rows.weight is None else rows.weight.max()
-    if (filled & (staying < 1.5 * heaviest)).any():
+    staying = before.stats.weight - tally(old, some.weights(), len(filled))
+    if (filled & (staying < 1.5 * (1 if rows.weight is None else rows.weight.max()))).any():
         return None
-    index = filled.nonzero()[:, 0]
-    labels, best, lead = nearest(some, before.centres[index])
-    rival = torch.full_like(best, threshold)
-    dormant = (~filled[: len(memory)]).nonzero()[:, 0]
-    if len(dormant):
-        ceiling = memory.ceiling()[dormant].to(best.dtype)
-        revival = some.collect(
-            lambda _, x: similarities(x, memory.mean[dormant]).add_(ceiling).amax(1), len(dormant)
-        )
-        rival = rival.maximum(revival)
-    if (best <= rival).any():
-        return None
-    stats = moved_sums(some, before.stats, old, index[labels])
-    lead = before.lead.index_copy(0, doubtful, lead.minimum(best - rival))
-    return _fitted(
-        memory,
-        threshold,
-        before.centres,
-        before.labels.index_copy(0, doubtful, index[labels]),
-        lead,
-        stats,
-    )
+    scoring = (before.centres,) if filled.all() else memory.scoring(before.centres, filled)
+    labels, lead = torch.empty_like(old), before.lead.new_empty(len(old))
+    for part, x in some.chunks(len(filled)):
+        labels[part], best, second = closest_two(x, *scoring)
+        if best.amin() < threshold or not filled.index_select(0, labels[part]).all():
+            return None
+        lead[part] = best - second.clamp_min_(threshold) + before.spent
+    stats = moved_sums(some, before.stats, old, labels)
+    labels, lead = before.labels.index_copy_(0, doubtful, labels), before.lead.index_copy_(0, doubtful, lead)
+    return _fitted(memory, threshold, before.centres, labels, lead, before.spent, stats)
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,17 @@
 """Lloyd's algorithm on the sphere, skipping the rows that can't change cluster."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..data import Batch, Rows, storable
-from ..data._ops import group_sum, paired_dot, similarities, tally
+from ..data._ops import group_sum, paired_dot, tally
 from ..families._vmf import direction
+from ._nearest import nearest
 from ._passes import Task, total
 from ._restarts import Attempt
 from ._seeding import seed_centres
-
-
-def best_two(scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the first best column of scores [n, K], its score, and the next; overwrites them."""
-    best, labels = scores.max(1)
-    return labels, best, scores.scatter_(1, labels[:, None], -math.inf).amax(1)
-
-
-def nearest(rows: Rows, centres: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each row's nearest centre, its cosine, and how far the runner-up is behind."""
-    labels = rows.zeros(len(rows), dtype=torch.long)
-    best, second = rows.zeros(2, len(rows), dtype=rows.like.dtype)
-    centres = centres.to(rows.like.dtype)
-    for part, x in rows.chunks(len(centres)):
-        labels[part], best[part], second[part] = best_two(similarities(x, centres))
-    return labels, best, best - second
 
 
 def sums(rows: Rows, labels: Tensor, count: int) -> Batch:
@@ -35,6 +19,10 @@ def sums(rows: Rows, labels: Tensor, count: int) -> Batch:
 
     def chunk(part: slice, x: Tensor) -> Batch:
         weight = None if rows.weight is None else rows.weight[part]
+        if weight is None and count <= 8 and x.shape[1] <= 16 and not x.is_sparse:
+            # Two thin products are several times faster here than scattered sums.
+            member = (labels[part].to(x.dtype) - rows.arange(count).to(x.dtype)[:, None]).abs_().clamp_max_(1).neg_().add_(1)
+            return Batch(weight=member.sum(1).double(), sum=(member @ x).double())
         return Batch(
             weight=tally(labels[part], rows.weights(part), count),
             sum=group_sum(x, labels[part], weight, count),
@@ -71,7 +59,7 @@ class KMeans:
 
     def begin(self) -> Attempt:
         centres = direction(seed_centres(self.task, self.count))
-        labels, _, lead = nearest(self.task.rows, centres)
+        labels, lead = nearest(self.task.rows, centres)
         return Attempt(KMeansState(centres, labels, lead, sums(self.task.rows, labels, self.count)))
 
     def _centres(self, state: KMeansState) -> Tensor:
@@ -95,10 +83,10 @@ class KMeans:
         lead = state.lead - drift[state.labels] - drift.max()
         doubtful = (lead <= 1e-6).nonzero()[:, 0]
         if len(doubtful) > 0.7 * len(rows):  # Gathering that many costs more than it saves.
-            labels, _, lead = nearest(rows, centres)
+            labels, lead = nearest(rows, centres)
         else:
             labels = state.labels.clone()
-            labels[doubtful], _, lead[doubtful] = nearest(rows.subset(doubtful), centres)
+            labels[doubtful], lead[doubtful] = nearest(rows.subset(doubtful), centres)
         stats = moved_sums(rows, state.stats, state.labels, labels)
         objective = float((stats.sum * centres).sum()) / rows.total
         converged = objective - attempt.objective <= self.tol * (1 - objective)

@@ -1,11 +1,10 @@
 """How a cluster's mean moves between frames in DDP-vMF-means (Straub, Campbell, How, Fisher 2015)."""
 
-import math
-
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from ..manifolds._sphere import SPHERE, unit
+from ..manifolds._sphere import any_tangent
 
 _MAX_STEPS = 60
 
@@ -49,17 +48,20 @@ def transition(
     Returns the new means, the new weights, and the objective's share: the rows' cosines less the
     cost of the move.
     """
-    pull = total.norm(dim=1)
-    target = torch.where(pull[:, None] > 0, unit(total), anchor)
-    theta, phi, eta = solve_angles(weight, stiffness, steps, pull, SPHERE.dist(anchor, target))
-    mean = unit(SPHERE.expmap(target, eta[:, None] * unit(SPHERE.logmap(target, anchor))))
-    gain = pull * eta.cos() - 2 * (
-        weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2
-    )
+    pull, along = total.norm(dim=1), (total * anchor).sum(1)
+    across = total - along[:, None] * anchor
+    sideways = across.norm(dim=1)
+    gap = torch.atan2(sideways, along)
+    if not (sideways > 1e-12 * pull).all():  # Straight ahead or behind, any way round is as good.
+        across = torch.where((sideways > 1e-12 * pull)[:, None], across, any_tangent(anchor))
+    theta, phi, eta = solve_angles(weight, stiffness, steps, pull, gap)
+    turn = (gap - eta)[:, None]
+    mean = normalize(turn.cos() * anchor + turn.sin() * normalize(across, eps=1e-300))
+    gain = pull * eta.cos() - 2 * (weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2)
     return mean, gain + weight + stiffness * steps, gain
 
 
-def revival_slack(weight: Tensor, stiffness: float, steps: Tensor) -> Tensor:
-    """Return a bound on how far one row's gain can exceed its cosine with the old mean."""
-    # A move by an angle a gains at most a, and costs at least 2a²/(π²·compliance).
-    return math.pi**2 / 8 * (1 / weight + steps / stiffness)
+def revival_slope(weight: Tensor, stiffness: float, steps: Tensor) -> Tensor:
+    """Return s such that one row's gain is at most 1 − s·(1 − cos ζ), and nearly that."""
+    # sin(ζ/2) is at most the sum of the sines of the half angles; Cauchy-Schwarz does the rest.
+    return 1 / (1 + 1 / weight + steps / stiffness)

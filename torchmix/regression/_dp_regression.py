@@ -5,6 +5,7 @@ from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from ..cluster._base import numerical
 from ..cluster._dp_mixture import check_sampler, report_run
@@ -73,6 +74,13 @@ def _join_same_geodesics(
     return group
 
 
+def _best_power(odds: Tensor, labels: Tensor, weight: Tensor) -> float:
+    """Return the power, from 1 to 8, under which log odds [N, K] make the labels likeliest."""
+    powers = [2 ** (step / 2) for step in range(7)]
+    losses = [weight @ cross_entropy(power * odds, labels, reduction="none") for power in powers]
+    return powers[int(torch.stack(losses).argmin())]
+
+
 @storable("DPGeodesicRegression")
 class DPGeodesicRegression(Regressor):
     """A mixture of local geodesic regressions, each with its own region of covariates.
@@ -80,6 +88,8 @@ class DPGeodesicRegression(Regressor):
     Args:
         scale: the noise σ of the responses, or None to infer it.
         shrinkage: as in :class:`~torchmix.families.SPDFamily`, for singular responses.
+        sharpen: Gaussians blur the border between regions that really abut. This raises the
+            clusters' prediction weights to the power that best predicts the training labels.
 
     The other arguments are those of :class:`~torchmix.DPMixture`. ``labels_`` gives one label to
     clusters that follow the same geodesic, and ``scale_`` is the posterior mean of σ.
@@ -97,6 +107,7 @@ class DPGeodesicRegression(Regressor):
         alpha: float | None = 1.0,
         scale: float | None = None,
         shrinkage: float = 0.0,
+        sharpen: bool = True,
         n_warmup: int | None = None,
         max_clusters: int = 256,
         random_state: Any = None,
@@ -107,6 +118,7 @@ class DPGeodesicRegression(Regressor):
         self.alpha = alpha
         self.scale = scale
         self.shrinkage = shrinkage
+        self.sharpen = sharpen
         self.n_warmup = n_warmup
         self.max_clusters = max_clusters
         self.random_state = random_state
@@ -149,6 +161,10 @@ class DPGeodesicRegression(Regressor):
         final = cast(RegressionModel, state.chain.model)
         params, log_weights = point_estimate(task, state.chain)
         labels = assign(Rows.of(packed), final, params, log_weights)[0]
+        self._power = 1.0
+        if self.sharpen:
+            odds = self._gate(Draw(final, params, log_weights.exp(), state.chain.alpha), covariates[used])[2]
+            self._power = _best_power(odds, labels[used], task.rows.weights())
         labels = _join_same_geodesics(task, final, labels[used], params)[labels]
         sizes = task.counts(labels[used], int(labels.max()) + 1)
         self.labels_ = table.export(sizes.argsort(descending=True, stable=True).argsort()[labels])
@@ -161,17 +177,12 @@ class DPGeodesicRegression(Regressor):
         report_run(self, state)
         return self
 
-    @staticmethod
-    def _gate(draw: Draw, x: Tensor) -> tuple[RegressionModel, Tensor, Tensor]:
+    def _gate(self, draw: Draw, x: Tensor) -> tuple[RegressionModel, Tensor, Tensor]:
         """Return a draw's model, standardised covariates, and their clusters' log odds."""
         model = cast(RegressionModel, draw.model)
         x = (x - model.shift) / model.scale
-        return (
-            model,
-            x,
-            model.covariate_scores(x[:, None], draw.params.centre, draw.params.variance)
-            + draw.sizes.log(),
-        )
+        odds = model.covariate_scores(x[:, None], draw.params.centre, draw.params.variance)
+        return model, x, self._power * (odds + draw.sizes.log())
 
     @staticmethod
     def _local(params: Batch, x: Tensor, labels: Tensor) -> Tensor:

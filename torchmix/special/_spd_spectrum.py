@@ -1,8 +1,9 @@
 """Draws of the log-eigenvalues of a Riemannian Gaussian on SPD matrices.
 
-Their density is ∝ exp(−‖r‖²/2σ²)·∏ sinh(|r_i − r_j|/2). No rejection sampler copes with every
-size and σ, so each draw is the end of its own Hamiltonian chain. The gaps between eigenvalues
-are unit·softplus(y), and the chain moves y, whitened at its mode: that law is nearly standard normal.
+Their density is ∝ exp(−‖r‖²/2σ²)·∏ sinh(|r_i − r_j|/2). Narrow laws are drawn exactly, by
+rejection. No envelope copes with wide ones, so each such draw is the end of its own Hamiltonian
+chain. The gaps between eigenvalues are unit·softplus(y), and the chain moves y, whitened at its
+mode, where the law is nearly standard normal.
 """
 
 import math
@@ -11,8 +12,10 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, pad, softplus
 
-from ._draws import metropolis, normal_like, uniform_like
+from ._draws import metropolis, normal_like, symmetric_normal_like, uniform_like
 
+# Up to this (size·σ)², rejection keeps about a third of its proposals or more.
+_REJECTION_LIMIT, _MAX_ROUNDS = 9.0, 200
 _NEWTON_STEPS = 12
 _TRAJECTORIES = 24
 _LEAPFROGS = 5
@@ -98,6 +101,23 @@ def _chains(
     return y
 
 
+def _reject(size: int, scale: Tensor, generator: Generator | None) -> Tensor:
+    """Draw centred spectra exactly, from a Gaussian ensemble widened by sinh(x)/x ≤ exp(x²/6)."""
+    widened = (scale**-2 - size / 12).rsqrt()
+    result = scale.new_full((len(scale), size), math.nan)
+    pending = widened[:, 0].isfinite().nonzero()[:, 0]
+    for _ in range(_MAX_ROUNDS):
+        if len(pending) == 0:
+            break
+        r = torch.linalg.eigvalsh(symmetric_normal_like(scale[pending, None].expand(-1, size, size), generator))
+        r = (r - r.mean(1, keepdim=True)) * widened[pending]
+        half = ((r[:, :, None] - r[:, None]) / 2).abs().clamp_min(1e-30)
+        accepted = metropolis(((half.sinh() / half).log() - half**2 / 6).sum((1, 2)) / 2, generator)
+        result[pending[accepted]] = r[accepted]
+        pending = pending[~accepted]
+    return result
+
+
 def spd_log_eigenvalues(
     size: int, scale: Tensor, count: int, generator: Generator | None
 ) -> Tensor:
@@ -106,6 +126,8 @@ def spd_log_eigenvalues(
     trace = normal_like(scale.expand(count, -1, 1), generator) * scale / math.sqrt(size)
     if size == 1 or trace.numel() == 0:
         return trace.expand(-1, -1, size)
+    if (scale.nan_to_num() ** 2).max() * size * max(size, 3) <= _REJECTION_LIMIT:
+        return _reject(size, scale.expand(count, -1, 1).reshape(-1, 1), generator).view(count, -1, size) + trace
     mode, root = _laplace(size, scale)
     block = max(1, 2**19 // (len(scale) * size * size))
     draws = [
