@@ -37,11 +37,30 @@ def regression(setting):
         runs = []
         for number in range(8):
             x, y, truth = local_geodesics(600, 2 + number % 4, noise)
-            models = [DPGeodesicRegression(**options), *(GeodesicRegression(center, **options) for center in (True, False))]
-            seconds = [setting.time(lambda m=m, x=x, y=y: m.fit(x[:300], y[:300]))[0] for m in models]
-            runs.append([*(m.score(x[300:], y[300:]) for m in models), intrinsic_r2(y[300:], truth[300:]), seconds[0]])
+            models = [
+                DPGeodesicRegression(**options),
+                *(GeodesicRegression(center, **options) for center in (True, False)),
+            ]
+            seconds = [
+                setting.time(lambda m=m, x=x, y=y: m.fit(x[:300], y[:300]))[0] for m in models
+            ]
+            runs.append(
+                [
+                    *(m.score(x[300:], y[300:]) for m in models),
+                    intrinsic_r2(y[300:], truth[300:]),
+                    seconds[0],
+                ]
+            )
         mixture, centred, uncentred, ceiling, seconds = np.mean(runs, 0)
-        show(f"test R², eight data sets, σ = {noise}", ">= 0.79", DP=mixture, centred=centred, uncentred=uncentred, true_curve=ceiling, fit_s=seconds)
+        show(
+            f"test R², eight data sets, σ = {noise}",
+            ">= 0.79",
+            DP=mixture,
+            centred=centred,
+            uncentred=uncentred,
+            true_curve=ceiling,
+            fit_s=seconds,
+        )
 
     ratios, counts = [], []
     for _ in range(3):

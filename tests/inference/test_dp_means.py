@@ -127,7 +127,10 @@ def test_streams_give_the_sequential_ids(seed):
     for _ in range(8):
         centres += 0.1 * rng.normal(size=centres.shape)
         x = rows(
-            rng, centres[rng.permutation(5)[: rng.integers(1, 5)]], rng.choice([0, 1, 3, 40, 400]), 0.2
+            rng,
+            centres[rng.permutation(5)[: rng.integers(1, 5)]],
+            rng.choice([0, 1, 3, 40, 400]),
+            0.2,
         )
         np.testing.assert_array_equal(model.partial_fit(x).labels_, reference.frame(x))
         assert (np.diff(model.trace_["objective"]) > -1e-9).all()

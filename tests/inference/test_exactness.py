@@ -110,7 +110,7 @@ CASES = {
     "vmf": (VMFFamily(), lambda size: spread_on_sphere(3, size)),
     "tangent": (TangentGaussianFamily(), lambda size: spread_on_sphere(3, size)),
     "watson": (WatsonFamily(), lambda size: spread_on_sphere(3, size)),
-    "watson-plane": (WatsonFamily(2), lambda size: spread_on_sphere(4, size)),
+    "watson-plane": (WatsonFamily(2), lambda size: unit(torch.randn(size, 4).double())),
     "spd": (SPDFamily(), lambda size: expm(0.6 * torch.randn(size, 2, 2).double())),
     **{
         prior: (GaussianFamily(prior), lambda size: torch.randn(size, 2).double())
@@ -183,7 +183,7 @@ def test_proposal_densities_are_normalised(name):
     proposed = posterior.sample(generator)
     weighted = (log_likelihood(proposed) + posterior.log_ratio(proposed)).exp().nan_to_num(nan=0.0)
     plain = torch.cat(
-        [log_likelihood(model.sample_prior(count, generator)).exp() for _ in range(5)]
+        [log_likelihood(model.sample_prior(count, generator)).exp() for _ in range(12)]
     )
     error = (weighted.var() / len(weighted) + plain.var() / len(plain)).sqrt()
     assert abs(weighted.mean() - plain.mean()) < 4 * error

@@ -50,7 +50,9 @@ class Memory:
         extra = (0, len(active) - len(self))
         slope = revival_slope(self.weight, self.stiffness, self.unseen)
         offset = pad(1 - slope + self.fading * self.unseen, extra, value=-math.inf)
-        return centres * torch.where(active, 1, pad(slope, extra))[:, None], torch.where(active, 0, offset)
+        return centres * torch.where(active, 1, pad(slope, extra))[:, None], torch.where(
+            active, 0, offset
+        )
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ class Clustering:
 class _Pass:
     """One sequential pass over the rows, done in blocks."""
 
-    def __init__(self, rows: Rows, threshold: float, memory: Memory, before: Clustering | None) -> None:
+    def __init__(
+        self, rows: Rows, threshold: float, memory: Memory, before: Clustering | None
+    ) -> None:
         self.rows, self.threshold, self.memory = rows, threshold, memory
         self.centres = (memory.mean if before is None else before.centres).clone()
         self.labels = torch.empty(len(rows), dtype=torch.long, device=rows.device)
@@ -92,7 +96,9 @@ class _Pass:
         that were solved for, with the means that they would revive at."""
         vectors, offset = self.memory.scoring(self.centres, self.active)
         means, scores = x[:0], x @ vectors.mT + offset
-        rival = pad(scores.masked_fill(~self.active, -math.inf), (0, 1), value=self.threshold).amax(1, keepdim=True)
+        rival = pad(scores.masked_fill(~self.active, -math.inf), (0, 1), value=self.threshold).amax(
+            1, keepdim=True
+        )
         row, column = ((scores >= rival) & ~self.active).nonzero().unbind(1)
         if len(row):
             means, _, scores[row, column] = self.memory.moved(column, x[row])
@@ -116,10 +122,14 @@ class _Pass:
             if len(self.active):
                 opens |= (~self.active).index_select(0, labels)
             first = int(opens.byte().argmax()) if opens.view(torch.uint8).amax() else size
-        ending = ((self.last >= start) & (self.last <= start + min(first, size - 1))).nonzero()[:, 0]
+        ending = ((self.last >= start) & (self.last <= start + min(first, size - 1))).nonzero()[
+            :, 0
+        ]
         if len(ending) == 0:
             return first, -1
-        joined = torch.full_like(self.last, size).scatter_reduce_(0, labels[:first], self.rows.arange(first), "amin")
+        joined = torch.full_like(self.last, size).scatter_reduce_(
+            0, labels[:first], self.rows.arange(first), "amin"
+        )
         last = self.last[ending] - start
         row, which = torch.where(joined[ending] >= last, last, size).min(0)
         return (int(row), int(ending[which])) if row < size else (first, -1)
@@ -130,13 +140,18 @@ class _Pass:
         label = int(pad(scores, (0, 1), value=self.threshold).argmax())
         if label == len(self.centres):
             self.centres, self.stale = torch.cat([self.centres, row]), position + 1
-            self.active, self.last = pad(self.active, (0, 1), value=True), pad(self.last, (0, 1), value=-1)
+            self.active, self.last = (
+                pad(self.active, (0, 1), value=True),
+                pad(self.last, (0, 1), value=-1),
+            )
         elif self.active[label]:
             return label, False
         else:
             self.centres[label], self.active[label] = means[dormant == label][0], True
             moved = (self.centres[label] - self.memory.mean[label]).norm()
-            self.spent = max(self.spent, float(moved - self.memory.fading * self.memory.unseen[label]))
+            self.spent = max(
+                self.spent, float(moved - self.memory.fading * self.memory.unseen[label])
+            )
         return label, True
 
     def _block(self, start: int, x: Tensor) -> bool:
@@ -163,10 +178,19 @@ class _Pass:
             else:
                 row = dense(x.index_select(0, self.rows.arange(1) + event)).double()
                 changed, opened = self._decide(row, start + event)
-                labels[event], second[event], self.last[changed], done = changed, math.inf, -1, event + 1
+                labels[event], second[event], self.last[changed], done = (
+                    changed,
+                    math.inf,
+                    -1,
+                    event + 1,
+                )
                 if not opened:  # The bound misled, and would again: settle the rows like this one.
-                    index = ((best[done:] >= self.threshold) & ~self.active[labels[done:]]).nonzero()[:, 0] + done
-                    exact = best_two(self._exact(dense(x.index_select(0, index)).double())[0].to(x.dtype))
+                    index = (
+                        (best[done:] >= self.threshold) & ~self.active[labels[done:]]
+                    ).nonzero()[:, 0] + done
+                    exact = best_two(
+                        self._exact(dense(x.index_select(0, index)).double())[0].to(x.dtype)
+                    )
                     labels[index], best[index], second[index] = exact
                     continue
                 scores = similarities(x, self.centres[changed][None])[done:, 0]
@@ -191,33 +215,53 @@ class _Pass:
         while start < len(self.rows):
             eventful = self._block(start, self.rows.read(slice(start, start + step)))
             start += step
-            step = min(self.rows.chunk_length(2 * len(self.centres)), step * (2 if eventful else 16))
+            step = min(
+                self.rows.chunk_length(2 * len(self.centres)), step * (2 if eventful else 16)
+            )
         self.lead[: self.stale] = 0
 
 
-def _fitted(memory: Memory, threshold: float, centres: Tensor, labels: Tensor, lead: Tensor, spent: float, stats: Batch) -> Clustering:
+def _fitted(
+    memory: Memory,
+    threshold: float,
+    centres: Tensor,
+    labels: Tensor,
+    lead: Tensor,
+    spent: float,
+    stats: Batch,
+) -> Clustering:
     """Move the centres to their rows, and count what that could cost a lead."""
     filled, remembered = stats.weight > 0, len(memory)
     weights = stats.sum.norm(dim=1)
     moved, score = direction(stats.sum), weights + threshold - 1
     if remembered:
         index = torch.arange(remembered, device=labels.device)
-        moved[:remembered], weights[:remembered], score[:remembered] = memory.moved(index, stats.sum[:remembered])
+        moved[:remembered], weights[:remembered], score[:remembered] = memory.moved(
+            index, stats.sum[:remembered]
+        )
         moved[:remembered] = torch.where(filled[:remembered, None], moved[:remembered], memory.mean)
     drift = float(((moved - centres).norm(dim=1) * filled).max())
-    return Clustering(moved, weights, labels, lead, spent + 2 * drift, stats, float(score @ filled.double()))
+    return Clustering(
+        moved, weights, labels, lead, spent + 2 * drift, stats, float(score @ filled.double())
+    )
 
 
-def _full_step(rows: Rows, threshold: float, memory: Memory, before: Clustering | None) -> Clustering:
+def _full_step(
+    rows: Rows, threshold: float, memory: Memory, before: Clustering | None
+) -> Clustering:
     sweep = _Pass(rows, threshold, memory, before)
     sweep.run()
     stats = sums(rows, sweep.labels, len(sweep.centres))
     keep = (stats.weight > 0) | (rows.arange(len(stats)) < len(memory))
     labels = sweep.labels if keep.all() else (keep.cumsum(0) - 1)[sweep.labels]
-    return _fitted(memory, threshold, sweep.centres[keep], labels, sweep.lead, sweep.spent, stats[keep])
+    return _fitted(
+        memory, threshold, sweep.centres[keep], labels, sweep.lead, sweep.spent, stats[keep]
+    )
 
 
-def _quick_step(rows: Rows, threshold: float, memory: Memory, before: Clustering) -> Clustering | None:
+def _quick_step(
+    rows: Rows, threshold: float, memory: Memory, before: Clustering
+) -> Clustering | None:
     """Relabel, in place, the rows whose lead is spent; None if any might open or empty a cluster."""
     doubtful = (before.lead <= before.spent + 1e-6).nonzero()[:, 0]
     if len(doubtful) > len(rows) / 2:
@@ -235,7 +279,10 @@ def _quick_step(rows: Rows, threshold: float, memory: Memory, before: Clustering
             return None
         lead[part] = best - second.clamp_min_(threshold) + before.spent
     stats = moved_sums(some, before.stats, old, labels)
-    labels, lead = before.labels.index_copy_(0, doubtful, labels), before.lead.index_copy_(0, doubtful, lead)
+    labels, lead = (
+        before.labels.index_copy_(0, doubtful, labels),
+        before.lead.index_copy_(0, doubtful, lead),
+    )
     return _fitted(memory, threshold, before.centres, labels, lead, before.spent, stats)
 
 

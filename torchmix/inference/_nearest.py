@@ -20,7 +20,9 @@ def best_two(scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return labels, best, scores.scatter_(1, labels[:, None], -math.inf).amax(1)
 
 
-def closest_two(x: Tensor, centres: Tensor, offset: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+def closest_two(
+    x: Tensor, centres: Tensor, offset: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return :func:`best_two` of the products with centres, plus an ``offset`` [K]."""
     count = len(centres)
     if x.is_sparse or count > _FEW or len(x) < 2048:
@@ -51,7 +53,9 @@ def _scan(rows: Rows, centres: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
     lead = rows.zeros(len(rows), dtype=rows.like.dtype)
     centres = centres.to(torch.bfloat16 if rough else rows.like.dtype)
     for part, x in rows.chunks(len(centres)):
-        labels[part], best, second = best_two((x.bfloat16() @ centres.mT).float()) if rough else closest_two(x, centres)
+        labels[part], best, second = (
+            best_two((x.bfloat16() @ centres.mT).float()) if rough else closest_two(x, centres)
+        )
         lead[part] = best - second
     return labels, lead
 

@@ -45,17 +45,17 @@ def kmeans_plus_plus(task: Task, count: int, features: Features = lambda x: x) -
     rows, weight = task.rows.map(features), task.rows.weights()
     norms = rows.collect(lambda _, x: squared_norms(x))
     nearest, mass = torch.full_like(norms, math.inf), weight
-    seeds = []
-    for _ in range(count):  # Each seed depends on all the earlier ones.
-        trials = rows.take(draw_rows(task, mass, 2 + int(math.log(count)) if seeds else 1))
-        products = rows.collect(lambda _, x, trials=trials: similarities(x, trials))  # type: ignore[misc]
-        distance = (
-            (norms[:, None] + squared_norms(trials) - 2 * products)
-            .clamp_min(0)
-            .minimum(nearest[:, None])
-        )
-        best = rows.team.sum(weight @ distance.double()).argmin(0, keepdim=True)
-        nearest = distance.index_select(1, best)[:, 0]
+    seeds, tries = list[Tensor](), 2 + int(math.log(count))
+    while (chosen := sum(map(len, seeds))) < count:
+        # Seeds come a few at a time, each the best of its own tries, so that the products are
+        # wide and ranks seldom wait for each other.
+        wanted = min(1 + chosen // 8, count - chosen, 32)
+        trials = rows.take(draw_rows(task, mass, wanted * (tries if seeds else 1)))
+        distance = rows.collect(lambda _, x, trials=trials: similarities(x, trials), len(trials))  # type: ignore[misc]
+        distance = distance.mul_(-2).add_(norms[:, None]).add_(squared_norms(trials)).clamp_min_(0).minimum(nearest[:, None])
+        potential = rows.team.sum((weight.to(distance.dtype) @ distance).double()).view(wanted, -1)
+        best = potential.argmin(1) + rows.arange(wanted) * potential.shape[1]
+        nearest = distance.index_select(1, best).amin(1)
         mass = weight * nearest
         seeds.append(trials.index_select(0, best))
     return torch.cat(seeds)

@@ -21,7 +21,13 @@ def sums(rows: Rows, labels: Tensor, count: int) -> Batch:
         weight = None if rows.weight is None else rows.weight[part]
         if weight is None and count <= 8 and x.shape[1] <= 16 and not x.is_sparse:
             # Two thin products are several times faster here than scattered sums.
-            member = (labels[part].to(x.dtype) - rows.arange(count).to(x.dtype)[:, None]).abs_().clamp_max_(1).neg_().add_(1)
+            member = (
+                (labels[part].to(x.dtype) - rows.arange(count).to(x.dtype)[:, None])
+                .abs_()
+                .clamp_max_(1)
+                .neg_()
+                .add_(1)
+            )
             return Batch(weight=member.sum(1).double(), sum=(member @ x).double())
         return Batch(
             weight=tally(labels[part], rows.weights(part), count),

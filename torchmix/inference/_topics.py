@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data import Rows
-from ..data._ops import group_sum
+from ..data._ops import group_sum, tally
 from ..data._team import Streams
 from ..families import ClusterModel, VMFFamily
 from ..families._sketch import leading_axes
@@ -25,6 +25,7 @@ _ROWS_PER_COMPONENT, _COMPONENTS = 5, 600
 _PRICE = 0.73
 # In a vote, the weight of the cosine to a cluster's mean, beside the share of links into it.
 _MEAN_VOTE = 0.5
+_COHESION = 0.7
 _SHARP = 1e5
 
 
@@ -115,13 +116,16 @@ def _relax(graph: Graph, smoothed: Tensor, cluster: Tensor) -> Tensor:
     rows, count = Rows.of(smoothed), int(cluster.max()) + 1
     shares = graph.strength / graph.strength.sum(1, keepdim=True).clamp_min(1e-9)
     means = _MEAN_VOTE * unit(group_sum(smoothed, cluster, None, count)).float()
+    # A handful of rows whose links mostly lead elsewhere is no cluster, and gets no votes.
+    inner = tally(cluster, (shares * (cluster[graph.neighbours] == cluster[:, None])).sum(1), count)
+    size = tally(cluster, torch.ones_like(cluster), count)
+    barred = (size <= shares.shape[1]) & (inner <= _COHESION * size) & (size < size.max())
 
     def vote(part: slice, z: Tensor) -> Tensor:
-        return (
-            (z @ means.mT)
-            .scatter_add_(1, cluster[graph.neighbours[part]], shares[part].float())
-            .argmax(1)
+        votes = (z @ means.mT).scatter_add_(
+            1, cluster[graph.neighbours[part]], shares[part].float()
         )
+        return votes.masked_fill_(barred, -math.inf).argmax(1)
 
     return rows.collect(vote, count)
 

@@ -57,7 +57,9 @@ def transition(
     theta, phi, eta = solve_angles(weight, stiffness, steps, pull, gap)
     turn = (gap - eta)[:, None]
     mean = normalize(turn.cos() * anchor + turn.sin() * normalize(across, eps=1e-300))
-    gain = pull * eta.cos() - 2 * (weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2)
+    gain = pull * eta.cos() - 2 * (
+        weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2
+    )
     return mean, gain + weight + stiffness * steps, gain
 
 

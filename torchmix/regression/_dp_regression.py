@@ -5,7 +5,6 @@ from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from ..cluster._base import numerical
 from ..cluster._dp_mixture import check_sampler, report_run
@@ -23,10 +22,12 @@ from ..manifolds import OnlineFrechetMean, karcher_mean
 from ..manifolds._spd import POSITIVE_DEFINITE, congruence
 from ..manifolds._spectral import symmetrize
 from ._base import Regressor, follow
+from ._gate import fit_correction, gate_odds
 from ._model import RegressionModel
 from ._pairs import covariate_source, everything
 
 _TUNING_STEPS = 20
+_GATE_ROWS = 2000
 # Only this many of a draw's likeliest clusters enter a prediction.
 _CONTRIBUTORS = 4
 
@@ -74,13 +75,6 @@ def _join_same_geodesics(
     return group
 
 
-def _best_power(odds: Tensor, labels: Tensor, weight: Tensor) -> float:
-    """Return the power, from 1 to 8, under which log odds [N, K] make the labels likeliest."""
-    powers = [2 ** (step / 2) for step in range(7)]
-    losses = [weight @ cross_entropy(power * odds, labels, reduction="none") for power in powers]
-    return powers[int(torch.stack(losses).argmin())]
-
-
 @storable("DPGeodesicRegression")
 class DPGeodesicRegression(Regressor):
     """A mixture of local geodesic regressions, each with its own region of covariates.
@@ -88,8 +82,8 @@ class DPGeodesicRegression(Regressor):
     Args:
         scale: the noise σ of the responses, or None to infer it.
         shrinkage: as in :class:`~torchmix.families.SPDFamily`, for singular responses.
-        sharpen: Gaussians blur the border between regions that really abut. This raises the
-            clusters' prediction weights to the power that best predicts the training labels.
+        sharpen: refit the clusters' prediction weights to the training rows. False gives the
+            paper's Gaussian weights, which blur the borders between regions.
 
     The other arguments are those of :class:`~torchmix.DPMixture`. ``labels_`` gives one label to
     clusters that follow the same geodesic, and ``scale_`` is the posterior mean of σ.
@@ -161,15 +155,15 @@ class DPGeodesicRegression(Regressor):
         final = cast(RegressionModel, state.chain.model)
         params, log_weights = point_estimate(task, state.chain)
         labels = assign(Rows.of(packed), final, params, log_weights)[0]
-        self._power = 1.0
-        if self.sharpen:
-            odds = self._gate(Draw(final, params, log_weights.exp(), state.chain.alpha), covariates[used])[2]
-            self._power = _best_power(odds, labels[used], task.rows.weights())
         labels = _join_same_geodesics(task, final, labels[used], params)[labels]
         sizes = task.counts(labels[used], int(labels.max()) + 1)
         self.labels_ = table.export(sizes.argsort(descending=True, stable=True).argsort()[labels])
         self.n_clusters_, self._dtype = len(sizes), responses.dtype
         self._draws = state.draws or [Draw(final, params, log_weights.exp(), state.chain.alpha)]
+        some = task.rows.thinned(_GATE_ROWS, task.streams.local)
+        self._corrections = [
+            fit_correction(draw, some) if self.sharpen else None for draw in self._draws
+        ]
         self.scale_ = float(
             torch.stack([cast(RegressionModel, d.model).noise for d in self._draws]).rsqrt().mean()
         )
@@ -177,12 +171,12 @@ class DPGeodesicRegression(Regressor):
         report_run(self, state)
         return self
 
-    def _gate(self, draw: Draw, x: Tensor) -> tuple[RegressionModel, Tensor, Tensor]:
+    def _gate(self, number: int, x: Tensor) -> tuple[RegressionModel, Tensor, Tensor]:
         """Return a draw's model, standardised covariates, and their clusters' log odds."""
+        draw = self._draws[number]
         model = cast(RegressionModel, draw.model)
-        x = (x - model.shift) / model.scale
-        odds = model.covariate_scores(x[:, None], draw.params.centre, draw.params.variance)
-        return model, x, self._power * (odds + draw.sizes.log())
+        z = (x - model.shift) / model.scale
+        return model, z, gate_odds(draw, self._corrections[number], z)
 
     @staticmethod
     def _local(params: Batch, x: Tensor, labels: Tensor) -> Tensor:
@@ -192,8 +186,8 @@ class DPGeodesicRegression(Regressor):
 
     def _predict(self, x: Tensor) -> Tensor:
         running = OnlineFrechetMean()
-        for draw in self._draws:
-            model, z, logits = self._gate(draw, x)
+        for number, draw in enumerate(self._draws):
+            model, z, logits = self._gate(number, x)
             shares, labels = logits.softmax(1).topk(min(_CONTRIBUTORS, logits.shape[1]))
             mean = self._local(draw.params, z, labels[:, 0])
             mixed = (shares[:, 0] < 0.999).nonzero()[:, 0]
@@ -219,7 +213,7 @@ class DPGeodesicRegression(Regressor):
         for number in torch.randint(
             len(self._draws), (n_samples,), generator=generator, device=device
         ).tolist():
-            model, z, logits = self._gate(self._draws[number], covariates)
+            model, z, logits = self._gate(number, covariates)
             locs.append(self._local(self._draws[number].params, z, draw_labels(logits, generator)))
             scales.append(model.noise.rsqrt())
         loc = congruence(torch.linalg.inv(model.whitener), torch.stack(locs))

@@ -109,7 +109,9 @@ def _reject(size: int, scale: Tensor, generator: Generator | None) -> Tensor:
     for _ in range(_MAX_ROUNDS):
         if len(pending) == 0:
             break
-        r = torch.linalg.eigvalsh(symmetric_normal_like(scale[pending, None].expand(-1, size, size), generator))
+        r = torch.linalg.eigvalsh(
+            symmetric_normal_like(scale[pending, None].expand(-1, size, size), generator)
+        )
         r = (r - r.mean(1, keepdim=True)) * widened[pending]
         half = ((r[:, :, None] - r[:, None]) / 2).abs().clamp_min(1e-30)
         accepted = metropolis(((half.sinh() / half).log() - half**2 / 6).sum((1, 2)) / 2, generator)
@@ -127,7 +129,12 @@ def spd_log_eigenvalues(
     if size == 1 or trace.numel() == 0:
         return trace.expand(-1, -1, size)
     if (scale.nan_to_num() ** 2).max() * size * max(size, 3) <= _REJECTION_LIMIT:
-        return _reject(size, scale.expand(count, -1, 1).reshape(-1, 1), generator).view(count, -1, size) + trace
+        return (
+            _reject(size, scale.expand(count, -1, 1).reshape(-1, 1), generator).view(
+                count, -1, size
+            )
+            + trace
+        )
     mode, root = _laplace(size, scale)
     block = max(1, 2**19 // (len(scale) * size * size))
     draws = [

@@ -1,0 +1,40 @@
+"""Cluster scikit-learn's handwritten digits without being told how many there are."""
+
+import argparse
+import time
+
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_mutual_info_score
+
+import torchmix
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="use a quarter of the images")
+parser.add_argument("--output", default="clusters.png")
+options = parser.parse_args()
+
+x, y = (part[:: 4 if options.quick else 1] for part in load_digits(return_X_y=True))
+start = time.perf_counter()
+model = torchmix.EmbeddingClustering(random_state=0).fit(x)
+seconds = time.perf_counter() - start
+print(
+    f"K = {model.n_clusters_}, AMI = {adjusted_mutual_info_score(y, model.labels_):.3f}, time = {seconds:.1f} s"
+)
+for count in model.levels_:
+    print(f"  cut({count}): AMI = {adjusted_mutual_info_score(y, model.cut(count)):.3f}")
+
+ax = torchmix.plot.embeddings(x, model.labels_)
+ax.set_title(
+    f"{model.n_clusters_} clusters in {len(x):,} digits, each shown by its most typical image"
+)
+for name in list(ax.texts):
+    image = x[model.exemplars_[int(name.get_text())][0]].reshape(8, 8)
+    left, bottom = name.get_position()
+    width = 0.05 * (ax.get_xlim()[1] - ax.get_xlim()[0])
+    inset = ax.inset_axes(
+        (left + 0.4 * width, bottom + 0.4 * width, width, width), transform=ax.transData
+    )
+    inset.imshow(image, cmap="gray_r")
+    inset.set(xticks=[], yticks=[])
+ax.figure.savefig(options.output, dpi=100, bbox_inches="tight")
+print(f"saved {options.output}")

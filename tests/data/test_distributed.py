@@ -1,0 +1,90 @@
+import warnings
+
+import numpy as np
+import pytest
+
+from tests.estimators import clusters, make, same_clusters
+from tests.inference.test_long_fits import at_step
+from tests.ranks import on_two_ranks
+from torchmix.inference._sampler import Sampler
+
+NAMES = [
+    "kmeans",
+    "dp-vmf",
+    "finite-vmf",
+    "dp-tangent",
+    "dp-watson",
+    "dp-spd",
+    "finite-spd",
+    "dp-half-t",
+]
+LAYOUTS = {
+    "uneven": lambda y: np.arange(len(y)) >= 11,
+    "first empty": lambda y: np.ones(len(y), bool),
+    "second empty": lambda y: np.zeros(len(y), bool),
+    "no shared cluster": lambda y: y == 2,
+}
+
+
+def fit_shards(rank, folder):
+    results = {}
+    for name in NAMES:
+        x, y = clusters(name, 9000 if name in ("kmeans", "dp-vmf") else 150)
+        for layout, owner in LAYOUTS.items():
+            mine = owner(y) == rank
+            weight = np.arange(mine.sum()) % 3 if layout == "uneven" and rank else None
+            model = make(name, distributed=True, random_state=None).fit(
+                x[mine] if mine.any() else [], sample_weight=weight
+            )
+            results[name, layout] = (
+                model.cluster_centers_,
+                model.labels_,
+                model.predict(x),
+                model.score(x),
+            )
+
+    x = clusters("vmf")[0]
+    broken = x.copy()
+    broken[3] = np.nan
+    for kind, data, settings in [
+        ("NaN", broken, {}),
+        ("shape", x[:, :5], {}),
+        ("alpha", x, {"alpha": -1}),
+    ]:
+        try:
+            make("dp-vmf", distributed=True, **(settings if rank else {})).fit(data if rank else x)
+        except ValueError as error:
+            results[kind] = str(error)
+
+    x = np.random.default_rng(rank).normal(size=(60, 3))
+    model = make("dp-vmf", distributed=True, n_samples=12, checkpoint_every=2)
+    results["unbroken"] = model.fit(x).trace_
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
+        at_step(patch, Sampler, 8, lambda: 1 / 0)
+        model.set_params(checkpoint=f"{folder}/fit").fit(x)
+    with warnings.catch_warnings(action="error"):
+        results["resumed"] = model.fit(x).trace_
+    return results
+
+
+def test_two_ranks_fit_one_model(tmp_path):
+    first, second = on_two_ranks(fit_shards, tmp_path)
+    for name in NAMES:
+        x, y = clusters(name, 9000 if name in ("kmeans", "dp-vmf") else 150)
+        alone = make(name).fit(x).score(x)
+        for layout, owner in LAYOUTS.items():
+            (centres, labels, predicted, score), other = first[name, layout], second[name, layout]
+            np.testing.assert_array_equal(centres, other[0])
+            assert same_clusters(predicted, y), (name, layout)
+            np.testing.assert_array_equal(
+                np.r_[labels, other[1]], predicted[np.argsort(owner(y), kind="stable")]
+            )
+            assert score == pytest.approx(alone, rel=0.05, abs=0.3)
+    for result in (first, second):
+        assert all(kind in result[kind] for kind in ("NaN", "shape", "alpha"))
+        np.testing.assert_equal(result["resumed"], result["unbroken"])
+
+
+def test_distributed_needs_a_process_group():
+    with pytest.raises(RuntimeError, match="torchrun"):
+        make("kmeans", distributed=True).fit(clusters("vmf")[0])

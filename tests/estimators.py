@@ -1,0 +1,59 @@
+"""Every estimator, set up to be quick, with three clear clusters of the data that it takes."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.metrics import adjusted_rand_score
+
+import torchmix
+from torchmix.families import GaussianFamily, TangentGaussianFamily, WatsonFamily
+from torchmix.manifolds import expm
+
+FAMILIES = {
+    "vmf": "vmf",
+    "tangent": "tangent_gaussian",
+    "low-rank": TangentGaussianFamily(2),
+    "watson": "watson",
+    "watson-plane": WatsonFamily(2),
+    "spd": "spd",
+    "half-t": "gaussian",
+    "conjugate": GaussianFamily("conjugate"),
+    "conditional": GaussianFamily("conditional"),
+}
+MAIN_FAMILIES = ("vmf", "tangent", "watson", "spd", "half-t")
+ESTIMATORS = {
+    "embedding": torchmix.EmbeddingClustering(),
+    "kmeans": torchmix.SphericalKMeans(3),
+    "dp-means": torchmix.DPVMFMeans(50),
+    "stream": torchmix.DDPVMFMeans(50),
+    "subspace": torchmix.SubspaceClustering(3, 1, n_init=2),
+    **{f"dp-{name}": torchmix.DPMixture(FAMILIES[name], n_samples=3) for name in MAIN_FAMILIES},
+    **{f"finite-{name}": torchmix.FiniteMixture(3, FAMILIES[name]) for name in MAIN_FAMILIES},
+}
+every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+
+
+def make(name, **settings):
+    return clone(ESTIMATORS[name]).set_params(**{"random_state": 0, **settings})
+
+
+def clusters(name, size=120, count=3, dim=8, seed=0):
+    """Return float32 rows and their classes, which alternate."""
+    rng, y = np.random.default_rng(seed), np.arange(size) % count
+    if "spd" in name:
+        logs = 1.5 * np.eye(count, 3)[y, :, None] * np.eye(3) + 0.1 * rng.normal(size=(size, 3, 3))
+        return expm(torch.from_numpy(logs)).float().numpy(), y
+    return (np.eye(dim)[y] + 0.05 * rng.normal(size=(size, dim))).astype(np.float32), y
+
+
+def same_clusters(a, b):
+    return adjusted_rand_score(*(torch.as_tensor(v).cpu() for v in (a, b))) == 1
+
+
+def fit_silently(model, *data, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return model.fit(*data, **options)
