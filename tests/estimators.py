@@ -46,6 +46,9 @@ def clusters(name, size=120, count=3, dim=8, seed=0):
     if "spd" in name:
         logs = 1.5 * np.eye(count, 3)[y, :, None] * np.eye(3) + 0.1 * rng.normal(size=(size, 3, 3))
         return expm(torch.from_numpy(logs)).float().numpy(), y
+    if "plane" in name:  # Arcs, since any two round clusters share a plane.
+        x = np.eye(dim)[y] + rng.uniform(-1, 1, (size, 1)) * np.eye(dim)[y + count]
+        return (x + 0.05 * rng.normal(size=x.shape)).astype(np.float32), y
     return (np.eye(dim)[y] + 0.05 * rng.normal(size=(size, dim))).astype(np.float32), y
 
 

@@ -33,7 +33,7 @@ def on_two_ranks(function, folder):
 if __name__ == "__main__":
     module, name, folder, rank = sys.argv[1:]
     dist.init_process_group(
-        "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=90), 2, int(rank)
+        "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=40), 2, int(rank)
     )
     torch.save(
         getattr(importlib.import_module(module), name)(int(rank), folder), f"{folder}/result{rank}"

@@ -16,6 +16,8 @@ import torchmix
 from tests.estimators import FAMILIES, clusters, every_estimator, make, same_clusters
 from tests.guards import device_guard
 from torchmix import DPMixture, FiniteMixture
+from torchmix.families import GaussianFamily
+from torchmix.families._names import as_family
 
 ALGORITHMS = {
     "dp": lambda family: DPMixture(family, alpha=None, n_samples=8, keep_samples=True),
@@ -30,8 +32,10 @@ ALGORITHMS = {
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("dim", [4, 40])
+@pytest.mark.parametrize("dim", [6, 40])
 def test_every_family_works_in_every_algorithm(family, algorithm, dim, device):
+    if isinstance(as_family(FAMILIES[family]), GaussianFamily):
+        dim = min(dim, 18)  # These rows are too few for full covariances in more.
     x, y = clusters(family, 600, dim=dim)
     x = torch.from_numpy(x).to(device)
     model = ALGORITHMS[algorithm](FAMILIES[family]).set_params(random_state=0)
@@ -88,7 +92,11 @@ CANNOT_APPLY = {
     ["embedding", "kmeans", "dp-means", "stream", "subspace", "dp-vmf", "dp-half-t", "finite-vmf"],
 )
 def test_scikit_learns_checks(name):
-    results = check_estimator(make(name), expected_failed_checks=CANNOT_APPLY, on_fail=None)
+    excused = dict(CANNOT_APPLY)
+    if name.endswith("vmf"):
+        reason = "the check takes whatever has predict_proba for a classifier"
+        excused |= {f"check_estimator_sparse_{kind}": reason for kind in ("array", "matrix")}
+    results = check_estimator(make(name), expected_failed_checks=excused, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
 

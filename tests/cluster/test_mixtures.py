@@ -120,3 +120,11 @@ def test_an_emptied_cluster_is_restarted():
     for _ in range(10):
         attempt = finite.em(attempt)
     torch.testing.assert_close(attempt.state.log_weights.exp().float(), torch.full((3,), 1 / 3))
+
+
+def test_copies_of_a_row_are_not_split_off_as_clusters():
+    x, y = vmf_rows(5, 384, 60, 400.0)
+    copies = torch.randint(1, 4, y.shape)
+    model = DPMixture(n_samples=10, random_state=0)
+    assert same_clusters(model.fit_predict(x, sample_weight=copies), y)
+    assert same_clusters(model.fit_predict(x.repeat_interleave(copies, 0)), y.repeat_interleave(copies))

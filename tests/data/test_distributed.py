@@ -32,7 +32,7 @@ def fit_shards(rank, folder):
         x, y = clusters(name, 9000 if name in ("kmeans", "dp-vmf") else 150)
         for layout, owner in LAYOUTS.items():
             mine = owner(y) == rank
-            weight = np.arange(mine.sum()) % 3 if layout == "uneven" and rank else None
+            weight = np.arange(mine.sum()) % 4 if layout == "uneven" and rank else None
             model = make(name, distributed=True, random_state=None).fit(
                 x[mine] if mine.any() else [], sample_weight=weight
             )
@@ -74,7 +74,7 @@ def test_two_ranks_fit_one_model(tmp_path):
         alone = make(name).fit(x).score(x)
         for layout, owner in LAYOUTS.items():
             (centres, labels, predicted, score), other = first[name, layout], second[name, layout]
-            np.testing.assert_array_equal(centres, other[0])
+            np.testing.assert_array_equal(centres, other[0], f"{name}, {layout}")
             assert same_clusters(predicted, y), (name, layout)
             np.testing.assert_array_equal(
                 np.r_[labels, other[1]], predicted[np.argsort(owner(y), kind="stable")]

@@ -30,7 +30,7 @@ def assert_same(a, b):
 
 @every_family
 @settings(max_examples=6)
-@given(seed=st.integers(0, 10**6), dim=st.sampled_from([5, 40]), cut=st.integers(0, 240))
+@given(seed=st.integers(0, 10**6), dim=st.sampled_from([6, 40]), cut=st.integers(0, 240))
 def test_statistics_add_up_and_give_the_likelihood(name, seed, dim, cut):
     raw, task, model, labels, _, params = fitted(name, seed, dim)
     x, weight = task.rows.read(slice(None)), torch.rand(240, dtype=torch.float64)
@@ -58,7 +58,7 @@ def test_statistics_add_up_and_give_the_likelihood(name, seed, dim, cut):
 
 
 @every_family
-@pytest.mark.parametrize("dim", [5, 40])
+@pytest.mark.parametrize("dim", [6, 40])
 def test_pooled_statistics_come_close_to_a_fresh_pass(name, dim):
     _, task, model, labels, _, _ = fitted(name, 0, dim)
     halves = torch.where(

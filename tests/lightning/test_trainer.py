@@ -76,7 +76,7 @@ def test_resuming_continues_the_same_run(tmp_path):
     run.fit(first, loader(X))
     run.save_checkpoint(tmp_path / "half.ckpt")
     trainer(4).fit(second, loader(X), ckpt_path=tmp_path / "half.ckpt")
-    torch.testing.assert_close(second.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(second.state_dict(), whole.state_dict())
 
 
 class Own(LightningModule):

@@ -115,10 +115,12 @@ class DDPVMFMeans(CentreEstimator):
         self.device = device
         self.progress = progress
 
+    @numerical
     def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Start a new stream with this frame; ``y`` is ignored."""
-        return self._advance(read_table(x, SPACE, sample_weight, self.device), fresh=True)
+        return self._advance(self._read_fit(x, SPACE, sample_weight)[0], fresh=True)
 
+    @numerical
     def partial_fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the next frame, which may be empty."""
         if getattr(self, "_next_id", 0):
@@ -127,7 +129,6 @@ class DDPVMFMeans(CentreEstimator):
             read_table(x, SPACE, sample_weight, self.device, allow_empty=True), fresh=True
         )
 
-    @numerical
     def _advance(self, table: Table, fresh: bool) -> Self:
         threshold = _threshold(self)
         check_number("stiffness", self.stiffness)

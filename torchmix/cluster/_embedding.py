@@ -113,7 +113,7 @@ class EmbeddingClustering(Clusterer):
             topics = find_topics(rows, model, task.streams, self.n_clusters or 1)
             bar.update()
             atlas = build_atlas(
-                rows.reweighted(sample.weight), model, topics, topics.cluster, lasting=False
+                Rows.of(sample.x, sample.weight), model, topics, topics.cluster, False, self.n_clusters or 1
             )
             chosen = int(atlas.owner.max()) + 1
             if self.n_clusters is not None:
@@ -156,7 +156,7 @@ class EmbeddingClustering(Clusterer):
         label, founder = open_new_topics(
             topics.cluster, sample.label, sample.founder, self.n_clusters_
         )
-        atlas = build_atlas(rows.reweighted(sample.weight), model, topics, label, lasting=True)
+        atlas = build_atlas(Rows.of(sample.x, sample.weight), model, topics, label, lasting=True)
         sample = sample.replace(label=label, founder=founder)
         self._keep(table, atlas, sample, atlas.nearest(table.rows), int(label.max()) + 1)
         return self

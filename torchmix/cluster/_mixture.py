@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import nn
 from ..data import Batch, Rows
 from ..data._table import Table
-from ..families import ClusterModel
+from ..families import ClusterModel, VMFFamily
 from ..inference._passes import Task, assign, log_density, log_joint
 from ..inference._sampler import Draw
 from ..inference._summary import log_predictive
@@ -54,6 +54,11 @@ class MixtureEstimator(Clusterer):
             components.basis if isinstance(components, nn.GeneralizedWatson) else components.loc
         )
         self.cluster_centers_ = table.export(torch.Tensor.clone(centres.data))
+
+    def __sklearn_tags__(self) -> Any:
+        tags, family = super().__sklearn_tags__(), getattr(self, "family", None)
+        tags.input_tags.sparse = family == "vmf" or isinstance(family, VMFFamily)
+        return tags
 
     def _as_mixture(self) -> tuple[Any, nn.Mixture]:
         """Return the family, and one component of it for each cluster."""

@@ -98,6 +98,6 @@ class SubspaceClustering(MixtureEstimator):
         self._keep(
             table, task, model, best.params, task.rows.zeros(len(best.params)).log_softmax(0), []
         )
-        self.objective_ = best.objective
+        self.objective_, self.n_iter_ = best.objective, max(best.steps, 1)
         self._remember(family.space(), task.rows)
         return self

@@ -40,8 +40,11 @@ storable("Linear")(torch.nn.Linear)
 
 
 def _compact(tensor: Tensor) -> Tensor:
-    """Copy a tensor, since saving a view would write all of its storage."""
-    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+    """Copy a tensor, since saving a view would write all of its storage.
+
+    The layout is kept: it decides the order of sums, and so whether a resumed fit is exact.
+    """
+    return tensor.detach().to("cpu", copy=True)
 
 
 def _encode(value: Any) -> Any:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -135,11 +136,21 @@ class Rows:
             total = value if total is None else total + value
         return self.team.sum(function(slice(0, 0), self.like).double() if total is None else total)
 
+    def _with(self, **changes: Any) -> "Rows":
+        """Return a changed copy. It keeps the counts, which take all ranks to work out."""
+        rows = copy.copy(self)
+        vars(rows).update(changes)
+        return rows
+
+    def reweighted(self, weight: Tensor | None) -> "Rows":
+        """Return the same rows with these weights, and nothing yet counted."""
+        return Rows(self.read, self.size, self.like, weight, self.team, self.resident)
+
     def held(self, limit: int = RESIDENT_BYTES) -> "Rows":
         """Return these rows copied to the device, unless they are sparse or over ``limit``."""
-        if self.like.is_sparse or self.nbytes > limit:
+        if self.resident or self.like.is_sparse or self.nbytes > limit:
             return self
-        return Rows.of(self.collect(lambda _, x: x), self.weight, self.team)
+        return self._with(read=tensor_reader(self.collect(lambda _, x: x)), resident=True)
 
     def subset(self, index: Tensor) -> "Rows":
         """Return some of this rank's rows, copied only if they are few."""
@@ -151,18 +162,8 @@ class Rows:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         """Return the rows transformed, once if they are resident and else on every pass."""
-        like = function(self.like)
-        rows = Rows(
-            lambda part: function(self.read(part)), self.size, like, self.weight, self.team, False
-        )
+        rows = self._with(read=lambda part: function(self.read(part)), like=function(self.like), resident=False)
         return rows.held(2 * RESIDENT_BYTES) if self.resident else rows
-
-    def reweighted(self, weight: Tensor | None) -> "Rows":
-        """Return the same rows with other weights."""
-        rows = copy.copy(self)
-        rows.weight = weight
-        vars(rows).pop("total", None)
-        return rows
 
     def fetch(self, values: Tensor, index: Tensor) -> Tensor:
         """Return per-row ``values`` at positions counted over all ranks, on every rank."""

@@ -43,7 +43,9 @@ class Source:
             indices = torch.from_numpy(np.stack([part.row, part.col]).astype(np.int64))
             values = torch.from_numpy(part.data.astype(kind))
             return sparse_rows(indices.to(device), values.to(device), part.shape)
-        return torch.from_numpy(np.require(part, kind, ["C", "W", "A", "E"])).to(device)
+        part = np.require(part, kind, ["C", "W", "A", "E"])
+        # NumPy calls one reversed row contiguous, but torch refuses its stride.
+        return torch.from_numpy(part.copy() if min(part.strides) < 0 else part).to(device)
 
 
 def _is_wide(dtype: np.dtype[Any]) -> bool:

@@ -77,7 +77,10 @@ def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None,
     if shape[:1] == (0,):
         return
     if not space.fits(shape[1:]):
-        hint = f": {shape[1]} feature(s)" if len(shape) == 2 and space.ndim == 1 else ""
+        hint = ""
+        if len(shape) == 2 and space.ndim == 1:
+            least = 1 if space.fits((1,)) else 2
+            hint = f": {shape[1]} feature(s) (shape={shape}) while a minimum of {least} is required."
         if len(shape) == space.ndim:
             hint = ". Reshape your data with x[None] if it is a single row"
         raise ValueError(f"expected {name} of shape {space.layout}, got {list(shape)}{hint}")
@@ -174,19 +177,19 @@ def read_table(
         weights = _read_weights(weight, source.shape[0], target)
         if source.shape[0]:
             table = _inspect(source, space, weights, target, name)
-    mine = None if table is None else (tuple(table.rows.shape), str(table.rows.like.dtype))
-    kinds = set(team.gather(mine)) - {None}
+    mine = None if table is None else (tuple(table.rows.shape), table.rows.like.dtype, table.dtype)
+    found, weighted = zip(*team.gather((mine, weights is not None)), strict=True)
+    kinds = set(found) - {None}
     if len(kinds) > 1:
-        raise ValueError(f"expected one shape and dtype of row on all ranks, got {sorted(kinds)}")
+        raise ValueError(f"expected one shape and dtype of row on all ranks, got {sorted(kinds, key=str)}")
     if table is None:
         if not (kinds or allow_empty):
             raise ValueError(f"expected at least one row in {name}, got 0 samples")
-        row, dtype = kinds.pop() if kinds else (shape or source.shape[1:], str(source.dtype))
-        empty = torch.empty(
-            0, *row, dtype=getattr(torch, dtype.removeprefix("torch.")), device=target
-        )
-        table = Table(Rows.of(empty, weights), 0, None, source.home, source.dtype)
+        row, held, given = kinds.pop() if kinds else (shape or source.shape[1:], source.dtype, source.dtype)
+        table = Table(Rows.of(torch.empty(0, *row, dtype=held, device=target), weights), 0, None, source.home, given)
     table.rows.team = team
+    if any(weighted):  # All ranks must take the same steps.
+        table.rows.weight = table.rows.weights()
     return table
 
 
@@ -195,11 +198,10 @@ def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:
     rows, index = table.rows, None
     if rows.weight is not None and not (rows.weight > 0).all():
         index = (rows.weight > 0).nonzero()[:, 0]
-    # Every rank builds new rows here, so that they all count them at the same moment.
-    rows = rows.reweighted(rows.weight) if index is None else rows.subset(index)
+    # Every rank gets new rows here, so that they all count them at the same moment.
+    rows = rows.subset(index) if index is not None else rows.reweighted(rows.weight)
     if rows.count == 0:
         raise ValueError("expected at least one row that is not all zero and has non-zero weight")
-    rows.total  # noqa: B018
     return rows, index
 
 

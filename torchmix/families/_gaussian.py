@@ -51,7 +51,7 @@ class GaussianFamily(Family):
 
         spread = rows.sum(scatter) / rows.total
         return GaussianModel(
-            GaussianPrior.weak(self.prior, spread + 1e-6 * eye_like(spread)), shift, scale
+            GaussianPrior.weak(self.prior, spread + _BLUR * eye_like(spread)), shift, scale
         )
 
 

@@ -50,7 +50,7 @@ def _renumber(major: Tensor, minor: Tensor) -> Tensor:
 
 
 def _components(
-    rows: Rows, model: VMFModel, topics: Topics, cluster: Tensor
+    rows: Rows, model: VMFModel, topics: Topics, cluster: Tensor, least: int
 ) -> tuple[Batch, Tensor, Tensor]:
     """Return the parameters, log weights and owners of the parts of components in each cluster."""
     x, ones = rows.read(slice(None)), torch.ones_like(cluster)
@@ -75,7 +75,9 @@ def _components(
     kappa = vmf_concentration(x.shape[1], resultant.clamp_min(1e-3), model.precision.limit / 10)
 
     largest = size.new_zeros(int(cluster.max()) + 1).scatter_reduce_(0, owner, size, "amax")
-    keep = (size >= largest[owner].clamp_max(3)).nonzero()[:, 0]
+    # A part of one or two rows would make outliers look typical; keep it only if it is needed.
+    enough = min(3, int(size.sort(descending=True).values[: 3 * least - 2][-1]))
+    keep = (size >= largest[owner].clamp_max(enough)).nonzero()[:, 0]
     parent = parent[keep]
     weight = tally(atom, rows.weights(), atoms) / tally(parent, torch.ones_like(parent), atoms)
     return model.params(direction(means[keep]), kappa[parent]), weight[parent].log(), owner[keep]
@@ -96,10 +98,13 @@ def _calibrate(atlas: Atlas, rows: Rows, topics: Topics, labels: Tensor) -> floa
 
 
 def build_atlas(
-    rows: Rows, model: VMFModel, topics: Topics, cluster: Tensor, lasting: bool
+    rows: Rows, model: VMFModel, topics: Topics, cluster: Tensor, lasting: bool, least: int = 1
 ) -> Atlas:
-    """Describe clusters of rows by a mixture. Unless ids are ``lasting``, some may vanish."""
-    params, log_weights, owner = _components(rows, model, topics, cluster)
+    """Describe clusters of rows by a mixture. Unless ids are ``lasting``, some may vanish.
+
+    There are components for ``least`` clusters, if the rows allow.
+    """
+    params, log_weights, owner = _components(rows, model, topics, cluster, least)
     component = assign(rows, model, params, log_weights)[0]
     keep = tally(component, torch.ones_like(component), len(params)) > 0
     if lasting:

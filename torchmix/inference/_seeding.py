@@ -25,7 +25,7 @@ def squared_norms(x: Tensor) -> Tensor:
 def seeding_sample(task: Task, count: int) -> Task:
     """Return the task on enough rows to seed ``count`` clusters, held on the device."""
     rows = task.rows.thinned(max(8192, 48 * count), task.streams.local)
-    return replace(task, rows=rows if rows.resident else rows.held())
+    return replace(task, rows=rows.held())
 
 
 def draw_rows(task: Task, mass: Tensor, count: int) -> Tensor:

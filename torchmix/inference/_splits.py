@@ -5,14 +5,14 @@ clusters are halved several levels deep, and each tree is then pruned to its bes
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import torch
 from torch import Tensor
 
 from ..data import Batch
-from ..data._ops import group_sum, paired_dot, tally
+from ..data._ops import group_sum, paired_dot, similarities, tally
 from ..families import ClusterModel
 from ..special._draws import normal_like, uniform_like
 from ._chain import Chain, log_split_prior
@@ -130,7 +130,7 @@ def _grow(
         if len(nodes) == 0:
             break
         index = wanted[labels].nonzero()[:, 0]
-        if len(index) < len(labels):
+        if len(nodes) < len(wanted):
             task = task.on(index)
         level, labels = _halve(
             task, chain, (wanted.cumsum(0) - 1)[labels[index]], nodes, params[nodes], cut
@@ -139,6 +139,23 @@ def _grow(
         levels.append(level)
         params, sizes, evidence = level.halves, level.sizes, level.evidence
     return levels, roots
+
+
+def _discount_copies(task: Task, model: ClusterModel) -> Task:
+    """Scale the weights so that they add up to no more than the number of distinct rows.
+
+    Copies of a row would else look like a perfectly tight cluster, and be split off one by one.
+    """
+    rows = task.rows
+
+    def fingerprint(_: slice, x: Tensor) -> Tensor:
+        features = model.features(x)
+        return similarities(features.double(), rows.arange(features.shape[1]).add(1).double().sin()[None])[:, 0]
+
+    values = rows.collect(fingerprint).sort().values
+    distinct = rows.team.sum((values.diff() > 1e-13).sum() + min(len(values), 1))
+    scale = float(distinct) / rows.total
+    return task if scale >= 1 else replace(task, rows=rows.reweighted(scale * rows.weights()))
 
 
 def propose_splits(task: Task, chain: Chain, cut: Cut, depth: int = _DEPTH) -> tuple[Batch, Tensor]:
@@ -155,7 +172,7 @@ def propose_splits(task: Task, chain: Chain, cut: Cut, depth: int = _DEPTH) -> t
             :, 0
         ]
         task, labels = task.on(index), labels[index]
-    levels, sizes = _grow(task, chain, labels, cut, depth if cut is Cut.PRINCIPAL else 1)
+    levels, sizes = _grow(_discount_copies(task, chain.model), chain, labels, cut, depth if cut is Cut.PRINCIPAL else 1)
 
     for level, below in zip(levels[-2::-1], levels[:0:-1], strict=True):
         best = torch.zeros_like(level.sizes).index_copy_(0, below.nodes, below.gain.clamp_min(0))

@@ -1,7 +1,7 @@
 """Linear subspace clustering with generalized Watson clusters (Maybank, Liu and Tao 2023)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class Subspaces:
     labels: Tensor
     params: Batch
     objective: float = -math.inf
+    steps: int = 0
 
 
 def from_labels(task: Task, model: ClusterModel, labels: Tensor, count: int) -> Subspaces:
@@ -46,7 +47,7 @@ def _refit(
 def alternate(task: Task, model: ClusterModel, state: Subspaces, max_iter: int) -> Subspaces:
     """LSC-HS: give each row to its likeliest cluster, refit, and delete any that empties."""
     rows = task.rows
-    for _ in range(max_iter):
+    for step in range(1, max_iter + 1):
         labels, fit = assign(rows, model, state.params, rows.zeros(len(state.params)))
         moved = float(rows.weights() @ (labels != state.labels).double())
         state = _refit(
@@ -57,8 +58,8 @@ def alternate(task: Task, model: ClusterModel, state: Subspaces, max_iter: int) 
             float(rows.weights() @ fit) / rows.total,
             _POWER_STEPS,
         )
-        if moved <= 1e-4 * rows.total:
-            break
+        if moved <= 1e-4 * rows.total or step == max_iter:
+            return replace(state, steps=step)
     return state
 
 

@@ -14,12 +14,12 @@ from ._metrics import r_squared
 from ._pairs import covariate_source, everything, mean_weights, read_matrices, read_pairs
 
 
-def follow(root: Tensor, tangent: Tensor) -> Tensor:
+def follow(root: Tensor, tangent: Tensor, limit: float = 12.0) -> Tensor:
     """Return Exp at root·rootᵀ of whitened tangents, stopped before it can turn singular."""
     values, vectors = eigh(tangent)
     level = values.mean(-1, keepdim=True)
     return symmetrize(
-        compose((level.clamp(-50, 50) + (values - level).clamp(-12, 12)).exp(), root @ vectors)
+        compose((level.clamp(-50, 50) + (values - level).clamp(-limit, limit)).exp(), root @ vectors)
     )
 
 

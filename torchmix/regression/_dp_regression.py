@@ -182,7 +182,7 @@ class DPGeodesicRegression(Regressor):
     def _local(params: Batch, x: Tensor, labels: Tensor) -> Tensor:
         """Return the prediction of each row's cluster, in whitened units."""
         tangent = mix((x - params.centre[labels])[:, None], params.slopes[labels])[:, 0]
-        return follow(params.root[labels], tangent)
+        return follow(params.root[labels], tangent, limit=6.0)
 
     def _predict(self, x: Tensor) -> Tensor:
         running = OnlineFrechetMean()
