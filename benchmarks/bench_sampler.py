@@ -1,5 +1,7 @@
 """The Dirichlet-process sampler with vMF clusters."""
 
+from unittest import mock
+
 import torch
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
@@ -36,6 +38,9 @@ def sampling_step(setting):
         step = stepper(x, labels, 256)
         ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
     show("step / product", "<= 2.5", ratio=ours / product, step_s=ours, product_s=product)
+    with mock.patch("torchmix.inference._slice.screens_well", return_value=False):
+        ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
+    show("the same without bfloat16 screening", "<= 2.5", ratio=ours / product, step_s=ours)
     show("memory beyond the data", "< 500 MB", MB=round(memory.megabytes))
 
 

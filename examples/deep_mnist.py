@@ -49,7 +49,7 @@ encoder = nn.Sequential(
 )
 model = DeepClustering(32, encoder, lr=2e-3)
 trainer = lightning.Trainer(
-    max_epochs=1 if options.quick else 40, logger=False, enable_checkpointing=False
+    max_epochs=1 if options.quick else 30, logger=False, enable_checkpointing=False
 )
 trainer.fit(model, DataLoader(images, 250, shuffle=True, collate_fn=two_views))
 labels = torch.cat(trainer.predict(model, DataLoader(images, 500)))

@@ -127,4 +127,6 @@ def test_copies_of_a_row_are_not_split_off_as_clusters():
     copies = torch.randint(1, 4, y.shape)
     model = DPMixture(n_samples=10, random_state=0)
     assert same_clusters(model.fit_predict(x, sample_weight=copies), y)
-    assert same_clusters(model.fit_predict(x.repeat_interleave(copies, 0)), y.repeat_interleave(copies))
+    assert same_clusters(
+        model.fit_predict(x.repeat_interleave(copies, 0)), y.repeat_interleave(copies)
+    )

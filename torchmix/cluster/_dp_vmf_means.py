@@ -11,8 +11,8 @@ from ..data import Batch, Rows, storable
 from ..data._arguments import check_integer, check_number
 from ..data._table import Table, read_table
 from ..inference._dp_means import DPMeans, Memory
-from ..inference._run import run, run_quietly
 from ..inference._nearest import nearest
+from ..inference._run import run, run_quietly
 from ._base import numerical
 from ._centres import SPACE, CentreEstimator
 

@@ -113,7 +113,12 @@ class EmbeddingClustering(Clusterer):
             topics = find_topics(rows, model, task.streams, self.n_clusters or 1)
             bar.update()
             atlas = build_atlas(
-                Rows.of(sample.x, sample.weight), model, topics, topics.cluster, False, self.n_clusters or 1
+                Rows.of(sample.x, sample.weight),
+                model,
+                topics,
+                topics.cluster,
+                False,
+                self.n_clusters or 1,
             )
             chosen = int(atlas.owner.max()) + 1
             if self.n_clusters is not None:

@@ -8,9 +8,9 @@ import torch
 from ..data import storable
 from ..data._arguments import check_integer, check_number
 from ..families._vmf import direction
+from ..inference._nearest import nearest
 from ..inference._restarts import Restarts
 from ..inference._run import run
-from ..inference._nearest import nearest
 from ..inference._spherical_kmeans import KMeans, sums
 from ._base import check_enough_rows, numerical
 from ._centres import SPACE, CentreEstimator

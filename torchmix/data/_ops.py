@@ -9,6 +9,8 @@ from ._batch import along_first
 _FEW = 32
 # Rows this short are summed in float64: tight clusters need it, and it costs little.
 _NARROW = 16
+# Rounding two unit vectors and their product to bfloat16 moves it by less than this.
+BFLOAT16_ERROR = 2**-7 + 2**-8
 
 
 def widen(x: Tensor) -> Tensor:
@@ -25,6 +27,11 @@ def tally(labels: Tensor, weight: Tensor, count: int) -> Tensor:
 def similarities(x: Tensor, centres: Tensor) -> Tensor:
     """Return the inner products [n, K] of rows with centres."""
     return x @ centres.to(x.dtype).mT
+
+
+def rough_cosines(x: Tensor, centres: Tensor) -> Tensor:
+    """Return the cosines [n, K] of unit rows and centres, to within ``BFLOAT16_ERROR``."""
+    return (x.bfloat16() @ centres.bfloat16().mT).float()
 
 
 def paired_dot(x: Tensor, centres: Tensor, labels: Tensor) -> Tensor:
@@ -58,7 +65,7 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
         share = flat.new_ones(len(x)) if weight is None else weight.to(flat.dtype)
         total = member.scatter_(0, labels[None], share[None]) @ flat
     else:
-        order = labels.argsort(stable=True)
+        order = labels.int().argsort(stable=True)
         starts = torch.searchsorted(labels[order], torch.arange(count, device=x.device))
         share = None if weight is None else weight.to(flat.dtype)[order]
         total = torch.nn.functional.embedding_bag(
@@ -83,6 +90,7 @@ class Blocks:
 
     def __init__(self, labels: Tensor, count: int, width: int) -> None:
         self.count = count
+        self._last: tuple[Tensor, Tensor] | None = None
         self.length = max(4, min(max(width, 64), len(labels) // (2 * count)))
         ordered, order = labels.sort(stable=True)
         bounds = torch.searchsorted(ordered, torch.arange(count + 1, device=labels.device))
@@ -97,8 +105,12 @@ class Blocks:
         self.owner = torch.searchsorted(ends, numbers, right=True).clamp_max(count - 1)
 
     def _pad(self, x: Tensor) -> Tensor:
-        padded = x.new_zeros(len(self.owner) * self.length, x.shape[1])
-        return padded.index_copy_(0, self.slots, x).view(len(self.owner), self.length, x.shape[1])
+        if self._last is None or self._last[0] is not x:  # Callers often pad the same rows twice.
+            padded = x.new_zeros(len(self.owner) * self.length, x.shape[1]).index_copy_(
+                0, self.slots, x
+            )
+            self._last = x, padded.view(len(self.owner), self.length, x.shape[1])
+        return self._last[1]
 
     def project(self, x: Tensor, matrices: Tensor) -> Tensor:
         """Return each row [n, D] times the matrix [K, D, r] of its label."""

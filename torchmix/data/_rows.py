@@ -162,7 +162,9 @@ class Rows:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         """Return the rows transformed, once if they are resident and else on every pass."""
-        rows = self._with(read=lambda part: function(self.read(part)), like=function(self.like), resident=False)
+        rows = self._with(
+            read=lambda part: function(self.read(part)), like=function(self.like), resident=False
+        )
         return rows.held(2 * RESIDENT_BYTES) if self.resident else rows
 
     def fetch(self, values: Tensor, index: Tensor) -> Tensor:

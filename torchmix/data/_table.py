@@ -80,7 +80,9 @@ def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None,
         hint = ""
         if len(shape) == 2 and space.ndim == 1:
             least = 1 if space.fits((1,)) else 2
-            hint = f": {shape[1]} feature(s) (shape={shape}) while a minimum of {least} is required."
+            hint = (
+                f": {shape[1]} feature(s) (shape={shape}) while a minimum of {least} is required."
+            )
         if len(shape) == space.ndim:
             hint = ". Reshape your data with x[None] if it is a single row"
         raise ValueError(f"expected {name} of shape {space.layout}, got {list(shape)}{hint}")
@@ -181,12 +183,22 @@ def read_table(
     found, weighted = zip(*team.gather((mine, weights is not None)), strict=True)
     kinds = set(found) - {None}
     if len(kinds) > 1:
-        raise ValueError(f"expected one shape and dtype of row on all ranks, got {sorted(kinds, key=str)}")
+        raise ValueError(
+            f"expected one shape and dtype of row on all ranks, got {sorted(kinds, key=str)}"
+        )
     if table is None:
         if not (kinds or allow_empty):
             raise ValueError(f"expected at least one row in {name}, got 0 samples")
-        row, held, given = kinds.pop() if kinds else (shape or source.shape[1:], source.dtype, source.dtype)
-        table = Table(Rows.of(torch.empty(0, *row, dtype=held, device=target), weights), 0, None, source.home, given)
+        row, held, given = (
+            kinds.pop() if kinds else (shape or source.shape[1:], source.dtype, source.dtype)
+        )
+        table = Table(
+            Rows.of(torch.empty(0, *row, dtype=held, device=target), weights),
+            0,
+            None,
+            source.home,
+            given,
+        )
     table.rows.team = team
     if any(weighted):  # All ranks must take the same steps.
         table.rows.weight = table.rows.weights()

@@ -90,6 +90,10 @@ class ClusterModel(ABC):
     def scores(self, x: Tensor, params: Batch) -> Tensor:
         """Return a new tensor [n, K] of the log-likelihood of every row under every cluster."""
 
+    def rough_scores(self, x: Tensor, params: Batch) -> tuple[Tensor, Tensor] | None:
+        """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""
+        return None
+
     @abstractmethod
     def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
         """Return the log-likelihood [n] of each row under the cluster of its label."""

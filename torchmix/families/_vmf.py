@@ -9,7 +9,15 @@ from torch import Generator, Tensor
 from .. import nn
 from ..data import Batch, Directions, Rows, Space, storable
 from ..data._arguments import check_number
-from ..data._ops import group_sum, paired_dot, similarities, soft_sum, tally
+from ..data._ops import (
+    BFLOAT16_ERROR,
+    group_sum,
+    paired_dot,
+    rough_cosines,
+    similarities,
+    soft_sum,
+    tally,
+)
 from ..data._sources import as_source
 from ..distributions import VonMisesFisher
 from ..manifolds._sphere import unit
@@ -107,6 +115,12 @@ class VMFModel(IsotropicPriorModel):
     def scores(self, x: Tensor, params: Batch) -> Tensor:
         natural = params.concentration[:, None] * params.loc
         return similarities(x, natural).add_(params.log_normalizer.to(x.dtype))
+
+    def rough_scores(self, x: Tensor, params: Batch) -> tuple[Tensor, Tensor]:
+        kappa = params.concentration.float()
+        return rough_cosines(x, params.loc).mul_(kappa).add_(
+            params.log_normalizer.float()
+        ), BFLOAT16_ERROR * kappa
 
     def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
         cosine = paired_dot(x, params.loc, labels)

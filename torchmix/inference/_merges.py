@@ -41,7 +41,7 @@ def closed_sweep(
                 .clamp_min_(-1e30)
             )
             affinity += group_sum(odds, drawn, None, count)
-            entropy += group_sum(odds.clamp_(-30, 30).exp_().log1p_(), drawn, None, count)
+            entropy += group_sum(odds.clamp_(-30, 30).exp_().add_(1).log_(), drawn, None, count)
     keep = task.counts(labels, count).nonzero()[:, 0]
     moved = replace(
         chain, labels=labels, params=params, stats=measure(task, model, labels, params)

@@ -6,12 +6,10 @@ import torch
 from torch import Tensor
 
 from ..data import Rows
-from ..data._ops import similarities
+from ..data._ops import BFLOAT16_ERROR, rough_cosines, similarities
 
 # Reductions along a last axis this short are slow, so scores are then laid out by cluster.
 _FEW = 24
-# Rounding two unit vectors and their product to bfloat16 moves it by less than this.
-BFLOAT16_ERROR = 2**-7 + 2**-9
 
 
 def best_two(scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,10 +49,10 @@ def screens_well(rows: Rows, count: int) -> bool:
 def _scan(rows: Rows, centres: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
     labels = rows.zeros(len(rows), dtype=torch.long)
     lead = rows.zeros(len(rows), dtype=rows.like.dtype)
-    centres = centres.to(torch.bfloat16 if rough else rows.like.dtype)
+    centres = centres.to(rows.like.dtype)
     for part, x in rows.chunks(len(centres)):
         labels[part], best, second = (
-            best_two((x.bfloat16() @ centres.mT).float()) if rough else closest_two(x, centres)
+            best_two(rough_cosines(x, centres)) if rough else closest_two(x, centres)
         )
         lead[part] = best - second
     return labels, lead

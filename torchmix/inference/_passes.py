@@ -15,7 +15,6 @@ from ..special._draws import uniform_like
 
 # A cluster this many nats behind a row's best one has a share below any draw's resolution.
 MARGIN = 20.0
-_BLOCK = 16
 
 
 @dataclass(frozen=True)
@@ -136,11 +135,9 @@ def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
 
 def draw_labels(logits: Tensor, generator: Generator) -> Tensor:
     """Draw one label for each row, with one uniform number; ``logits`` is overwritten."""
-    mass = relative_mass(logits)[0]
-    count = mass.shape[1]
-    cumulative = mass.cumsum_(1)
+    cumulative = relative_mass(logits)[0].cumsum_(1)
     target = cumulative[:, -1:] * uniform_like(cumulative[:, :1], generator)
-    return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(count - 1)
+    return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(logits.shape[1] - 1)
 
 
 def row_terms(task: Task, part: slice, log_weights: Tensor) -> tuple[Tensor, Tensor | float]:

@@ -56,8 +56,8 @@ def exact_step(task: Task, chain: Chain, pairs: int) -> Chain:
 
 
 def anchor_pairs(clusters: int) -> int:
-    """Return how many split or merge moves a step tries: they touch about 1/16 of the rows."""
-    return min(max(clusters // 32, 1), 32)
+    """Return how many split or merge moves a step tries: they touch about 1/32 of the rows."""
+    return min(max((clusters + 32) // 64, 1), 32)
 
 
 @storable("Draw")

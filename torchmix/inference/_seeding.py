@@ -52,7 +52,13 @@ def kmeans_plus_plus(task: Task, count: int, features: Features = lambda x: x) -
         wanted = min(1 + chosen // 8, count - chosen, 32)
         trials = rows.take(draw_rows(task, mass, wanted * (tries if seeds else 1)))
         distance = rows.collect(lambda _, x, trials=trials: similarities(x, trials), len(trials))  # type: ignore[misc]
-        distance = distance.mul_(-2).add_(norms[:, None]).add_(squared_norms(trials)).clamp_min_(0).minimum(nearest[:, None])
+        distance = (
+            distance.mul_(-2)
+            .add_(norms[:, None])
+            .add_(squared_norms(trials))
+            .clamp_min_(0)
+            .minimum(nearest[:, None])
+        )
         potential = rows.team.sum((weight.to(distance.dtype) @ distance).double()).view(wanted, -1)
         best = potential.argmin(1) + rows.arange(wanted) * potential.shape[1]
         nearest = distance.index_select(1, best).amin(1)

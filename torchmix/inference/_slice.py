@@ -16,7 +16,8 @@ from ..families import ClusterModel
 from ..special import log_dirichlet
 from ..special._draws import uniform_like
 from ._chain import Chain
-from ._passes import Task, compact, draw_labels, log_joint, remeasure, row_terms
+from ._nearest import screens_well
+from ._passes import MARGIN, Task, compact, draw_labels, log_joint, remeasure, row_terms
 
 # About α·log N sticks are broken. Above this α·N, showing them all to every row costs more than
 # the faster mixing is worth, and the cap on levels is raised to this many rows' share.
@@ -61,6 +62,40 @@ def _draw(
     return task.rows.collect(chunk, len(params) * model.width)
 
 
+def _sure_to_stay(
+    task: Task,
+    model: ClusterModel,
+    params: Batch,
+    log_weights: Tensor,
+    log_cap: float,
+    labels: Tensor,
+) -> Tensor | None:
+    """Tell, from rough scores, which rows have less chance of moving than a draw can resolve.
+
+    Returns None where such screening would not pay.
+    """
+    rows, count = task.rows, len(params)
+    if rows.weight is not None or not screens_well(rows, count):
+        return None
+    offset = ((log_weights - log_cap).clamp_min(0) / task.power).float()
+
+    def chunk(part: slice, x: Tensor) -> Tensor:
+        rough = model.rough_scores(x, params)
+        if rough is None:
+            return torch.zeros_like(labels[part], dtype=torch.bool)
+        (scores, error), own = rough, labels[part, None].clamp_max(count - 1)
+        least = scores.add_(offset + error).gather(1, own) - 2 * error[own]
+        rival = scores.scatter_(1, own, -math.inf).amax(1)
+        return (task.power * (least[:, 0] - rival) > MARGIN + math.log(count)) & (
+            labels[part] < count
+        )
+
+    probe = slice(0, 1024)
+    return (
+        rows.collect(chunk, count) if chunk(probe, rows.read(probe)).float().mean() > 0.4 else None
+    )
+
+
 def slice_sweep(task: Task, chain: Chain, may_open: bool = True) -> Chain:
     """Redraw every label at once; clusters may open and close."""
     rows, model, shared = task.rows, chain.model, task.streams.shared
@@ -88,10 +123,15 @@ def slice_sweep(task: Task, chain: Chain, may_open: bool = True) -> Chain:
     # Most sticks are so short that only the few rows with the lowest slices can reach them.
     log_deep = log_cap - math.log(_REACH) if crowded else -math.inf
     shallow = max(1, int((log_weights >= log_deep).sum()))
-    labels = _draw(task, model, params[:shallow], log_weights[:shallow], log_cap, log_slices)
-    if crowded:
-        deep = (log_slices < log_deep).nonzero()[:, 0]
-        labels[deep] = _draw(task.on(deep), model, params, log_weights, log_cap, log_slices[deep])
+    near, deep = (params[:shallow], log_weights[:shallow]), log_slices < log_deep
+    staying = _sure_to_stay(task, model, *near, log_cap, old)
+    if staying is None:
+        labels, pending = _draw(task, model, *near, log_cap, log_slices), []
+    else:
+        labels, pending = old.clone(), [(~staying & ~deep, near)]
+    for wanted, clusters in pending + [(deep, (params, log_weights))] * crowded:
+        index = wanted.nonzero()[:, 0]
+        labels[index] = _draw(task.on(index), model, *clusters, log_cap, log_slices[index])
 
     stats = remeasure(task, model, old, labels, stats, params)
     moved = replace(chain, labels=labels, params=params, stats=stats).occupied(task)

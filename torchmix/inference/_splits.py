@@ -150,7 +150,9 @@ def _discount_copies(task: Task, model: ClusterModel) -> Task:
 
     def fingerprint(_: slice, x: Tensor) -> Tensor:
         features = model.features(x)
-        return similarities(features.double(), rows.arange(features.shape[1]).add(1).double().sin()[None])[:, 0]
+        return similarities(
+            features.double(), rows.arange(features.shape[1]).add(1).double().sin()[None]
+        )[:, 0]
 
     values = rows.collect(fingerprint).sort().values
     distinct = rows.team.sum((values.diff() > 1e-13).sum() + min(len(values), 1))
@@ -172,7 +174,13 @@ def propose_splits(task: Task, chain: Chain, cut: Cut, depth: int = _DEPTH) -> t
             :, 0
         ]
         task, labels = task.on(index), labels[index]
-    levels, sizes = _grow(_discount_copies(task, chain.model), chain, labels, cut, depth if cut is Cut.PRINCIPAL else 1)
+    levels, sizes = _grow(
+        _discount_copies(task, chain.model),
+        chain,
+        labels,
+        cut,
+        depth if cut is Cut.PRINCIPAL else 1,
+    )
 
     for level, below in zip(levels[-2::-1], levels[:0:-1], strict=True):
         best = torch.zeros_like(level.sizes).index_copy_(0, below.nodes, below.gain.clamp_min(0))

@@ -46,7 +46,7 @@ class DeepClustering(LightningModule):
         *,
         lr: float = 1e-3,
         contrast_temperature: float = 0.5,
-        cluster_weight: float = 0.1,
+        cluster_weight: float = 1.0,
         temperature: float | None = None,
         memory: int = 16384,
         random_state: int = 0,

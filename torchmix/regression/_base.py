@@ -19,7 +19,9 @@ def follow(root: Tensor, tangent: Tensor, limit: float = 12.0) -> Tensor:
     values, vectors = eigh(tangent)
     level = values.mean(-1, keepdim=True)
     return symmetrize(
-        compose((level.clamp(-50, 50) + (values - level).clamp(-limit, limit)).exp(), root @ vectors)
+        compose(
+            (level.clamp(-50, 50) + (values - level).clamp(-limit, limit)).exp(), root @ vectors
+        )
     )
 
 
