@@ -32,7 +32,5 @@ def distributions(setting):
             else GeneralizedWatson(basis, kappa)
         )
         columns = basis.permute(1, 0, 2).reshape(384, -1)
-        ours, product = setting.race(
-            lambda law=law: law.log_prob(x[:, None]), lambda c=columns: x @ c
-        )
+        ours, product = setting.race(lambda: law.log_prob(x[:, None]), lambda c=columns: x @ c)
         show(f"scoring 50,000 × 256, {name}", "<= 2 products", ratio=ours / product)

@@ -101,7 +101,7 @@ def embedding_scale(setting):
         x, labels = setting.clusters(rows, 128, 100)
         x *= 3  # Rows that aren't unit vectors cost a normalised copy.
         with PeakMemory(setting.device) as memory:
-            seconds, model = setting.time(lambda x=x: EmbeddingClustering(random_state=0).fit(x))
+            seconds, model = setting.time(lambda: EmbeddingClustering(random_state=0).fit(x))
         times.append(seconds)
         show(
             f"{rows:,} rows",

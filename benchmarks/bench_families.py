@@ -43,7 +43,7 @@ def tgmm(setting):
     data = setting.load("sphere30")
     for seed in range(3):
         model = DPMixture("tangent_gaussian", random_state=seed, device=setting.device)
-        seconds, labels = setting.time(lambda model=model: model.fit_predict(data["x"]))
+        seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
         show(
             f"sphere30, seed {seed}",
             "NMI >= 0.95",
@@ -93,7 +93,7 @@ def earth(setting):
                 x = np.random.default_rng(seed).permutation(data[key])
                 train, test = np.split(x, [len(x) * 4 // 5])
                 model = DPMixture(family, alpha=None, random_state=seed, device=setting.device)
-                seconds, _ = setting.time(lambda model=model, train=train: model.fit(train))
+                seconds, _ = setting.time(lambda: model.fit(train))
                 runs.append((-model.score(test), model.trace_["n_clusters"][-1], seconds))
             loss, count, seconds = np.mean(runs, 0)
             show(
@@ -118,7 +118,7 @@ def spd(setting):
             5, "spd", method="hard", n_init=3, random_state=seed, device=setting.device
         )
         peer = Kmeans(5, n_init=3, random_state=seed)
-        fits = [setting.time(lambda model=model: model.fit(x)) for model in (ours, peer)]
+        fits = [setting.time(lambda: model.fit(x)) for model in (ours, peer)]
         runs.append(
             [value for seconds, fit in fits for value in (seconds, nmi(data["y"], fit.labels_))]
         )
@@ -133,7 +133,7 @@ def spd(setting):
     )
     for name in ("texture_cov", "eeg_bci4_2a_cov"):
         data, model = setting.load(name), DPMixture("spd", random_state=0, device=setting.device)
-        seconds, labels = setting.time(lambda model=model, data=data: model.fit_predict(data["x"]))
+        seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
         show(f"DP on {name}", K=model.n_clusters_, NMI=nmi(data["y"], labels), s=seconds)
 
 
@@ -164,7 +164,7 @@ def gaussian(setting):
     ours = DPMixture("gaussian", random_state=0, device=setting.device)
     peer = BayesianGaussianMixture(n_components=40, random_state=0)
     (seconds, labels), (peer_seconds, peer_labels) = (
-        setting.time(lambda m=m: m.fit_predict(x)) for m in (ours, peer)
+        setting.time(lambda: m.fit_predict(x)) for m in (ours, peer)
     )
     show(
         "100,000 × 16, 20 clusters",

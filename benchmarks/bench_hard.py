@@ -27,8 +27,8 @@ def kmeans(setting):
         peer = faiss.Kmeans(
             384, 256, niter=25, spherical=True, max_points_per_centroid=10**9, seed=0
         )
-        peer_seconds, _ = setting.time(lambda peer=peer, x=x: peer.train(host(x)))
-        seconds, model = setting.time(lambda x=x: SphericalKMeans(256, random_state=0).fit(x))
+        peer_seconds, _ = setting.time(lambda: peer.train(host(x)))
+        seconds, model = setting.time(lambda: SphericalKMeans(256, random_state=0).fit(x))
         theirs = float((host(x) @ peer.centroids.T).max(1).mean())
         show(
             name,
@@ -95,7 +95,7 @@ def stream(setting):
             "streamed": lambda frame, model=model: model.partial_fit(frame).labels_,
             "afresh": DPVMFMeans(radius, device=setting.device).fit_predict,
         }.items():
-            seconds, labels = setting.time(lambda label=label: [label(frame) for frame in frames])
+            seconds, labels = setting.time(lambda: [label(frame) for frame in frames])
             found = np.concatenate(labels)
             show(
                 f"radius {radius}, {name}",
@@ -109,12 +109,10 @@ def stream(setting):
         for frame in frames[:30]:
             x = torch.from_numpy(frame)[torch.randint(len(frame), (300_000,)).sort().values]
             x = Sphere().projx(x + 0.02 * torch.randn_like(x)).to(setting.device)
-            seconds, _ = setting.time(lambda model=model, x=x: model.partial_fit(x))
+            seconds, _ = setting.time(lambda: model.partial_fit(x))
             ratios.append(
                 seconds
-                / setting.race(
-                    lambda model=model, x=x: (x @ model.cluster_centers_.T).argmax(1), repeats=3
-                )[0]
+                / setting.race(lambda: (x @ model.cluster_centers_.T).argmax(1), repeats=3)[0]
             )
         show(
             f"300,000 normals, radius {radius}",

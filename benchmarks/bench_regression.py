@@ -41,9 +41,7 @@ def regression(setting):
                 DPGeodesicRegression(**options),
                 *(GeodesicRegression(center, **options) for center in (True, False)),
             ]
-            seconds = [
-                setting.time(lambda m=m, x=x, y=y: m.fit(x[:300], y[:300]))[0] for m in models
-            ]
+            seconds = [setting.time(lambda: m.fit(x[:300], y[:300]))[0] for m in models]
             runs.append(
                 [
                     *(m.score(x[300:], y[300:]) for m in models),
@@ -97,9 +95,7 @@ def regression_step(setting):
             DPGeodesicRegression(n, n_warmup=3, random_state=0, device=setting.device)
             for n in (1, 21)
         ]
-        short, long = (
-            setting.time(lambda m=m, size=size: m.fit(x[:size], y[:size]))[0] for m in fits
-        )
+        short, long = (setting.time(lambda: m.fit(x[:size], y[:size]))[0] for m in fits)
         steps.append((long - short) / 20)
         show(
             f"{size:,} points",

@@ -50,7 +50,7 @@ def recovery(setting):
     for rows, count in ((20_000, 50), (200_000, 256)):
         x, labels = setting.clusters(rows, 384, count)
         with PeakMemory(setting.device) as memory:
-            seconds, model = setting.time(lambda x=x: DPMixture(random_state=0).fit(x))
+            seconds, model = setting.time(lambda: DPMixture(random_state=0).fit(x))
         score = ari(labels, host(model.labels_))
         show(
             f"{count} clusters, {rows:,} rows",
@@ -69,9 +69,7 @@ def temperature(setting):
         data = setting.load(name)
         for value in (1, 2, 4, 8, 16, 32):
             model = DPMixture(temperature=value, random_state=0, device=setting.device)
-            seconds, labels = setting.time(
-                lambda model=model, data=data: model.fit_predict(data["x"])
-            )
+            seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
             show(
                 f"{name}, temperature {value}",
                 K=model.n_clusters_,

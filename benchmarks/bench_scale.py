@@ -34,7 +34,7 @@ def memmap(setting):
             DPMixture(n_samples=5, **options),
         ):
             with PeakMemory(setting.device) as memory:
-                seconds, found = setting.time(lambda model=model: model.fit_predict(x))
+                seconds, found = setting.time(lambda: model.fit_predict(x))
             show(
                 type(model).__name__,
                 "< 1000 MB",

@@ -50,9 +50,7 @@ def subspaces(setting):
             SubspaceClustering(len(set(y)), 10, random_state=seed, device=setting.device)
             for seed in range(5)
         ]
-        seconds, found = setting.time(
-            lambda models=models, x=x, y=y: [scores(y, m.fit_predict(x))[0] for m in models]
-        )
+        seconds, found = setting.time(lambda: [scores(y, m.fit_predict(x))[0] for m in models])
         show(name, f"NMI >= {target}", mean=np.mean(found), least=min(found), s=seconds / 5)
 
 

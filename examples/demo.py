@@ -17,9 +17,8 @@ x, y = (part[:: 4 if options.quick else 1] for part in load_digits(return_X_y=Tr
 start = time.perf_counter()
 model = torchmix.EmbeddingClustering(random_state=0).fit(x)
 seconds = time.perf_counter() - start
-print(
-    f"K = {model.n_clusters_}, AMI = {adjusted_mutual_info_score(y, model.labels_):.3f}, time = {seconds:.1f} s"
-)
+score = adjusted_mutual_info_score(y, model.labels_)
+print(f"K = {model.n_clusters_}, AMI = {score:.3f}, time = {seconds:.1f} s")
 for count in model.levels_:
     print(f"  cut({count}): AMI = {adjusted_mutual_info_score(y, model.cut(count)):.3f}")
 

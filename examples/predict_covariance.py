@@ -38,6 +38,5 @@ network = torch.nn.Sequential(
 )
 train(network, x, y, epochs=2 if options.quick else 40)
 constant = torchmix.nn.SPDNormal(torch.eye(3), 1.0).fit(y)
-print(
-    f"held-out log-likelihood: network {network(test_x).log_prob(test_y).mean():.3f}, constant {constant.log_prob(test_y).mean():.3f}"
-)
+learned, fixed = (law.log_prob(test_y).mean() for law in (network(test_x), constant))
+print(f"held-out log-likelihood: network {learned:.3f}, constant {fixed:.3f}")

@@ -36,6 +36,5 @@ network = torch.nn.Sequential(
 )
 train(network, x, y, epochs=2 if options.quick else 30)
 constant = torchmix.FiniteMixture(3, random_state=0).fit(y)
-print(
-    f"held-out log-likelihood: network {network(test_x).log_prob(test_y).mean():.3f}, constant {constant.score(test_y):.3f}"
-)
+learned, fixed = network(test_x).log_prob(test_y).mean(), constant.score(test_y)
+print(f"held-out log-likelihood: network {learned:.3f}, constant {fixed:.3f}")

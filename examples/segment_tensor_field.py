@@ -28,9 +28,8 @@ upright = torch.diag(torch.tensor([0.3, 2.5, 1.0]))
 y = SPDNormal(torch.where(in_disc[:, None, None], upright, background), 0.1).sample()
 
 model = torchmix.DPGeodesicRegression(5 if options.quick else 100, random_state=0).fit(x, y)
-print(
-    f"{model.n_clusters_} regions, ARI = {adjusted_rand_score(in_disc, model.labels_):.3f}, R² = {model.score(x, y):.3f}"
-)
+score = adjusted_rand_score(in_disc, model.labels_)
+print(f"{model.n_clusters_} regions, ARI = {score:.3f}, R² = {model.score(x, y):.3f}")
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 4.6), layout="constrained")
 torchmix.plot.spd_ellipses(y, x, ax=axes[0]).set_title("tensors")

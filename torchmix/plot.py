@@ -127,7 +127,9 @@ def embeddings(x: Any, labels: Any = None, ax: Axes | None = None, max_points: i
         else z[:, :2]
     )
     ax = ax or plt.figure(figsize=(7, 7)).add_subplot()
-    ax.scatter(*view.T, s=np.clip(2e4 / len(z), 3, 30), c=_colours(labels), linewidths=0)
+    ax.scatter(
+        view[:, 0], view[:, 1], s=np.clip(2e4 / len(z), 3, 30), c=_colours(labels), linewidths=0
+    )
     names, counts = np.unique(labels, return_counts=True)
     for name in names[np.argsort(-counts)[: _MAX_NAMES * (len(names) > 1)]]:
         halo = [withStroke(linewidth=3, foreground="white")]
@@ -157,7 +159,7 @@ def cluster_tree(model: Any, ax: Axes | None = None, n_leaves: int | None = None
     order = [joins[-1][0]]
     for first, second in joins[::-1][: count - 1]:
         order.insert(order.index(first) + 1, second)
-    tips = {leaf: (place, 1.25 * count) for place, leaf in enumerate(order)}
+    tips = {leaf: (float(place), 1.25 * count) for place, leaf in enumerate(order)}
     segments, owners = [], []
     for level, (first, second) in zip(range(count, 1, -1), joins, strict=False):
         (left, left_height), (right, right_height) = tips[first], tips[second]
@@ -217,7 +219,8 @@ def spd_ellipses(
     )
     if x.shape[1] < 2 or positions.shape != (len(x), 2):
         raise ValueError(
-            f"expected matrices of size 2 or more and positions [{len(x)}, 2], got {x.shape} and {positions.shape}"
+            f"expected matrices of size 2 or more and positions [{len(x)}, 2], "
+            f"got {x.shape} and {positions.shape}"
         )
     values, vectors = np.linalg.eigh(x[:, :2, :2])
     angle = np.degrees(np.arctan2(vectors[:, 1, 1], vectors[:, 0, 1])) % 180

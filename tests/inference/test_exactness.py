@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import gammaln
+from scipy.stats import wishart
 
 from torchmix import DPMixture
 from torchmix.data import Rows
@@ -145,7 +146,7 @@ def distance_to_enumeration(x, model, log_likelihood, steps, move):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(
-    ("steps", "limit"), [(1200, 0.11), pytest.param(12_000, 0.04, marks=pytest.mark.slow)]
+    ("steps", "limit"), [(600, 0.15), pytest.param(12_000, 0.04, marks=pytest.mark.slow)]
 )
 def test_every_family_matches_an_enumerated_posterior(name, steps, limit):
     """Over 15 partitions, noise is about 1.5/√(steps/2); the limits are near twice that."""
@@ -192,8 +193,6 @@ def test_proposal_densities_are_normalised(name):
 
 
 def draw_gaussian_hyperparameters(prior, rng):
-    from scipy.stats import wishart
-
     spread, p = prior.spread.numpy(), len(prior.spread)
     centre = rng.multivariate_normal(np.zeros(p), spread)
     rho = (

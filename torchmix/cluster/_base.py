@@ -21,7 +21,7 @@ from ..inference._run import Checkpoint
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 # Settings that may change between a checkpoint and the run that resumes it.
-_INCIDENTAL = ("checkpoint", "checkpoint_every", "progress", "device", "random_state", "init")
+_INCIDENTAL = ("checkpoint", "checkpoint_every", "progress", "device")
 
 
 def numerical(method: _Method) -> _Method:
@@ -54,8 +54,12 @@ class Estimator(BaseEstimator):
         streams = Streams(draw_seed(self.random_state) + salt, rows.device, rows.team)
         return table, Task(rows, streams), index
 
-    def _remember(self, space: Space, rows: Rows) -> None:
+    def _remember(self, space: Space, table: Table) -> None:
         """Record what new rows must look like. Called last, so a failed fit changes nothing."""
+        rows = table.rows
+        self.__dict__.pop("feature_names_in_", None)
+        if table.names is not None:
+            self.feature_names_in_ = np.array(table.names, dtype=object)
         self._space, self._like = space, rows.zeros(0, *rows.shape)
         self.n_features_in_ = rows.shape[-1]
 
@@ -64,7 +68,9 @@ class Estimator(BaseEstimator):
     ) -> Table:
         check_is_fitted(self, "n_features_in_")
         source = as_source(x, self._space.ndim)
-        shape = tuple(self._like.shape[1:])
+        shape, names = tuple(self._like.shape[1:]), list(getattr(self, "feature_names_in_", ()))
+        if names and source.names and names != source.names:
+            raise ValueError(f"expected the columns {names}, as in the fit, got {source.names}")
         if (
             len(source.shape) == 2
             and len(shape) == 1

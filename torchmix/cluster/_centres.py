@@ -40,7 +40,7 @@ class CentreEstimator(Clusterer):
         self._centres = centres
         self.cluster_centers_ = table.export(centres.to(table.dtype, copy=True))
         self.n_clusters_ = len(centres)
-        self._remember(SPACE, table.rows)
+        self._remember(SPACE, table)
 
     @numerical
     def predict(self, x: Any) -> Any:

@@ -125,7 +125,8 @@ class DPMixture(MixtureEstimator):
                 given = np.asarray(self.init.cpu() if isinstance(self.init, Tensor) else self.init)
                 if given.shape != (table.size,):
                     raise ValueError(
-                        f"init must be a number of clusters or {table.size} labels, got shape {list(given.shape)}"
+                        f"init must be a number of clusters or {table.size} labels, "
+                        f"got shape {list(given.shape)}"
                     )
             names = np.unique(np.concatenate(rows.team.gather(np.unique(given))))
             labels, count = (
@@ -166,7 +167,7 @@ class DPMixture(MixtureEstimator):
 
         state = run(task, sampler, start, self.progress, self._checkpoint(task, raw))
         self._keep(table, task, state.chain.model, *point_estimate(task, state.chain), state.draws)
-        vars(self).pop("label_samples_", None)
+        self.__dict__.pop("label_samples_", None)
         if self.keep_samples:
             samples = task.rows.zeros(
                 len(table.rows), len(state.label_samples), dtype=torch.long
@@ -176,7 +177,7 @@ class DPMixture(MixtureEstimator):
                     state.label_samples, 1
                 ).long()
             self.label_samples_ = table.export(table.spread(samples, -1).mT.contiguous())
-        self._remember(space, raw)
+        self._remember(space, table)
         report_run(self, state)
         return self
 

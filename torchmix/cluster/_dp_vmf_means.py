@@ -94,6 +94,9 @@ class DDPVMFMeans(CentreEstimator):
     [[0], [1], [0]]
     """
 
+    _known: Batch
+    _next_id: int
+
     def __init__(
         self,
         radius_degrees: float,

@@ -213,7 +213,7 @@ class EmbeddingClustering(Clusterer):
             k: scores[k - 1]
             for k in sorted({chosen, count} | (others - {1} if chosen > 1 else set()))
         }
-        self._remember(_SPACE, rows)
+        self._remember(_SPACE, table)
 
     def _as_mixture(self) -> tuple[Any, nn.Mixture]:
         sample = self._sample

@@ -91,7 +91,7 @@ class FiniteMixture(MixtureEstimator):
         self._keep(table, task, state.model, state.params, state.log_weights, state.draws)
         self.trace_ = {"log_likelihood": np.array(best.trace) * raw.total}
         self.n_iter_, self.converged_ = len(best.trace), best.converged
-        self._remember(space, raw)
+        self._remember(space, table)
         return self
 
     @numerical

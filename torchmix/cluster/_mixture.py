@@ -49,11 +49,8 @@ class MixtureEstimator(Clusterer):
         self.n_clusters_ = len(params)
         self.weights_ = table.export(self._log_weights.exp().to(table.dtype))
         self.model_ = mixture_module(model, self._params, self._log_weights, table.dtype)
-        components = self.model_.components
-        centres = (
-            components.basis if isinstance(components, nn.GeneralizedWatson) else components.loc
-        )
-        self.cluster_centers_ = table.export(torch.Tensor.clone(centres.data))
+        # A module's first parameter is its location, or its basis.
+        self.cluster_centers_ = table.export(next(self.model_.components.parameters()).data.clone())
 
     def __sklearn_tags__(self) -> Any:
         tags, family = super().__sklearn_tags__(), getattr(self, "family", None)

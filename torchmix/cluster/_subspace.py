@@ -99,5 +99,5 @@ class SubspaceClustering(MixtureEstimator):
             table, task, model, best.params, task.rows.zeros(len(best.params)).log_softmax(0), []
         )
         self.objective_, self.n_iter_ = best.objective, max(best.steps, 1)
-        self._remember(family.space(), task.rows)
+        self._remember(family.space(), table)
         return self

@@ -125,7 +125,8 @@ def _decode(node: Any, device: torch.device) -> Any:
             return legacy
         case "pcg64":
             bits = np.random.PCG64()
-            bits.state = {**body, "state": {k: int(v) for k, v in body["state"].items()}}
+            body["state"] = {k: int(v) for k, v in body["state"].items()}
+            bits.state = body
             return np.random.Generator(bits)
         case "manifold":
             return _MANIFOLDS[body]()

@@ -67,9 +67,9 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
     else:
         order = labels.int().argsort(stable=True)
         starts = torch.searchsorted(labels[order], torch.arange(count, device=x.device))
-        share = None if weight is None else weight.to(flat.dtype)[order]
+        shares = None if weight is None else weight.to(flat.dtype)[order]
         total = torch.nn.functional.embedding_bag(
-            order, flat, starts, mode="sum", per_sample_weights=share
+            order, flat, starts, mode="sum", per_sample_weights=shares
         )
     return total.double().reshape(count, *x.shape[1:])
 

@@ -186,7 +186,7 @@ class Rows:
         return self.team.sum(result)
 
     def thinned(self, count: float, generator: Generator) -> "Rows":
-        """Return a random sample of about ``count`` rows over all ranks, or all if they're fewer."""
+        """Return a random sample of about ``count`` rows over all ranks, or all if fewer."""
         if self.count <= count:
             return self
         draws = torch.rand(self.size, device=self.device, generator=generator)

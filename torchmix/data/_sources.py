@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 _CPU = torch.device("cpu")
 
@@ -16,8 +17,10 @@ _CPU = torch.device("cpu")
 class Source:
     """A dense or sparse array of rows, left as it is until a part is read."""
 
-    def __init__(self, array: Any, home: torch.device | None = None) -> None:
-        self.array = array
+    def __init__(
+        self, array: Any, home: torch.device | None = None, names: list[str] | None = None
+    ) -> None:
+        self.array, self.names = array, names
         self.home = home  # The device of the user's tensors; None if they gave something else.
         self.shape: tuple[int, ...] = tuple(array.shape)
         self.sparse = scipy.sparse.issparse(array)
@@ -62,7 +65,7 @@ def sparse_rows(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tens
 def _numeric(x: Any) -> np.ndarray[Any, Any]:
     """Return an array-like as a NumPy array of real numbers, without copying one that is."""
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+        x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(x)
         if array.dtype == object and array.size and np.ndim(array.flat[0]) > 0:
@@ -153,7 +156,10 @@ def as_source(x: Any, ndim: int, nested: bool = False) -> Source:
             return _spool(x, ndim)
         if x and all(isinstance(item, Tensor) and item.shape == x[0].shape for item in x):
             return _from_tensor(torch.stack(list(x)))
-    elif not nested and not hasattr(x, "__array__"):
-        if isinstance(x, Iterable | torch.utils.data.Dataset):
-            return _spool(x, ndim)  # type: ignore[arg-type]
-    return Source(_numeric(x))
+    elif not (nested or hasattr(x, "__array__")) and isinstance(x, Iterable | Dataset):
+        return _spool(x, ndim)  # type: ignore[arg-type]
+    names = list(getattr(x, "columns", ()))
+    return Source(
+        _numeric(x),
+        names=names if len(names) > 1 and all(isinstance(n, str) for n in names) else None,
+    )

@@ -26,6 +26,7 @@ class Table:
     kept: Tensor | None
     home: torch.device | None
     dtype: torch.dtype
+    names: list[str] | None = None
 
     def export(self, value: Tensor) -> Any:
         """Return a tensor on the user's device if they gave tensors, and else a NumPy array."""
@@ -199,7 +200,7 @@ def read_table(
             source.home,
             given,
         )
-    table.rows.team = team
+    table.rows.team, table.names = team, source.names
     if any(weighted):  # All ranks must take the same steps.
         table.rows.weight = table.rows.weights()
     return table

@@ -262,7 +262,7 @@ def _full_step(
 def _quick_step(
     rows: Rows, threshold: float, memory: Memory, before: Clustering
 ) -> Clustering | None:
-    """Relabel, in place, the rows whose lead is spent; None if any might open or empty a cluster."""
+    """Relabel in place the rows whose lead is spent; None if a cluster might open or empty."""
     doubtful = (before.lead <= before.spent + 1e-6).nonzero()[:, 0]
     if len(doubtful) > len(rows) / 2:
         return None

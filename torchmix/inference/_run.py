@@ -68,7 +68,8 @@ class Checkpoint:
                 ]
                 if changed or not identity:
                     raise ValueError(
-                        f"{path} is not a checkpoint of this fit (it differs in {changed or 'kind'}); "
+                        f"{path} is not a checkpoint of this fit "
+                        f"(it differs in {changed or 'kind'}); "
                         "delete it or choose another path"
                     )
                 found[content["steps"]] = content

@@ -51,7 +51,7 @@ def kmeans_plus_plus(task: Task, count: int, features: Features = lambda x: x) -
         # wide and ranks seldom wait for each other.
         wanted = min(1 + chosen // 8, count - chosen, 32)
         trials = rows.take(draw_rows(task, mass, wanted * (tries if seeds else 1)))
-        distance = rows.collect(lambda _, x, trials=trials: similarities(x, trials), len(trials))  # type: ignore[misc]
+        distance = rows.collect(lambda _, x: similarities(x, trials), len(trials))
         distance = (
             distance.mul_(-2)
             .add_(norms[:, None])
@@ -98,8 +98,8 @@ def _lloyd(task: Task, features: Features, centres: Tensor, steps: int) -> tuple
     for _ in range(steps):
         labels = _nearest_centre(rows, features, centres)
         sums = rows.sum(
-            lambda part, x, z=labels: group_sum(features(x), z[part], rows.weights(part), count)
-        )  # type: ignore[misc]
+            lambda part, x: group_sum(features(x), labels[part], rows.weights(part), count)
+        )
         sizes = task.counts(labels, count)
         centres = torch.where(sizes[:, None] > 0, sums / sizes[:, None], centres)
     return centres, sizes

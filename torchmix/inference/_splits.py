@@ -63,10 +63,8 @@ def _first_sides(
                 _feature_sums(task, model, groups, count, weight * along), eps=1e-300
             )
             along = centred(
-                rows.collect(
-                    lambda part, x, axis=axis: paired_dot(model.features(x), axis, groups[part])
-                )
-            )  # type: ignore[misc]
+                rows.collect(lambda part, x: paired_dot(model.features(x), axis, groups[part]))
+            )
         means = _feature_means(task, model, 2 * groups + (along > 0), 2 * count)
         return nearer_second(task, model, groups, means[0::2], means[1::2])
     misfit = -rows.collect(lambda part, x: model.paired(x, params, groups[part])).double()

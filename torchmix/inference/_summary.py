@@ -64,7 +64,7 @@ def log_predictive(rows: Rows, draws: list[Draw]) -> Tensor:
     result = rows.zeros(len(rows)).fill_(-math.inf)
     for draw in draws:
         known = log_density(rows, draw.model, draw.params, draw.sizes.log())
-        new = rows.collect(lambda _, x, model=draw.model: model.log_prior_predictive(x))  # type: ignore[misc]
+        new = rows.collect(lambda _, x: draw.model.log_prior_predictive(x))
         value = (
             torch.logaddexp(known, new + draw.alpha.log()) - (draw.sizes.sum() + draw.alpha).log()
         )

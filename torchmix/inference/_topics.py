@@ -54,7 +54,7 @@ def reduce(z: Tensor) -> Tensor:
 
 
 def _components(z: Tensor, count: int, streams: Streams, rounds: int, sweeps: int) -> Chain:
-    """Run the sampler from ``count`` clusters at random rows, letting splits double them in three rounds."""
+    """Run the sampler from ``count`` clusters at random rows; three rounds double them."""
     task = Task(Rows.of(z), streams, max_clusters=3 * count // 2)
     centres = z[torch.randperm(len(z), generator=streams.shared, device=z.device)[:count]]
     labels = task.rows.collect(lambda _, x: (x @ centres.mT).argmax(1), count)

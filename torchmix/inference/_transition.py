@@ -1,4 +1,4 @@
-"""How a cluster's mean moves between frames in DDP-vMF-means (Straub, Campbell, How, Fisher 2015)."""
+"""How a mean moves between frames in DDP-vMF-means (Straub, Campbell, How and Fisher 2015)."""
 
 import torch
 from torch import Tensor

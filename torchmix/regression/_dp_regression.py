@@ -167,7 +167,7 @@ class DPGeodesicRegression(Regressor):
         self.scale_ = float(
             torch.stack([cast(RegressionModel, d.model).noise for d in self._draws]).rsqrt().mean()
         )
-        self._remember(Vectors(), table.rows)
+        self._remember(Vectors(), table)
         report_run(self, state)
         return self
 

@@ -123,7 +123,7 @@ class GeodesicRegression(Regressor):
         self.base_ = responses.export(symmetrize(root @ root.mT).to(self._dtype))
         self.slopes_ = responses.export(symmetrize(congruence(root, self._slopes)).to(self._dtype))
         self.offset_ = table.export(shift.clone())
-        self._remember(Vectors(), table.rows)
+        self._remember(Vectors(), table)
         return self
 
     def _predict(self, x: Tensor) -> Tensor:

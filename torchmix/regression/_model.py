@@ -294,7 +294,7 @@ class RegressionModel(ClusterModel):
         return RegressionPosterior(self, stats, at)
 
     def dynamics(self, stats: Batch, params: Batch, measure: Measure) -> tuple[Hamiltonian, Point]:
-        """Return the dynamics of bases and slopes given everything else, and their present point."""
+        """Return the dynamics of bases and slopes given all else, and their present point."""
 
         def log_posterior(at: Batch, root: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
             value, gradient = self.line_prior(root, slopes)

@@ -41,7 +41,8 @@ def read_pairs(x: Any, y: Any, weight: Any, shrinkage: float, device: Any) -> tu
     responses = read_matrices(y, "y", shrinkage, device=device or source.home)
     if source.shape[:1] != (responses.size,):
         raise ValueError(
-            f"expected one response for each row of x, got {(*source.shape, 0)[0]} rows and {responses.size} responses"
+            f"expected one response for each row of x, got {(*source.shape, 0)[0]} rows "
+            f"and {responses.size} responses"
         )
     return read_table(source, Vectors(), weight, responses.rows.device), responses
 
