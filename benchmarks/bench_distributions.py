@@ -3,6 +3,7 @@
 import scipy.stats
 import torch
 
+from torchmix import nn
 from torchmix.distributions import GeneralizedWatson, VonMisesFisher
 from torchmix.manifolds import Grassmann
 
@@ -34,3 +35,7 @@ def distributions(setting):
         columns = basis.permute(1, 0, 2).reshape(384, -1)
         ours, product = setting.race(lambda: law.log_prob(x[:, None]), lambda c=columns: x @ c)
         show(f"scoring 50,000 × 256, {name}", "<= 2 products", ratio=ours / product)
+    loc = setting.clusters(256, 384, 256)[0]
+    mixture = nn.Mixture(nn.VonMisesFisher(loc, kappa)).requires_grad_(False)
+    ours, product = setting.race(lambda: mixture.log_prob(x), lambda: x @ loc.T)
+    show("the same through nn.Mixture, vMF", ratio=ours / product)

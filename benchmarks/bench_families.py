@@ -156,7 +156,7 @@ def watson_axes(setting):
 
 @benchmark
 def gaussian(setting):
-    """The Gaussian DP against scikit-learn's, and the three priors on Lee and Kim's sets."""
+    """The Gaussian DP against scikit-learn's BayesianGaussianMixture with 40 components."""
     truth = nn.Gaussian(
         2 * torch.randn(20, 16), torchmix.manifolds.expm(0.15 * torch.randn(20, 16, 16))
     )
@@ -175,6 +175,11 @@ def gaussian(setting):
         AMI=ami(y, labels),
         peer_AMI=ami(y, peer_labels),
     )
+
+
+@benchmark
+def gaussian_priors(setting):
+    """The three Gaussian priors on Lee and Kim's sets, with α inferred."""
     data = setting.load("half_t_sets")
     for name in ("faithful", "faithful_plus_two", "toy1", "toy2", "toy3"):
         for prior in ("half_t", "conjugate", "conditional"):

@@ -1,10 +1,13 @@
 """Geodesic regression and its Dirichlet-process mixture."""
 
+from unittest import mock
+
 import numpy as np
 import torch
 
 from torchmix import DPGeodesicRegression, GeodesicRegression
 from torchmix.distributions import SPDNormal
+from torchmix.inference import _sampler
 from torchmix.manifolds import expm
 from torchmix.regression import intrinsic_mse, intrinsic_r2
 
@@ -89,14 +92,17 @@ def regression(setting):
 def regression_step(setting):
     """A sampling step at 300, 3,000 and 30,000 points."""
     x, y, _ = local_geodesics(30_000, 3, 0.1)
-    steps = []
+    steps, times, step = [], [], _sampler.exact_step
+
+    def timed(*arguments):
+        seconds, chain = setting.time(lambda: step(*arguments))
+        times.append(seconds)
+        return chain
+
     for size in (300, 3000, 30_000):
-        fits = [
-            DPGeodesicRegression(n, n_warmup=3, random_state=0, device=setting.device)
-            for n in (1, 21)
-        ]
-        short, long = (setting.time(lambda: m.fit(x[:size], y[:size]))[0] for m in fits)
-        steps.append((long - short) / 20)
+        with mock.patch.object(_sampler, "exact_step", timed):
+            DPGeodesicRegression(15, random_state=0, device=setting.device).fit(x[:size], y[:size])
+        steps.append(np.median(times[-15:]))
         show(
             f"{size:,} points",
             "<= 12" if size > 300 else None,

@@ -166,7 +166,8 @@ class DPMixture(MixtureEstimator):
             return sampler.start(start_chain(task, model, labels, count, float(self.alpha or 1.0)))
 
         state = run(task, sampler, start, self.progress, self._checkpoint(task, raw))
-        self._keep(table, task, state.chain.model, *point_estimate(task, state.chain), state.draws)
+        mode = state.likeliest
+        self._keep(table, task, mode.model, *point_estimate(task, mode), state.draws)
         self.__dict__.pop("label_samples_", None)
         if self.keep_samples:
             samples = task.rows.zeros(

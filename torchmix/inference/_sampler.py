@@ -84,9 +84,16 @@ class SamplerState:
     stale: int = 0
     best: float = -math.inf
     pairs: int = 1
+    mode: Chain | None = None
+    mode_score: float = -math.inf
     trace: list[dict[str, Any]] = field(default_factory=list)
     draws: list[Draw] = field(default_factory=list)
     label_samples: list[Tensor] = field(default_factory=list)
+
+    @property
+    def likeliest(self) -> Chain:
+        """The state with the most probable partition, among the kept draws and their start."""
+        return self.mode or self.chain
 
 
 @dataclass(frozen=True)
@@ -123,11 +130,15 @@ class Sampler:
         )
         record = dict(zip(("alpha", "log_likelihood", "log_joint"), values.tolist(), strict=True))
         state.trace.append({"sampling": sampling, "n_clusters": len(chain), **record})
-        if (
-            sampling
-            and (self.n_samples - state.samples) % math.ceil(self.n_samples / KEPT_DRAWS) == 0
-        ):
+        stride = max(1, math.ceil(self.n_samples / KEPT_DRAWS))
+        kept = state.warm and (self.n_samples - state.samples) % stride == 0
+        if kept and sampling:
             state.draws.append(Draw(chain.model, chain.params, sizes, alpha))
+        if kept or state.warm != sampling:
+            evidence = chain.model.posterior(chain.stats, chain.params).log_evidence().sum()
+            score = float(evidence + log_partition_prior(alpha, sizes))
+            if score > state.mode_score:
+                state = replace(state, mode=state.chain, mode_score=score)
         if sampling and self.keep_labels:
             state.label_samples.append(
                 chain.kept(sizes.argsort(descending=True, stable=True)).labels.int()
@@ -144,10 +155,8 @@ class Sampler:
         cut = _CUTS[state.stale % len(_CUTS)]
         chain, changed, score = warmup_round(self.task, state.chain, cut)
         improved = score > state.best + _TOLERANCE * self.task.power * self.task.rows.total
-        idle, stale = (
-            0 if changed else state.idle + 1,
-            0 if improved and changed else state.stale + 1,
-        )
+        idle = 0 if changed else state.idle + 1
+        stale = 0 if improved and changed else state.stale + 1
         rounds = state.rounds + 1
         settled = idle >= len(_CUTS) or stale >= _PATIENCE or rounds >= _MAX_ROUNDS
         warm = settled if self.n_warmup is None else rounds >= self.n_warmup

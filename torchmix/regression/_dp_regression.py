@@ -152,8 +152,8 @@ class DPGeodesicRegression(Regressor):
             return sampler.start(chain)
 
         state = run(task, sampler, start, self.progress)
-        final = cast(RegressionModel, state.chain.model)
-        params, log_weights = point_estimate(task, state.chain)
+        final = cast(RegressionModel, state.likeliest.model)
+        params, log_weights = point_estimate(task, state.likeliest)
         labels = assign(Rows.of(packed), final, params, log_weights)[0]
         labels = _join_same_geodesics(task, final, labels[used], params)[labels]
         sizes = task.counts(labels[used], int(labels.max()) + 1)
