@@ -69,6 +69,8 @@ def test_units_constant_covariates_and_forms_change_nothing(make, tmp_path):
     other = make().fit(table, (1e-12 * y).float().numpy())
     assert other.score(table, 1e-12 * y) == pytest.approx(expected, abs=0.03)
     assert isinstance(other.predict(table), np.ndarray)
+    stamps = (100 * x).long() + 1_700_000_000
+    assert make().fit(stamps, y).score(stamps, y) == pytest.approx(expected, abs=0.03)
     assert make().fit(np.ones(150), y).score(np.ones(150), y) == pytest.approx(0, abs=0.05)
     assert make().fit(x[:1], y[:1]).predict(x).isfinite().all()
     assert SPD().check_point_on_manifold(model.predict(1e3 * x))

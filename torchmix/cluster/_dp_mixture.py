@@ -192,11 +192,12 @@ class DPMixture(MixtureEstimator):
             raise ValueError(
                 "co_clustering needs label samples: fit with keep_samples=True and n_samples > 0"
             )
-        samples = torch.as_tensor(self.label_samples_)
+        given = self.label_samples_
+        samples = given if isinstance(given, Tensor) else torch.from_numpy(given)
         if rows is not None:
             samples = samples[:, torch.as_tensor(rows, device=samples.device)]
         shared = samples.new_zeros(samples.shape[1], samples.shape[1], dtype=torch.float64)
         for labels in samples:
             shared += (labels[:, None] == labels) & (labels >= 0)
-        home = samples.device if isinstance(self.label_samples_, Tensor) else None
+        home = samples.device if isinstance(given, Tensor) else None
         return export(shared / len(samples), home)

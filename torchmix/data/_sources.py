@@ -28,6 +28,13 @@ class Source:
         self.dtype = torch.float64 if wide else torch.float32
 
     @property
+    def holds_long_integers(self) -> bool:
+        """Whether the values may have more digits than float32 keeps, as timestamps do."""
+        if isinstance(self.array, Tensor):
+            return self.array.dtype in (torch.int32, torch.int64)
+        return self.array.dtype.kind in "iu" and self.array.dtype.itemsize >= 4
+
+    @property
     def on_disk(self) -> bool:
         base = self.array
         while isinstance(base, np.ndarray):

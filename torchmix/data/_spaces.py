@@ -29,6 +29,8 @@ class Space:
     ndim = 1
     layout = "[N, D]"
     takes_sparse = False
+    #: Whether small differences between large values matter, so integers need float64.
+    has_offsets = False
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         """Tell whether rows can have this shape."""
@@ -47,6 +49,8 @@ def _status(x: Tensor, zero_is_empty: bool) -> Tensor:
 @storable("Vectors")
 class Vectors(Space):
     """Points of flat space."""
+
+    has_offsets = True
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         return x, _status(x, zero_is_empty=False)

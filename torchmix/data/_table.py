@@ -175,6 +175,8 @@ def read_table(
     table = None
     with team.together():
         source = as_source(x, space.ndim)
+        if space.has_offsets and source.holds_long_integers:
+            source.dtype = torch.float64
         target = choose_device(device, source.home)
         _check_shape(source, space, shape, name)
         weights = _read_weights(weight, source.shape[0], target)

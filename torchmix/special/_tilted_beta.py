@@ -29,7 +29,7 @@ def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Te
     for _ in range(_MAX_ROUNDS):
         if len(pending) == 0:
             break
-        tries = math.ceil(effort * 12) if len(pending) <= 2048 else int(effort)
+        tries = math.ceil(effort * 12) if len(pending) <= 512 else int(effort)
         shape = rate.new_ones(len(pending), tries)
         beta = log_gamma(a * shape, generator) - log_gamma(c * shape, generator)
         peak, tilt = mode[pending, None], rate[pending, None]
