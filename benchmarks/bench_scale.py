@@ -57,7 +57,8 @@ def _rank(rank, size, folder, device):
     for name, model in {
         "DPMixture": DPMixture(n_samples=30, **options),
         "FiniteMixture": FiniteMixture(256, max_iter=20, tol=0, **options),
-        "SphericalKMeans": SphericalKMeans(200, **options),
+        "SphericalKMeans(1024)": SphericalKMeans(1024, **options),
+        "SphericalKMeans(200)": SphericalKMeans(200, **options),
     }.items():
         dist.barrier()
         start = time.perf_counter()

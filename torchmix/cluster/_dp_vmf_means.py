@@ -150,7 +150,7 @@ class DDPVMFMeans(CentreEstimator):
         else:
             known = self._known
         known, next_id = known.replace(unseen=known.unseen + 1), 0 if fresh else self._next_id
-        labels, trace = rows.zeros(len(table.rows), dtype=torch.long).fill_(-1), list[float]()
+        labels, trace = rows.arange(1).fill_(-1).expand(len(table.rows)), list[float]()
 
         if len(rows):
             memory = Memory(
@@ -176,7 +176,10 @@ class DDPVMFMeans(CentreEstimator):
         # The next frame would find Q·Δt < λ for a cluster that has been unseen for longer.
         self._known, self._next_id = known[known.unseen + 1 <= max(self.memory, 1)], next_id
         seen = known[known.unseen == 0]
-        self.labels_, self.trace_ = table.report(labels, -1), {"objective": np.array(trace)}
+        self.labels_, self.trace_ = (
+            table.report(labels.contiguous(), -1),
+            {"objective": np.array(trace)},
+        )
         self.cluster_ids_, self.remembered_ids_ = (
             table.export(seen.id),
             table.export(self._known.id),

@@ -33,7 +33,7 @@ class SphericalKMeans(CentreEstimator):
         *,
         n_init: int = 1,
         max_iter: int = 100,
-        tol: float = 2e-5,
+        tol: float = 1e-4,
         distributed: bool = False,
         checkpoint: Any = None,
         checkpoint_every: int = 10,

@@ -65,7 +65,13 @@ class GeneralizedWatson(ManifoldDistribution):
         inside = project(x, basis)
         if x.shape[-1] > 4 and is_outer(x.shape[:-1], basis.shape[:-2]):
             offset = (self._log_peak() - kappa / 2).to(x.dtype)
-            return self._per_batch(torch.addcmul(offset, kappa / 2, squared_norm(inside)))
+            # Working in place spares a second array of N × K numbers.
+            length = (
+                inside[..., 0]
+                if inside.shape[-1] == 1
+                else torch.linalg.vector_norm(inside, dim=-1)
+            )
+            return self._per_batch((length * (kappa / 2)).mul_(length).add_(offset))
         residual = (x - combine(basis, inside)).square().sum(-1)
         return self._per_batch(self._log_peak().to(x.dtype) - kappa / 2 * residual)
 
@@ -98,13 +104,6 @@ class GeneralizedWatson(ManifoldDistribution):
         for _ in range(2):  # The second pass mends noise that lay almost inside the subspace.
             outside = unit(outside - combine(basis, project(outside, basis)))
         return unit(angle.cos() * combine(basis, inside) + angle.sin() * outside)
-
-
-def squared_norm(x: Tensor) -> Tensor:
-    """Return the sum of squares along a short last axis."""
-    if x.shape[-1] == 1:
-        return x.squeeze(-1).square()
-    return torch.linalg.vector_norm(x, dim=-1).square()
 
 
 @register_kl(GeneralizedWatson, GeneralizedWatson)

@@ -278,6 +278,8 @@ def _quick_step(
         if best.amin() < threshold or not filled.index_select(0, labels[part]).all():
             return None
         lead[part] = best - second.clamp_min_(threshold) + before.spent
+    if torch.equal(old, labels):
+        return before
     stats = moved_sums(some, before.stats, old, labels)
     labels, lead = (
         before.labels.index_copy_(0, doubtful, labels),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..data import Batch, Rows, storable
@@ -39,8 +40,12 @@ def sums(rows: Rows, labels: Tensor, count: int) -> Batch:
 def moved_sums(rows: Rows, stats: Batch, old: Tensor, new: Tensor) -> Batch:
     """Return ``stats`` after the ``rows`` have gone from ``old`` labels to ``new`` ones."""
     index = (old != new).nonzero()[:, 0]
-    moved = rows.subset(index)
-    return stats + sums(moved, new[index], len(stats)) - sums(moved, old[index], len(stats))
+    # Each row that moved counts once against its old cluster, and once for its new one.
+    twice = rows.subset(index.repeat(2))
+    sign = 2.0 * (rows.arange(len(twice)) >= len(index)) - 1
+    return stats + sums(
+        twice.reweighted(sign * twice.weights()), torch.cat([old[index], new[index]]), len(stats)
+    )
 
 
 @storable("KMeansState")
