@@ -33,7 +33,7 @@ def fit_shards(rank, folder):
         for layout, owner in LAYOUTS.items():
             mine = owner(y) == rank
             weight = np.arange(mine.sum()) % 4 if layout == "uneven" and rank else None
-            model = make(name, distributed=True, random_state=None).fit(
+            model = make(name, distributed=True, random_state=rank).fit(
                 x[mine] if mine.any() else [], sample_weight=weight
             )
             results[name, layout] = (
