@@ -130,3 +130,13 @@ def test_copies_of_a_row_are_not_split_off_as_clusters():
     assert same_clusters(
         model.fit_predict(x.repeat_interleave(copies, 0)), y.repeat_interleave(copies)
     )
+
+
+@pytest.mark.parametrize("family", ["vmf", "tangent_gaussian"])
+@pytest.mark.parametrize("weight", [0.1, 0.5])
+def test_fractional_weights_do_not_multiply_clusters(family, weight):
+    x, y = vmf_rows(3, 6, 1000, 300.0)
+    model = DPMixture(family, n_samples=15, random_state=0).fit(
+        x, sample_weight=torch.full(y.shape, weight)
+    )
+    assert same_clusters(model.labels_, y) and model.trace_["n_clusters"].max() < 10

@@ -97,6 +97,8 @@ def test_wrapped_tangent_gaussian_has_unit_mass_in_high_dimension():
         lambda: SPDNormal(torch.ones(2, 2), 1.0),
     ],
 )
-def test_bad_parameters_are_refused(build):
+def test_bad_parameters_are_refused(build, monkeypatch):
+    # Any use of torch.compile turns validation off for the whole process.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     with pytest.raises(ValueError):
         build()

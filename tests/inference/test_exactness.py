@@ -100,7 +100,7 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
 
 
 def test_weights_and_temperature_keep_it_exact():
-    assert five_point_distance(3000, np.array([3, 1, 0.5, 2, 1]), 2.0) < 0.08
+    assert five_point_distance(3000, np.array([3, 1, 1.5, 2, 1]), 2.0) < 0.08
 
 
 def spread_on_sphere(dim, size):

@@ -31,9 +31,10 @@ def second_half_odds(
 
     prior = sizes.clamp_min(1e-30).log().view(-1, 2).diff()[:, 0]
     odds = task.rows.collect(difference).double().nan_to_num(nan=0.0) * task.power + prior[groups]
-    return odds * task.rows.weights()
+    return odds * task.rows.weights().clamp_min(1)
 
 
 def log_division(task: Task, groups: Tensor, count: int, odds: Tensor, side: Tensor) -> Tensor:
     """Return the log probability, for each group, of drawing these sides under these odds."""
-    return task.rows.team.sum(tally(groups, logsigmoid(torch.where(side, odds, -odds)), count))
+    each = task.rows.weights().clamp_max(1) * logsigmoid(torch.where(side, odds, -odds))
+    return task.rows.team.sum(tally(groups, each, count))

@@ -40,8 +40,9 @@ def closed_sweep(
                 .nan_to_num_(nan=-1e30)
                 .clamp_min_(-1e30)
             )
-            affinity += group_sum(odds, drawn, None, count)
-            entropy += group_sum(odds.clamp_(-30, 30).exp_().add_(1).log_(), drawn, None, count)
+            share = None if rows.weight is None else rows.weight[part].clamp_max(1)
+            affinity += group_sum(odds, drawn, share, count)
+            entropy += group_sum(odds.clamp_(-30, 30).exp_().add_(1).log_(), drawn, share, count)
     keep = task.counts(labels, count).nonzero()[:, 0]
     moved = replace(
         chain, labels=labels, params=params, stats=measure(task, model, labels, params)

@@ -141,10 +141,14 @@ def draw_labels(logits: Tensor, generator: Generator) -> Tensor:
 
 
 def row_terms(task: Task, part: slice, log_weights: Tensor) -> tuple[Tensor, Tensor | float]:
-    """Return the offset and power of :func:`log_joint` for rows that each stand for several."""
+    """Return the offset and power of :func:`log_joint` for rows that each stand for several.
+
+    A row of weight below 1 draws its label as a whole row does, and then counts for its weight.
+    Flattening its odds instead would reward every split with entropy that no likelihood pays for.
+    """
     if task.rows.weight is None:
         return log_weights, task.power
-    weight = task.rows.weight[part, None]
+    weight = task.rows.weight[part, None].clamp_min(1)
     return weight * log_weights, weight * task.power
 
 
