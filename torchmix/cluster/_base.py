@@ -36,7 +36,7 @@ def numerical(method: _Method) -> _Method:
 
 
 class Estimator(BaseEstimator):
-    """Subclasses set ``_space`` by :meth:`_read_fit`, and keep fitted tensors on ``_device``."""
+    """A fit starts with :meth:`_read_fit`, and ends with :meth:`_remember`."""
 
     random_state: Any
     device: Any
@@ -55,7 +55,7 @@ class Estimator(BaseEstimator):
         return table, Task(rows, streams), index
 
     def _remember(self, space: Space, table: Table) -> None:
-        """Record what new rows must look like. Called last, so a failed fit changes nothing."""
+        """Record what new rows must look like. It marks the estimator as fitted."""
         rows = table.rows
         self.__dict__.pop("feature_names_in_", None)
         if table.names is not None:

@@ -45,9 +45,9 @@ class Rows:
         self.resident = resident
 
     @classmethod
-    def of(cls, x: Tensor, weight: Tensor | None = None, team: Team | None = None) -> "Rows":
+    def of(cls, x: Tensor, weight: Tensor | None = None) -> "Rows":
         """Wrap a dense tensor that needs no checking."""
-        return cls(tensor_reader(x), len(x), x[:0], weight, team or Team(), resident=True)
+        return cls(tensor_reader(x), len(x), x[:0], weight, Team(), resident=True)
 
     def __len__(self) -> int:
         return self.size

@@ -14,6 +14,7 @@ from ..nn import DistributionModule
 from ..special._bessel import log_sphere_area
 from ..special._draws import metropolis
 
+LOG_TWO_PI = math.log(2 * math.pi)
 Measure = Callable[[Batch], Batch]
 
 

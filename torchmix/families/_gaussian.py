@@ -1,6 +1,5 @@
 """Gaussian clusters in flat space, under hierarchical priors."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,13 +13,12 @@ from ..data._ops import Blocks, group_sum, paired_project, project_all, tally
 from ..data._table import check_memory
 from ..manifolds._spectral import cholesky, eye_like, invert_lower, log_diagonal
 from ..special._wishart import sample_wishart, wishart_log_prob
-from ._base import ClusterModel, Family, Measure, Posterior
+from ._base import LOG_TWO_PI, ClusterModel, Family, Measure, Posterior
 from ._gaussian_priors import GaussianPrior, gaussian_from_natural
 
 # Each row is blurred by this variance, in standardised units. Without it, a constant column or
 # a cluster of duplicates would have no posterior.
 _BLUR = 1e-9
-_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @storable("GaussianFamily")
@@ -97,7 +95,7 @@ class GaussianModel(ClusterModel):
         )
 
     def _log_peak(self, params: Batch) -> Tensor:
-        constant = self.width / 2 * _LOG_TWO_PI + self.scale.log().sum()
+        constant = self.width / 2 * LOG_TWO_PI + self.scale.log().sum()
         return params.log_det - constant
 
     def scores(self, x: Tensor, params: Batch) -> Tensor:

@@ -16,11 +16,10 @@ from ..data._ops import Blocks, paired_project, project_all, tally
 from ..manifolds._sphere import SPHERE, uniform_directions, unit
 from ..special._bessel import log_sphere_area
 from ..special._kummer import log_kummer_laplace
-from ._base import IsotropicPriorModel, Measure, Posterior
+from ._base import LOG_TWO_PI, IsotropicPriorModel, Measure, Posterior
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
 from ._tangent import (
-    LOG_TWO_PI,
     angles,
     carry,
     first_moments,

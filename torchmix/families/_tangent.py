@@ -9,8 +9,6 @@ from ..data import Batch
 from ..data._ops import group_sum, similarities, tally, widen
 from ..manifolds._sphere import SPHERE
 
-LOG_TWO_PI = math.log(2 * math.pi)
-
 
 def angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
     """Return θ and θ / sin θ between every row and every mean."""

@@ -18,10 +18,9 @@ from ..special import log_gamma
 from ..special._bessel import log_sphere_area
 from ..special._draws import normal_like
 from ..special._wishart import sample_wishart, wishart_log_prob
-from ._base import ClusterModel, Family, IsotropicPriorModel, Measure, Posterior
+from ._base import LOG_TWO_PI, ClusterModel, Family, IsotropicPriorModel, Measure, Posterior
 from ._low_rank_tangent import LowRankTangentModel
 from ._tangent import (
-    LOG_TWO_PI,
     angles,
     carry,
     first_moments,

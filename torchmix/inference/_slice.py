@@ -129,7 +129,9 @@ def slice_sweep(task: Task, chain: Chain, may_open: bool = True) -> Chain:
         labels, pending = _draw(task, model, *near, log_cap, log_slices), []
     else:
         labels, pending = old.clone(), [(~staying & ~deep, near)]
-    for wanted, clusters in pending + [(deep, (params, log_weights))] * crowded:
+    if crowded:
+        pending.append((deep, (params, log_weights)))
+    for wanted, clusters in pending:
         index = wanted.nonzero()[:, 0]
         labels[index] = _draw(task.on(index), model, *clusters, log_cap, log_slices[index])
 
