@@ -11,8 +11,9 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import torchmix
 from torchmix import DPMixture, FiniteMixture, nn
+from torchmix._core.vectors import unit
 from torchmix.families import GaussianFamily
-from torchmix.manifolds._sphere import tangent_frame, unit
+from torchmix.manifolds._sphere import tangent_frame
 
 from .common import benchmark, host, show
 

@@ -7,12 +7,12 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
 from torchmix import DPMixture
+from torchmix._core.draws import Streams
+from torchmix._inference.context import FitContext
+from torchmix._inference.dp.chain import start_chain
+from torchmix._inference.dp.sampler import Sampler
 from torchmix.data._table import read_table
-from torchmix.data._team import Streams
 from torchmix.families import VMFFamily
-from torchmix.inference._chain import start_chain
-from torchmix.inference._passes import Task
-from torchmix.inference._sampler import Sampler
 
 from .common import PeakMemory, benchmark, host, show
 
@@ -20,11 +20,11 @@ from .common import PeakMemory, benchmark, host, show
 def stepper(x, labels, count):
     """Return a function that takes one whole sampling step, starting from these labels."""
     family = VMFFamily()
-    task = Task(read_table(x, family.space()).rows, Streams(0, x.device))
+    context = FitContext(read_table(x, family.space()).rows, Streams(0, x.device))
     chain = start_chain(
-        task, family.bind(task.rows), torch.as_tensor(labels, device=x.device), count, 1.0
+        context, family.bind(context.rows), torch.as_tensor(labels, device=x.device), count, 1.0
     )
-    sampler = Sampler(task, n_warmup=0, n_samples=10**6, infer_alpha=True)
+    sampler = Sampler(context, n_warmup=0, n_samples=10**6, infer_alpha=True)
     states = [sampler.start(chain)]
     return lambda: states.append(sampler.step(states.pop()))
 
@@ -38,7 +38,7 @@ def sampling_step(setting):
         step = stepper(x, labels, 256)
         ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
     show("step / product", "<= 2.5", ratio=ours / product, step_s=ours, product_s=product)
-    with mock.patch("torchmix.inference._slice.screens_well", return_value=False):
+    with mock.patch("torchmix._inference.dp.slice_sweep.screens_well", return_value=False):
         ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
     show("the same without bfloat16 screening", "<= 2.5", ratio=ours / product, step_s=ours)
     show("memory beyond the data", "< 500 MB", MB=round(memory.megabytes))

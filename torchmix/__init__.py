@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import data, distributions, families, heads, manifolds, nn, regression, special
+from ._storage.registry import _rebuild  # noqa: F401  (pickles name it)
 from .cluster import (
     DDPVMFMeans,
     DPMixture,

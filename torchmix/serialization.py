@@ -1,20 +1,20 @@
 """Saving and loading estimators and modules."""
 
-import os
 from typing import Any
 
 from . import cluster, heads, regression  # noqa: F401  (importing a class makes it loadable)
-from .data import _archive
-from .data._table import choose_device
+from ._core.aliases import Device, FilePath
+from ._storage.archive import read_archive, write_archive
+from .data import choose_device
 
 __all__ = ["load", "save"]
 
 
-def save(obj: Any, path: str | os.PathLike[str]) -> None:
+def save(obj: object, path: FilePath) -> None:
     """Save an estimator, a family or a module. If saving fails, an old file stays whole."""
-    _archive.write(obj, path)
+    write_archive(obj, path)
 
 
-def load(path: str | os.PathLike[str], device: Any = None) -> Any:
+def load(path: FilePath, device: Device = None) -> Any:
     """Load what :func:`save` wrote onto ``device``, the CPU by default, running no code from it."""
-    return _archive.read(path, choose_device(device, None))
+    return read_archive(path, choose_device(device, None))

@@ -8,9 +8,9 @@ from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, roc
 
 from tests.estimators import same_clusters
 from torchmix import EmbeddingClustering
-from torchmix.inference._neighbours import neighbour_graph
-from torchmix.inference._tree import link
-from torchmix.manifolds._sphere import unit
+from torchmix._core.vectors import unit
+from torchmix._inference.graph.neighbours import neighbour_graph
+from torchmix._inference.graph.tree import link
 
 
 def blobs(sizes, dim, noise):

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from tests.estimators import clusters, same_clusters
 from torchmix import SphericalKMeans, SubspaceClustering, nn
+from torchmix._core.vectors import unit
+from torchmix._inference.centres import nearest
 from torchmix.data import Rows
-from torchmix.inference import _nearest
-from torchmix.manifolds._sphere import unit
 
 
 @pytest.mark.parametrize("dim", [3, 40])
@@ -47,8 +47,8 @@ def test_nearest_centres_are_exact_and_leads_are_bounds(seed, count, screened):
     torch.manual_seed(seed)
     x, centres = unit(torch.randn(2100, 5)), unit(torch.randn(count, 5))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_nearest, "screens_well", lambda *_: screened)
-        labels, lead = _nearest.nearest(Rows.of(x), centres)
+        patch.setattr(nearest, "screens_well", lambda *_: screened)
+        labels, lead = nearest.nearest(Rows.of(x), centres)
     cosines = x @ centres.T
     assert (cosines.amax(1) - cosines.gather(1, labels[:, None])[:, 0] < 1e-6).all()
     if count > 1:

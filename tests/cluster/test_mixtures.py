@@ -8,13 +8,13 @@ import torchmix
 from tests.estimators import FAMILIES, clusters, same_clusters
 from tests.guards import SyncCounter
 from torchmix import DPMixture, FiniteMixture, nn
+from torchmix._core.draws import Streams
+from torchmix._inference.context import FitContext
+from torchmix._inference.dp.chain import start_chain
+from torchmix._inference.dp.sampler import exact_step
+from torchmix._inference.finite import Finite
 from torchmix.data import Rows
-from torchmix.data._team import Streams
 from torchmix.families import VMFFamily
-from torchmix.inference._chain import start_chain
-from torchmix.inference._finite import Finite
-from torchmix.inference._passes import Task
-from torchmix.inference._sampler import exact_step
 
 
 def vmf_rows(count, dim, each, kappa):
@@ -71,11 +71,11 @@ def test_waits_for_the_device_do_not_grow_with_clusters_or_chunks(monkeypatch):
     def waits(count, chunk):
         monkeypatch.setattr(torchmix.data._rows, "_CHUNK_ELEMENTS", chunk)
         x, y = vmf_rows(count, 32, 8000 // count, 500.0)
-        task = Task(Rows.of(x), Streams(0, x.device))
-        chain = start_chain(task, VMFFamily().bind(task.rows), y, count, 1.0)
+        context = FitContext(Rows.of(x), Streams(0, x.device))
+        chain = start_chain(context, VMFFamily().bind(context.rows), y, count, 1.0)
         with SyncCounter() as counter:
             for _ in range(3):
-                chain = exact_step(task, chain, 2)
+                chain = exact_step(context, chain, 2)
         return counter.count / 3
 
     few = waits(4, 2**20)
@@ -114,8 +114,8 @@ def test_bic_picks_the_true_number(family):
 
 def test_an_emptied_cluster_is_restarted():
     x, y = vmf_rows(3, 8, 50, 300.0)
-    task = Task(Rows.of(x), Streams(0, x.device))
-    finite = Finite(task, VMFFamily().bind(task.rows), 3)
+    context = FitContext(Rows.of(x), Streams(0, x.device))
+    finite = Finite(context, VMFFamily().bind(context.rows), 3)
     attempt = finite.begin(y.clamp_max(1))
     for _ in range(10):
         attempt = finite.em(attempt)

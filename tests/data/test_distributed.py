@@ -2,11 +2,15 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 from tests.estimators import clusters, make, same_clusters
 from tests.inference.test_long_fits import at_step
 from tests.ranks import on_two_ranks
-from torchmix.inference._sampler import Sampler
+from torchmix._core.team import Team
+from torchmix._inference.dp.sampler import Sampler
+from torchmix.data import Vectors
+from torchmix.data._table import read_table
 
 NAMES = [
     "kmeans",
@@ -26,8 +30,14 @@ LAYOUTS = {
 }
 
 
+def counts_on_one_rank(rank):
+    table = read_table(np.ones((3 + rank, 2)), Vectors(), np.full(3 + rank, 2), team=Team(True))
+    views = table.rows, table.rows.subset(torch.arange(2)), table.rows.reweighted(None)
+    return [(rows.count, rows.offset, rows.total) for rows in views] if rank else None
+
+
 def fit_shards(rank, folder):
-    results = {}
+    results = {"counts": counts_on_one_rank(rank)}
     for name in NAMES:
         x, y = clusters(name, 9000 if name in ("kmeans", "dp-vmf") else 150)
         for layout, owner in LAYOUTS.items():
@@ -69,6 +79,7 @@ def fit_shards(rank, folder):
 
 def test_two_ranks_fit_one_model(tmp_path):
     first, second = on_two_ranks(fit_shards, tmp_path)
+    assert second["counts"] == [(7, 3, 14), (4, 2, 8), (7, 3, 7)]
     for name in NAMES:
         x, y = clusters(name, 9000 if name in ("kmeans", "dp-vmf") else 150)
         alone = make(name).fit(x).score(x)

@@ -12,10 +12,9 @@ from torch.testing import assert_close
 from tests.guards import device_guard
 from torchmix import distributions as d
 from torchmix import nn
+from torchmix._core.linalg import orthonormalize, symmetrize
+from torchmix._core.vectors import unit
 from torchmix.manifolds import expm
-from torchmix.manifolds._grassmann import orthonormalize
-from torchmix.manifolds._spectral import symmetrize
-from torchmix.manifolds._sphere import unit
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import math
 
 import torch
+
 import torchmix
 from torchmix.data import Batch, Vectors
 from torchmix.families import ClusterModel, Family, Posterior

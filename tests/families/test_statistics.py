@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.estimators import FAMILIES, clusters
+from torchmix._core.draws import Streams
+from torchmix._inference.context import FitContext
+from torchmix._inference.passes import fit_labels, log_joint, refit_clusters
 from torchmix.data._table import read_table
-from torchmix.data._team import Streams
 from torchmix.families._names import as_family
-from torchmix.inference._passes import Task, fit_labels, log_joint, settle
 
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
@@ -20,8 +21,8 @@ def fitted(name, seed, dim):
     family = as_family(FAMILIES[name])
     raw = read_table(x.astype(float), family.space()).rows
     model, labels = family.bind(raw), torch.from_numpy(y)
-    task = Task(model.encode(raw), Streams(seed, raw.device))
-    return raw.read(slice(None)), task, model, labels, *fit_labels(task, model, labels, 3)
+    context = FitContext(model.encode(raw), Streams(seed, raw.device))
+    return raw.read(slice(None)), context, model, labels, *fit_labels(context, model, labels, 3)
 
 
 def assert_same(a, b):
@@ -32,8 +33,8 @@ def assert_same(a, b):
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6), dim=st.sampled_from([6, 40]), cut=st.integers(0, 240))
 def test_statistics_add_up_and_give_the_likelihood(name, seed, dim, cut):
-    raw, task, model, labels, _, params = fitted(name, seed, dim)
-    x, weight = task.rows.read(slice(None)), torch.rand(240, dtype=torch.float64)
+    raw, context, model, labels, _, params = fitted(name, seed, dim)
+    x, weight = context.rows.read(slice(None)), torch.rand(240, dtype=torch.float64)
     whole = model.statistics(x, labels, weight, params)
     parts = [
         model.statistics(x[part], labels[part], weight[part], params)
@@ -60,13 +61,15 @@ def test_statistics_add_up_and_give_the_likelihood(name, seed, dim, cut):
 @every_family
 @pytest.mark.parametrize("dim", [6, 40])
 def test_pooled_statistics_come_close_to_a_fresh_pass(name, dim):
-    _, task, model, labels, _, _ = fitted(name, 0, dim)
+    _, context, model, labels, _, _ = fitted(name, 0, dim)
     halves = torch.where(
-        labels == 0, (model.features(task.rows.read(slice(None)))[:, 1] > 0).long(), labels + 1
+        labels == 0, (model.features(context.rows.read(slice(None)))[:, 1] > 0).long(), labels + 1
     )
-    stats, params = fit_labels(task, model, halves, 4)
+    stats, params = fit_labels(context, model, halves, 4)
     pooled, at = model.pool(stats[:1], params[:1], stats[1:2], params[1:2])
-    fresh = settle(task.on((labels == 0).nonzero()[:, 0]), model, labels[labels == 0], at, 3)
+    fresh = refit_clusters(
+        context.on((labels == 0).nonzero()[:, 0]), model, labels[labels == 0], at, 3
+    )
     assert (
         model.posterior(pooled, at).log_evidence() - model.posterior(*fresh).log_evidence()
     ).abs() < 8

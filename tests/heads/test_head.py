@@ -6,9 +6,9 @@ import torch
 import torchmix
 from tests.estimators import ESTIMATORS, FAMILIES, clusters, make, same_clusters
 from tests.guards import device_guard
+from torchmix._core.geoopt import geoopt
 from torchmix.heads import ClusteringHead
 from torchmix.heads._reservoir import Reservoir
-from torchmix.manifolds._geoopt import geoopt
 
 
 def data(name, **options):

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from torchmix import DPMixture, FiniteMixture, SphericalKMeans
-from torchmix.inference._restarts import Restarts
-from torchmix.inference._sampler import Sampler
+from torchmix._inference.dp.sampler import Sampler
+from torchmix._inference.restarts import Restarts
 
 FITS = {
     "DPMixture(alpha=None, n_samples=25, keep_samples=True": Sampler,

@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 from tests.guards import device_guard
 from torchmix import nn
+from torchmix._core.geoopt import geoopt
 from torchmix.manifolds import expm
-from torchmix.manifolds._geoopt import geoopt
 
 MODULES = {
     "vmf": lambda *b: nn.VonMisesFisher(torch.randn(*b, 5), 30.0),

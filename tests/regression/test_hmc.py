@@ -2,12 +2,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchmix._core.linalg import congruence, frame, symmetrize
 from torchmix.distributions import SPDNormal
-from torchmix.inference._hmc import Hamiltonian
 from torchmix.manifolds import SPD, expm, logm
-from torchmix.manifolds._spd import congruence, frame
-from torchmix.manifolds._spectral import symmetrize
 from torchmix.regression import ManifoldHMC
+from torchmix.regression._dynamics import Hamiltonian
 from torchmix.special import spd_mean_squared_distance
 
 LOC = expm(torch.tensor([[0.5, 1.0, 0.0], [0.2, -1.0, 0.3], [0.0, 0.4, 0.8]], dtype=torch.float64))

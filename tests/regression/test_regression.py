@@ -10,17 +10,18 @@ import torchmix
 from benchmarks.bench_regression import local_geodesics, symmetric
 from tests.estimators import same_clusters
 from tests.guards import device_guard
-from tests.inference.test_exactness import distance_to_enumeration
+from tests.inference.dp.test_exactness import distance_to_enumeration
 from torchmix import DPGeodesicRegression, GeodesicRegression
+from torchmix._core.draws import Streams
+from torchmix._inference.context import FitContext
+from torchmix._inference.dp.sampler import exact_step
+from torchmix._inference.passes import fit_labels, measure
 from torchmix.data import Rows
-from torchmix.data._team import Streams
 from torchmix.distributions import SPDNormal
-from torchmix.inference._passes import Task, fit_labels, measure
-from torchmix.inference._sampler import exact_step
 from torchmix.manifolds import SPD, expm
 from torchmix.regression import PrincipalGeodesicAnalysis, intrinsic_mse, intrinsic_r2
+from torchmix.regression._clusters import cluster
 from torchmix.regression._model import RegressionModel
-from torchmix.regression._posterior import cluster
 
 REGRESSORS = {
     "geodesic": GeodesicRegression,
@@ -113,16 +114,19 @@ def small_model(size):
 
 def test_the_likelihood_gradient_and_bound_are_right():
     rows, model = small_model(30)
-    task, labels = Task(Rows.of(rows), Streams(0, rows.device)), torch.zeros(30, dtype=torch.long)
-    at = model.sample_prior(1, task.streams.shared)
-    stats, move = measure(task, model, labels, at), 1e-6 * symmetric(1, 2)[..., :2, :2]
+    context, labels = (
+        FitContext(Rows.of(rows), Streams(0, rows.device)),
+        torch.zeros(30, dtype=torch.long),
+    )
+    at = model.sample_prior(1, context.streams.shared)
+    stats, move = measure(context, model, labels, at), 1e-6 * symmetric(1, 2)[..., :2, :2]
     moved = cluster(at.centre, at.variance, at.root @ expm(move[:, 0] / 2), at.slopes + move[:, 1:])
-    change = (stats.square - measure(task, model, labels, moved).square) / 2
+    change = (stats.square - measure(context, model, labels, moved).square) / 2
     assert change.item() == pytest.approx((stats.gradient * move).sum().item(), rel=1e-4)
     exact = model.paired(rows, at, labels)
     assert (model.scores(rows, at)[:, 0] >= exact).all()
     assert model.log_likelihood(stats, at).item() == pytest.approx(exact.sum().item())
-    assert fit_labels(task, model, labels, 1)[0].square < stats.square
+    assert fit_labels(context, model, labels, 1)[0].square < stats.square
 
 
 @pytest.mark.parametrize(
@@ -139,7 +143,7 @@ def test_the_sampler_matches_an_enumerated_posterior(steps, limit):
     )
     assert (
         distance_to_enumeration(
-            rows, model, log_likelihood, steps, lambda task, chain: exact_step(task, chain, 1)
+            rows, model, log_likelihood, steps, lambda context, chain: exact_step(context, chain, 1)
         )
         < limit
     )

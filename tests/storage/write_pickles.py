@@ -1,8 +1,6 @@
-"""Writes a release's pickles: python -m tests.storage.write_pickles FOLDER"""
+"""One object of every kind that users pickle, and what it answers."""
 
 import pickle
-import sys
-from pathlib import Path
 
 import joblib
 import torch
@@ -107,7 +105,3 @@ def write(folder):
         pickle.dump((fitted | trained, others), file)
     joblib.dump(fitted, folder / "estimators.joblib", compress=3)
     torch.save(trained, folder / "modules.pt")
-
-
-if __name__ == "__main__":
-    write(Path(sys.argv[1]))

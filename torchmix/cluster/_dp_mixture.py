@@ -1,53 +1,29 @@
 """The Dirichlet-process mixture."""
 
 import numbers
-import warnings
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ..data import storable
-from ..data._arguments import check_integer, check_number
-from ..data._table import Table, export
-from ..families import ClusterModel, Family
-from ..families._names import as_family
-from ..inference._chain import start_chain
-from ..inference._passes import Task
-from ..inference._run import run
-from ..inference._sampler import Sampler, SamplerState
-from ..inference._seeding import kmeans_labels
-from ..inference._summary import point_estimate
-from ._base import check_enough_rows, columns, numerical
-from ._mixture import MixtureEstimator
-
-
-def check_sampler(estimator: Any) -> None:
-    """Check the settings that every Dirichlet-process estimator has."""
-    check_number("alpha", estimator.alpha, optional=True)
-    check_integer("n_warmup", estimator.n_warmup, 0, optional=True)
-    check_integer("n_samples", estimator.n_samples, 0)
-    check_integer("max_clusters", estimator.max_clusters)
-
-
-def report_run(estimator: Any, state: SamplerState) -> None:
-    """Set the attributes that describe a run, and warn if it met the cap on clusters."""
-    estimator.trace_ = columns(state.trace)
-    sampled = [record for record in state.trace if record["sampling"]] or state.trace[-1:]
-    found = [record["n_clusters"] for record in sampled] or [len(state.chain)]
-    estimator.n_clusters_posterior_ = np.bincount(found) / len(found)
-    estimator.alpha_ = float(
-        np.mean([record["alpha"] for record in sampled] or [float(state.chain.alpha)])
-    )
-    if max(found) >= estimator.max_clusters:
-        warnings.warn(
-            f"the sampler reached max_clusters={estimator.max_clusters}; the data may hold more "
-            "clusters, so raise it",
-            stacklevel=4,
-        )
+from .._core.aliases import Array, ArrayLike, Data, Device, FilePath, Seed
+from .._core.arguments import check_integer, check_number
+from .._core.precision import numerical
+from .._estimator.base import check_enough_rows
+from .._estimator.mixture import MixtureEstimator
+from .._estimator.sampling import check_sampler, report_run
+from .._inference.context import FitContext
+from .._inference.dp.chain import start_chain
+from .._inference.dp.sampler import Sampler, SamplerState
+from .._inference.dp.summary import point_estimate
+from .._inference.run import run
+from .._inference.seeding import kmeans_labels
+from .._storage.registry import storable
+from ..data import Table, export
+from ..families import ClusterModel, Family, as_family, bind_checked
 
 
 @storable("DPMixture")
@@ -61,13 +37,30 @@ class DPMixture(MixtureEstimator):
         family: a :class:`~torchmix.families.Family` or its name.
         alpha: the process's concentration, or None to infer it.
         temperature: the likelihood is raised to 1/temperature; higher gives fewer clusters.
-        init: a number of starting clusters, or one label for each row.
+        init: a number of starting clusters, or labels [N].
         n_warmup: rounds of warm-up, or None to stop when K settles.
         n_samples: exact steps.
-        keep_samples: keep every step's labels in ``label_samples_`` [n_samples, N].
+        keep_samples: keep every step's labels.
         max_clusters: a cap on K; reaching it warns.
         distributed: fit one model to the shards of all ranks of torch.distributed.
-        checkpoint: a file written every ``checkpoint_every`` steps, and resumed if it exists.
+        checkpoint: a file to write the run to, from which it resumes if that exists.
+        checkpoint_every: the steps between two writes.
+        random_state: a seed or a generator, or None for a fresh seed.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
+
+    Attributes:
+        labels_: [N], counted from the largest cluster; −1 for an all-zero row.
+        n_clusters_: K.
+        weights_: [K], which sum to 1.
+        cluster_centers_: [K, D]; [K, n, n] for SPD matrices, and [K, D, rank] for Watson bases.
+        model_: the clusters as an :class:`~torchmix.nn.Mixture`, which can be trained further.
+        alpha_: the posterior mean of α.
+        n_clusters_posterior_: [largest K + 1], P(K = k) at index k, passing singletons included.
+        trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``: [steps].
+        label_samples_: [n_samples, N], with ``keep_samples``.
+        n_features_in_: D.
+        feature_names_in_: [D], if the rows came with column names.
 
     >>> x = torch.eye(8)[:3].repeat(50, 1) + 0.05 * torch.randn(150, 8)
     >>> DPMixture(n_samples=10, random_state=0).fit(x).n_clusters_
@@ -79,17 +72,17 @@ class DPMixture(MixtureEstimator):
         family: str | Family = "vmf",
         alpha: float | None = 1.0,
         temperature: float = 1.0,
-        init: Any = 1,
+        init: int | ArrayLike = 1,
         n_warmup: int | None = None,
         n_samples: int = 100,
         keep_samples: bool = False,
         max_clusters: int = 1024,
         distributed: bool = False,
         *,
-        checkpoint: Any = None,
+        checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.family = family
@@ -108,15 +101,15 @@ class DPMixture(MixtureEstimator):
         self.progress = progress
 
     def _first_labels(
-        self, table: Table, task: Task, index: Tensor | None, model: ClusterModel
+        self, table: Table, context: FitContext, index: Tensor | None, model: ClusterModel
     ) -> tuple[Tensor, int]:
-        rows = task.rows
+        rows = context.rows
         if isinstance(self.init, numbers.Integral):
             count = int(self.init)
             check_integer("init", self.init)
             check_enough_rows("init", count, rows)
             labels = (
-                kmeans_labels(task, count, model.features)
+                kmeans_labels(context, count, model.features)
                 if count > 1
                 else rows.zeros(len(rows), dtype=torch.long)
             )
@@ -142,35 +135,38 @@ class DPMixture(MixtureEstimator):
         return labels, count
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Sample the posterior given the rows of ``x``; ``y`` is ignored."""
         with self._team().together():
             check_sampler(self)
             check_number("temperature", self.temperature)
             family = as_family(self.family)
             space = family.space()
-        table, task, index = self._read_fit(x, space, sample_weight)
-        raw, model = task.rows, family.bind(task.rows)
-        task = replace(
-            task,
+        table, context, index = self._read_fit(x, space, sample_weight)
+        raw, model = context.rows, bind_checked(family, context.rows)
+        context = replace(
+            context,
             rows=model.encode(raw),
             power=1 / float(self.temperature),
             max_clusters=self.max_clusters,
         )
         sampler = Sampler(
-            task, self.n_warmup, self.n_samples, self.alpha is None, self.keep_samples
+            context, self.n_warmup, self.n_samples, self.alpha is None, self.keep_samples
         )
 
         def start() -> SamplerState:
-            labels, count = self._first_labels(table, task, index, model)
-            return sampler.start(start_chain(task, model, labels, count, float(self.alpha or 1.0)))
+            labels, count = self._first_labels(table, context, index, model)
+            return sampler.start(
+                start_chain(context, model, labels, count, float(self.alpha or 1.0))
+            )
 
-        state = run(task, sampler, start, self.progress, self._checkpoint(task, raw))
+        state = run(context, sampler, start, self.progress, self._checkpoint(context, raw))
         mode = state.likeliest
-        self._keep(table, task, mode.model, *point_estimate(task, mode), state.draws)
+        params, log_weights, labels = point_estimate(context, mode)
+        self._keep(table, context, mode.model, params, log_weights, state.draws, labels)
         self.__dict__.pop("label_samples_", None)
         if self.keep_samples:
-            samples = task.rows.zeros(
+            samples = context.rows.zeros(
                 len(table.rows), len(state.label_samples), dtype=torch.long
             ).fill_(-1)
             if state.label_samples:
@@ -182,7 +178,7 @@ class DPMixture(MixtureEstimator):
         report_run(self, state)
         return self
 
-    def co_clustering(self, rows: Any = None) -> Any:
+    def co_clustering(self, rows: ArrayLike | None = None) -> Array:
         """Return the posterior probability [M, M] that two chosen training rows share a cluster.
 
         ``rows`` are positions, or None for all. It needs ``keep_samples=True``.

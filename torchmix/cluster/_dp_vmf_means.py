@@ -2,22 +2,32 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import NoReturn, Self
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator
+from torch import Tensor
 
-from ..data import Batch, Rows, storable
-from ..data._arguments import check_integer, check_number
-from ..data._table import Table, read_table
-from ..inference._dp_means import DPMeans, Memory
-from ..inference._nearest import nearest
-from ..inference._run import run, run_quietly
-from ._base import numerical
-from ._centres import SPACE, CentreEstimator
+from .._core.aliases import Array, ArrayLike, Data, Device, Seed
+from .._core.arguments import check_integer, check_number
+from .._core.precision import numerical
+from .._estimator.centres import SPACE, CentreEstimator
+from .._inference.centres.dp_means import DPMeans, Memory
+from .._inference.centres.nearest import nearest
+from .._inference.run import run, run_quietly
+from .._storage.registry import storable
+from ..data import Batch, Rows, Table, read_table
 
 
-def _threshold(estimator: Any) -> float:
+class _Known(Batch):
+    id: Tensor  # [K]
+    mean: Tensor  # [K, D], where each cluster was last seen
+    weight: Tensor  # [K], its certainty then
+    unseen: Tensor  # [K], the frames since
+
+
+def _threshold(estimator: BaseEstimator) -> float:
     """Check the settings that both estimators have, and return λ + 1."""
     check_number("radius_degrees", estimator.radius_degrees, most=180)
     check_integer("max_iter", estimator.max_iter)
@@ -33,8 +43,24 @@ def _no_memory(rows: Rows) -> Memory:
 class DPVMFMeans(CentreEstimator):
     """Spherical k-means that opens a cluster for any row beyond ``radius_degrees`` of all centres.
 
-    Rows are visited in the order given, which affects the result: shuffle sorted data. It uses
-    no randomness. It stops when a pass raises the objective by no more than ``tol`` a row.
+    Rows are visited in the order given, which affects the result: shuffle sorted data.
+
+    Args:
+        radius_degrees: the widest angle between a row and its centre.
+        max_iter: the most passes over the rows.
+        tol: stop when a pass raises the objective by no more than this for each row.
+        random_state: unused, as nothing is random.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
+
+    Attributes:
+        labels_: [N], counted from the largest cluster; −1 for an all-zero row.
+        n_clusters_: K.
+        cluster_centers_: [K, D], of unit length.
+        objective_: the sum of the rows' cosines to their centres, less 1 − cos(radius) a cluster.
+        trace_, n_iter_: ``objective`` [n_iter_], over the passes.
+        n_features_in_: D.
+        feature_names_in_: [D], if the rows came with column names.
 
     >>> DPVMFMeans(30).fit_predict([[1, 0], [9, 1], [0, 3]])
     array([0, 0, 1])
@@ -46,8 +72,8 @@ class DPVMFMeans(CentreEstimator):
         *,
         max_iter: int = 100,
         tol: float = 0.0,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.radius_degrees = radius_degrees
@@ -58,12 +84,12 @@ class DPVMFMeans(CentreEstimator):
         self.progress = progress
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Find the clusters; ``y`` is ignored."""
         threshold = _threshold(self)
-        table, task, index = self._read_fit(x, SPACE, sample_weight)
-        means = DPMeans(task.rows, threshold, _no_memory(task.rows), self.max_iter, self.tol)
-        state = run(task, means, means.start, self.progress)
+        table, context, index = self._read_fit(x, SPACE, sample_weight)
+        means = DPMeans(context.rows, threshold, _no_memory(context.rows), self.max_iter, self.tol)
+        state = run(context, means, means.start, self.progress)
         found = state.clustering
         labels = found.labels
         if index is not None:
@@ -81,20 +107,31 @@ class DPVMFMeans(CentreEstimator):
 class DDPVMFMeans(CentreEstimator):
     """DP-vMF-means for a stream of frames, whose clusters are born, drift, vanish and revive.
 
-    ``labels_`` holds lasting ids for the latest frame. ``cluster_centers_`` has one row for
-    each of ``cluster_ids_``, the clusters in that frame; ``remembered_ids_`` includes those
-    that are out of sight.
-
     Args:
+        radius_degrees: the widest angle between a row and its centre.
         stiffness: β, how strongly a centre resists drifting from frame to frame.
         memory: the frames for which an unseen cluster can still revive.
+        max_iter: the most passes over the rows.
+        tol: stop when a pass raises the objective by no more than this for each row.
+        random_state: unused, as nothing is random.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
+
+    Attributes:
+        labels_: [N], lasting ids for the latest frame; −1 for an all-zero row.
+        n_clusters_: K, the number of clusters in that frame.
+        cluster_ids_, cluster_centers_: their ids [K], and their centres [K, D].
+        remembered_ids_: [K or more], with those that are out of sight but can revive.
+        trace_, n_iter_: ``objective`` [n_iter_], over the passes on that frame.
+        n_features_in_: D.
+        feature_names_in_: [D], if the rows came with column names.
 
     >>> stream = DDPVMFMeans(30)
     >>> [stream.partial_fit(frame).labels_.tolist() for frame in ([[1, 0]], [[0, 1]], [[9, 1]])]
     [[0], [1], [0]]
     """
 
-    _known: Batch
+    _known: _Known
     _next_id: int
 
     def __init__(
@@ -105,8 +142,8 @@ class DDPVMFMeans(CentreEstimator):
         *,
         max_iter: int = 100,
         tol: float = 0.0,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.radius_degrees = radius_degrees
@@ -119,12 +156,14 @@ class DDPVMFMeans(CentreEstimator):
         self.progress = progress
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Start a new stream with this frame; ``y`` is ignored."""
         return self._advance(self._read_fit(x, SPACE, sample_weight)[0], fresh=True)
 
     @numerical
-    def partial_fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Cluster the next frame, which may be empty."""
         if getattr(self, "_next_id", 0):
             return self._advance(self._read_new(x, sample_weight, allow_empty=True), fresh=False)
@@ -144,7 +183,7 @@ class DDPVMFMeans(CentreEstimator):
             rows = rows.subset(index)
         if fresh:
             empty = _no_memory(rows)
-            known = Batch(
+            known = _Known(
                 id=empty.weight.long(), mean=empty.mean, weight=empty.weight, unseen=empty.unseen
             )
         else:
@@ -166,7 +205,7 @@ class DDPVMFMeans(CentreEstimator):
             born = len(found.centres) - old
             weight = found.weights
             ids = torch.cat([known.id, next_id + rows.arange(born)])
-            now = Batch(id=ids, mean=found.centres, weight=weight, unseen=torch.zeros_like(weight))
+            now = _Known(id=ids, mean=found.centres, weight=weight, unseen=torch.zeros_like(weight))
             known, next_id = now.where(found.stats.weight > 0, known.cat(now[old:])), next_id + born
             labels = ids.index_select(0, found.labels)
             if index is not None:
@@ -188,11 +227,11 @@ class DDPVMFMeans(CentreEstimator):
         self._keep(table, seen.mean)
         return self
 
-    def _as_mixture(self) -> Any:
+    def _as_mixture(self) -> NoReturn:
         raise TypeError("a head can't start from a stream, whose ids outgrow any fixed capacity")
 
     @numerical
-    def predict(self, x: Any) -> Any:
+    def predict(self, x: Data) -> Array:
         """Return the id of each row's nearest cluster, among those of the latest frame if it had
         any; the stream is left as it is."""
         table, known = self._read_new(x), self._known

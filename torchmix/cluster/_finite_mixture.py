@@ -2,20 +2,21 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from ..data import storable
-from ..data._arguments import check_choice, check_integer, check_number
-from ..families import Family
-from ..families._names import as_family
-from ..inference._finite import Finite
-from ..inference._passes import log_density
-from ..inference._restarts import Restarts
-from ..inference._run import run
-from ._base import check_enough_rows, numerical
-from ._mixture import MixtureEstimator
+from .._core.aliases import ArrayLike, Data, Device, FilePath, Seed
+from .._core.arguments import check_choice, check_integer, check_number
+from .._core.precision import numerical
+from .._estimator.base import check_enough_rows
+from .._estimator.mixture import MixtureEstimator
+from .._inference.finite import Finite
+from .._inference.passes import log_density
+from .._inference.restarts import Restarts
+from .._inference.run import run
+from .._storage.registry import storable
+from ..families import Family, as_family, bind_checked
 
 
 @storable("FiniteMixture")
@@ -23,13 +24,31 @@ class FiniteMixture(MixtureEstimator):
     """A mixture of ``n_clusters`` clusters of any family.
 
     Args:
+        n_clusters: K.
+        family: a :class:`~torchmix.families.Family` or its name.
         method: ``"em"``, ``"hard"`` assignment, or ``"gibbs"`` sampling, which takes
             ``max_iter`` steps and averages densities over their later half.
         n_init: starts, of which the best is kept.
+        max_iter: the most steps from one start.
         tol: the change in mean log-likelihood at which EM and hard assignment stop.
         alpha: each cluster's parameter in the Dirichlet prior of ``"gibbs"``.
+        distributed: fit one model to the shards of all ranks of torch.distributed.
+        checkpoint: a file to write the run to, from which it resumes if that exists.
+        checkpoint_every: the steps between two writes.
+        random_state: a seed or a generator, or None for a fresh seed.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
 
-    The other arguments are those of :class:`DPMixture`.
+    Attributes:
+        labels_: [N], counted from the largest cluster; −1 for an all-zero row.
+        n_clusters_: K.
+        weights_: [K], which sum to 1.
+        cluster_centers_: [K, D]; [K, n, n] for SPD matrices, and [K, D, rank] for Watson bases.
+        model_: the clusters as an :class:`~torchmix.nn.Mixture`, which can be trained further.
+        trace_: ``log_likelihood`` [n_iter_], of the best start.
+        n_iter_, converged_: its steps, and whether it met ``tol``.
+        n_features_in_: D.
+        feature_names_in_: [D], if the rows came with column names.
 
     >>> import torch
     >>> x = torch.eye(8)[:2].repeat(50, 1) + 0.05 * torch.randn(100, 8)
@@ -48,10 +67,10 @@ class FiniteMixture(MixtureEstimator):
         tol: float = 1e-4,
         alpha: float = 1.0,
         distributed: bool = False,
-        checkpoint: Any = None,
+        checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -69,7 +88,7 @@ class FiniteMixture(MixtureEstimator):
         self.progress = progress
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the mixture to the rows of ``x``; ``y`` is ignored."""
         with self._team().together():
             for name in ("n_clusters", "n_init", "max_iter"):
@@ -79,27 +98,32 @@ class FiniteMixture(MixtureEstimator):
             check_number("alpha", self.alpha)
             family = as_family(self.family)
             space = family.space()
-        table, task, _ = self._read_fit(x, space, sample_weight)
-        check_enough_rows("n_clusters", self.n_clusters, task.rows)
-        raw, model = task.rows, family.bind(task.rows)
-        task = replace(task, rows=model.encode(raw))
-        finite = Finite(task, model, int(self.n_clusters), self.tol, self.alpha, self.max_iter)
+        table, context, _ = self._read_fit(x, space, sample_weight)
+        check_enough_rows("n_clusters", self.n_clusters, context.rows)
+        raw, model = context.rows, bind_checked(family, context.rows)
+        context = replace(context, rows=model.encode(raw))
+        finite = Finite(context, model, int(self.n_clusters), self.tol, self.alpha, self.max_iter)
         restarts = Restarts(finite.begin, getattr(finite, self.method), self.n_init, self.max_iter)
-        best = run(task, restarts, restarts.start, self.progress, self._checkpoint(task, raw)).best
+        best = run(
+            context, restarts, restarts.start, self.progress, self._checkpoint(context, raw)
+        ).best
         # One draw is a noisy summary, so Gibbs reports the mode next to its last.
         state = finite.em(best).state if self.method == "gibbs" else best.state
-        self._keep(table, task, state.model, state.params, state.log_weights, state.draws)
+        self._keep(table, context, state.model, state.params, state.log_weights, state.draws)
         self.trace_ = {"log_likelihood": np.array(best.trace) * raw.total}
         self.n_iter_, self.converged_ = len(best.trace), best.converged
         self._remember(space, table)
         return self
 
     @numerical
-    def bic(self, x: Any, sample_weight: Any = None) -> float:
+    def bic(self, x: Data, sample_weight: ArrayLike | None = None) -> float:
         """Return the Bayesian information criterion on ``x``; lower is better."""
         rows = self._encode(x, sample_weight)[1]
         log_likelihood = rows.weights() @ log_density(
             rows, self._model, self._params, self._log_weights
         )
-        free = self.n_clusters_ * (self._model.n_parameters + 1) - 1
+        each = self._model.n_parameters
+        if each is None:
+            each = sum(field[0].numel() for field in vars(self._params).values())
+        free = self.n_clusters_ * (each + 1) - 1
         return free * math.log(rows.total) - 2 * float(log_likelihood)

@@ -1,27 +1,48 @@
 """Spherical k-means."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 
-from ..data import storable
-from ..data._arguments import check_integer, check_number
-from ..families._vmf import direction
-from ..inference._nearest import nearest
-from ..inference._restarts import Restarts
-from ..inference._run import run
-from ..inference._spherical_kmeans import KMeans, sums
-from ._base import check_enough_rows, numerical
-from ._centres import SPACE, CentreEstimator
+from .._core.aliases import ArrayLike, Data, Device, FilePath, Seed
+from .._core.arguments import check_integer, check_number
+from .._core.precision import numerical
+from .._core.vectors import direction
+from .._estimator.base import check_enough_rows
+from .._estimator.centres import SPACE, CentreEstimator
+from .._inference.centres.kmeans import KMeans
+from .._inference.centres.nearest import nearest
+from .._inference.centres.sums import sums
+from .._inference.restarts import Restarts
+from .._inference.run import run
+from .._storage.registry import storable
 
 
 @storable("SphericalKMeans")
 class SphericalKMeans(CentreEstimator):
     """K-means under the cosine, on dense or sparse rows.
 
-    It stops when a step raises the mean cosine by less than ``tol`` times its distance from 1.
-    The other arguments are those of :class:`FiniteMixture`.
+    Args:
+        n_clusters: K.
+        n_init: starts, of which the best is kept.
+        max_iter: the most steps from one start.
+        tol: stop when a step raises the mean cosine by less than this times its distance from 1.
+        distributed: fit one model to the shards of all ranks of torch.distributed.
+        checkpoint: a file to write the run to, from which it resumes if that exists.
+        checkpoint_every: the steps between two writes.
+        random_state: a seed or a generator, or None for a fresh seed.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
+
+    Attributes:
+        labels_: [N], counted from the largest cluster; −1 for an all-zero row.
+        n_clusters_: K.
+        cluster_centers_: [K, D], of unit length.
+        objective_: the mean cosine of the rows to their centres.
+        trace_, n_iter_: ``objective`` [n_iter_], over the steps of the best start.
+        n_features_in_: D.
+        feature_names_in_: [D], if the rows came with column names.
 
     >>> SphericalKMeans(2, random_state=0).fit_predict([[1, 0], [9, 1], [0, 3]])
     array([0, 0, 1])
@@ -35,10 +56,10 @@ class SphericalKMeans(CentreEstimator):
         max_iter: int = 100,
         tol: float = 1e-4,
         distributed: bool = False,
-        checkpoint: Any = None,
+        checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -53,30 +74,36 @@ class SphericalKMeans(CentreEstimator):
         self.progress = progress
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Find the centres; ``y`` is ignored."""
         with self._team().together():
             for name in ("n_clusters", "n_init", "max_iter"):
                 check_integer(name, getattr(self, name))
             check_number("tol", self.tol, zero=True)
-        table, task, index = self._read_fit(x, SPACE, sample_weight)
-        check_enough_rows("n_clusters", self.n_clusters, task.rows)
-        kmeans = KMeans(task, int(self.n_clusters), self.tol)
+        table, context, index = self._read_fit(x, SPACE, sample_weight)
+        check_enough_rows("n_clusters", self.n_clusters, context.rows)
+        kmeans = KMeans(context, int(self.n_clusters), self.tol)
         restarts = Restarts(kmeans.begin, kmeans.advance, self.n_init, self.max_iter)
         best = run(
-            task, restarts, restarts.start, self.progress, self._checkpoint(task, task.rows)
+            context,
+            restarts,
+            restarts.start,
+            self.progress,
+            self._checkpoint(context, context.rows),
         ).best
         state = best.state
         order = state.stats.weight.argsort(descending=True, stable=True)
         labels = state.labels if index is None else nearest(table.rows, state.centres)[0]
         self.labels_, self._stats = table.report(order.argsort()[labels], -1), state.stats[order]
-        self.objective_ = float((state.stats.sum * state.centres).sum()) / task.rows.total
+        self.objective_ = float((state.stats.sum * state.centres).sum()) / context.rows.total
         self.trace_, self.n_iter_ = {"objective": np.array(best.trace)}, len(best.trace)
         self._keep(table, state.centres[order])
         return self
 
     @numerical
-    def partial_fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
         """Move each centre to the mean of all rows that it has been given so far.
 
         Clusters keep their numbers, and ``labels_`` describes this batch. The first batch is

@@ -1,18 +1,20 @@
 """Subspace clustering."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 from .. import nn
-from ..data import storable
-from ..data._arguments import check_choice, check_integer, check_number
-from ..families import ClusterModel, WatsonFamily
-from ..inference._passes import Task
-from ..inference._run import progress_bar
-from ..inference._seeding import kmeans_labels
-from ..inference._subspaces import Subspaces, alternate, from_labels, merge_closest
-from ._base import check_enough_rows, numerical
-from ._mixture import MixtureEstimator
+from .._core.aliases import ArrayLike, Data, Device, Seed
+from .._core.arguments import check_choice, check_integer, check_number
+from .._core.precision import numerical
+from .._estimator.base import check_enough_rows
+from .._estimator.mixture import MixtureEstimator
+from .._inference.context import FitContext
+from .._inference.run import progress_bar
+from .._inference.seeding import kmeans_labels
+from .._inference.subspaces import Subspaces, alternate, from_labels, merge_closest
+from .._storage.registry import storable
+from ..families import ClusterModel, Family, WatsonFamily
 
 
 @storable("SubspaceClustering")
@@ -20,14 +22,29 @@ class SubspaceClustering(MixtureEstimator):
     """Clusters that each lie near a subspace of dimension ``rank`` (Maybank, Liu and Tao 2023).
 
     Args:
-        method: ``"hs"`` alternates assigning and fitting. The others do so with ``n_start``
-            clusters (twice ``n_clusters`` by default), then merge by KL divergence: ``"kl1"``
-            any pair, ``"kl2"`` only pairs whose mean rows are within ``threshold``, and
-            ``"kl3"`` likewise, alternating again after each merge.
+        n_clusters: K; a cluster that empties is deleted.
+        rank: the dimension of each subspace.
+        method: ``"hs"`` alternates assigning and fitting. The others do so with more clusters, then
+            merge by KL divergence: ``"kl1"`` any pair, ``"kl2"`` only pairs whose mean rows are
+            close, and ``"kl3"`` likewise, alternating again after each merge.
+        n_start: the clusters to merge from; twice ``n_clusters`` by default.
+        threshold: how close those mean rows must be.
         n_init: starts, of which the likeliest is kept. They alternate between k-means on the
             rows, as in the paper, and on features that are the same for x and −x.
+        max_iter: the most alternations at a time.
+        random_state: a seed or a generator, or None for a fresh seed.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
 
-    ``cluster_centers_`` holds the bases [K, D, rank]. A cluster that empties is deleted.
+    Attributes:
+        labels_: [N], counted from the largest cluster; −1 for an all-zero row.
+        n_clusters_: K.
+        weights_: [K], all equal.
+        cluster_centers_: the bases [K, D, rank].
+        model_: the clusters as an :class:`~torchmix.nn.Mixture` of Watson distributions.
+        objective_, n_iter_: the best start's mean log-likelihood, and its last alternations.
+        n_features_in_: D.
+        feature_names_in_: [D], if the rows came with column names.
 
     >>> rows = [[1, 0, 0], [-1, 0.1, 0], [2, 0, 0.1], [0, 1, 0], [0.1, -1, 0]]
     >>> SubspaceClustering(2, rank=1, random_state=0).fit_predict(rows)
@@ -44,8 +61,8 @@ class SubspaceClustering(MixtureEstimator):
         threshold: float = 0.3,
         n_init: int = 4,
         max_iter: int = 100,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.n_clusters = n_clusters
@@ -59,27 +76,27 @@ class SubspaceClustering(MixtureEstimator):
         self.device = device
         self.progress = progress
 
-    def _as_mixture(self) -> tuple[Any, nn.Mixture]:
+    def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
         return WatsonFamily(self.rank), self.model_
 
-    def _attempt(self, task: Task, model: ClusterModel, axial: bool) -> Subspaces:
+    def _attempt(self, context: FitContext, model: ClusterModel, axial: bool) -> Subspaces:
         count = (
             self.n_clusters
             if self.method == "hs"
-            else min(self.n_start or 2 * self.n_clusters, task.rows.count)
+            else min(self.n_start or 2 * self.n_clusters, context.rows.count)
         )
-        labels = kmeans_labels(task, count, model.features if axial else lambda x: x)
-        state = alternate(task, model, from_labels(task, model, labels, count), self.max_iter)
+        labels = kmeans_labels(context, count, model.features if axial else lambda x: x)
+        state = alternate(context, model, from_labels(context, model, labels, count), self.max_iter)
         while len(state.params) > self.n_clusters:
             state = merge_closest(
-                task, model, state, None if self.method == "kl1" else self.threshold
+                context, model, state, None if self.method == "kl1" else self.threshold
             )
             if self.method == "kl3":
-                state = alternate(task, model, state, self.max_iter)
-        return replace(state, objective=alternate(task, model, state, 1).objective)
+                state = alternate(context, model, state, self.max_iter)
+        return replace(state, objective=alternate(context, model, state, 1).objective)
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Find the subspaces; ``y`` is ignored."""
         for name in ("n_clusters", "n_init", "max_iter"):
             check_integer(name, getattr(self, name))
@@ -87,16 +104,21 @@ class SubspaceClustering(MixtureEstimator):
         check_choice("method", self.method, ("hs", "kl1", "kl2", "kl3"))
         check_number("threshold", self.threshold)
         family = WatsonFamily(self.rank)
-        table, task, _ = self._read_fit(x, family.space(), sample_weight)
-        check_enough_rows("n_clusters", self.n_clusters, task.rows)
-        model = family.bind(task.rows)
+        table, context, _ = self._read_fit(x, family.space(), sample_weight)
+        check_enough_rows("n_clusters", self.n_clusters, context.rows)
+        model = family.bind(context.rows)
         starts = progress_bar(self.progress, iterable=range(self.n_init), unit=" starts")
         best = max(
-            (self._attempt(task, model, number % 2 == 1) for number in starts),
+            (self._attempt(context, model, number % 2 == 1) for number in starts),
             key=lambda state: state.objective,
         )
         self._keep(
-            table, task, model, best.params, task.rows.zeros(len(best.params)).log_softmax(0), []
+            table,
+            context,
+            model,
+            best.params,
+            context.rows.zeros(len(best.params)).log_softmax(0),
+            [],
         )
         self.objective_, self.n_iter_ = best.objective, max(best.steps, 1)
         self._remember(family.space(), table)

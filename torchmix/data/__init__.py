@@ -1,8 +1,12 @@
-"""Users' arrays as checked chunks on a device, sums across ranks, and the saved format."""
+"""Users' arrays as checked chunks on a device, and sums over them across ranks."""
 
-from ._archive import storable
+from .._storage.registry import storable
 from ._batch import Batch
 from ._rows import Rows
 from ._spaces import Covariances, Directions, Space, Vectors
 
 __all__ = ["Batch", "Covariances", "Directions", "Rows", "Space", "Vectors", "storable"]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._sources import Source, as_source
+from ._table import Table, choose_device, export, read_table, weighted_rows

@@ -1,26 +1,25 @@
 """Checked rows, visited in chunks, wherever they are held."""
 
 import copy
+import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any
+from typing import TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
 
-from ._team import Team
+from .._core.team import Team
+from .._core.vectors import dense
+from ._batch import Batch
 
 Reader = Callable[[slice | Tensor], Tensor]
+_Summand = TypeVar("_Summand", bound=Tensor | Batch)
 # Rows are copied to their device up to this size; beyond it they are read again on every pass.
 RESIDENT_BYTES = 2**30
 _GATHER_BYTES = 2**26
 _CHUNK_ELEMENTS = 2**20
-
-
-def dense(x: Tensor) -> Tensor:
-    """Return a few rows as a dense tensor."""
-    return x.to_dense() if x.is_sparse else x
 
 
 def tensor_reader(x: Tensor) -> Reader:
@@ -29,7 +28,20 @@ def tensor_reader(x: Tensor) -> Reader:
 
 
 class Rows:
-    """This rank's rows, with their weights. Sums over them are completed by ``team``."""
+    """This rank's checked rows, with their weights, as ``Family.bind`` gets them.
+
+    Sums over them are completed across ranks by ``team``. So all ranks must make the same calls of
+    :meth:`sum`, :meth:`take`, :meth:`fetch`, :meth:`argmax`, and of what makes new rows for the
+    team: :meth:`subset`, :meth:`thinned` and :meth:`reweighted`. Nothing else communicates.
+
+    Args:
+        read: maps a slice or positions [n] to those rows [n, ...], on their device.
+        size: the number of rows on this rank.
+        like: no rows, but the shape, dtype, layout and device of a chunk.
+        weight: float64 [size], or None for ones.
+        team: the ranks that hold the other rows.
+        resident: whether reading costs nothing, as the rows are on their device.
+    """
 
     def __init__(
         self,
@@ -40,9 +52,15 @@ class Rows:
         team: Team,
         resident: bool,
     ) -> None:
-        self.read, self.size, self.weight, self.team = read, size, weight, team
-        self.like = like  # No rows, but the shape, dtype, layout and device of a chunk.
-        self.resident = resident
+        self.read, self.size, self.like, self.weight = read, size, like, weight
+        self.team, self.resident = team, resident
+        self._sizes = [size]
+        self._total: float | None = None
+        if team.size > 1:  # Counted now, while all ranks are here, so that one alone may ask later.
+            shares = self.zeros(2, team.size)
+            shares[0, team.rank], shares[1, team.rank] = size, self.weights().sum()
+            sizes, weights = team.sum(shares).tolist()
+            self._sizes, self._total = [int(size) for size in sizes], sum(weights)
 
     @classmethod
     def of(cls, x: Tensor, weight: Tensor | None = None) -> "Rows":
@@ -61,14 +79,6 @@ class Rows:
         """The shape of one row."""
         return self.like.shape[1:]
 
-    @cached_property
-    def _sizes(self) -> list[int]:
-        if self.team.size == 1:
-            return [self.size]
-        sizes = self.zeros(self.team.size, dtype=torch.long)
-        sizes[self.team.rank] = self.size
-        return self.team.sum(sizes).tolist()
-
     @property
     def count(self) -> int:
         """The number of rows on all ranks."""
@@ -79,10 +89,12 @@ class Rows:
         """The number of rows on earlier ranks."""
         return sum(self._sizes[: self.team.rank])
 
-    @cached_property
+    @property
     def total(self) -> float:
         """The weight of the rows on all ranks."""
-        return float(self.count if self.weight is None else self.team.sum(self.weight.sum()))
+        if self._total is None:
+            self._total = float(self.size if self.weight is None else self.weight.sum())
+        return self._total
 
     @property
     def nbytes(self) -> int:
@@ -128,23 +140,28 @@ class Rows:
             result[part] = value
         return function(slice(0, 0), self.like) if result is None else result
 
-    def sum(self, function: Callable[[slice, Tensor], Tensor], width: int = 1) -> Tensor:
-        """Return the float64 sum, over chunks and ranks, of what ``function`` gives."""
-        total = None
-        for part, x in self.chunks(width):
-            value = function(part, x).double()
-            total = value if total is None else total + value
-        return self.team.sum(function(slice(0, 0), self.like).double() if total is None else total)
+    def sum(self, function: Callable[[slice, Tensor], _Summand], width: int = 1) -> _Summand:
+        """Return the float64 sum, over chunks and ranks, of a tensor or of statistics."""
+        chunks = self.chunks(width) if self.size else [(slice(0, 0), self.like)]
+        values = (function(part, x) for part, x in chunks)
+        total = functools.reduce(
+            operator.add, (v.double() if isinstance(v, Tensor) else v for v in values)
+        )
+        if isinstance(total, Tensor):
+            return cast(_Summand, self.team.sum(total))
+        fields = vars(total)
+        fields.update(zip(fields, self.team.sum_each(list(fields.values())), strict=True))
+        return cast(_Summand, total)
 
-    def _with(self, **changes: Any) -> "Rows":
+    def _with(self, **changes: object) -> "Rows":
         """Return a changed copy. It keeps the counts, which take all ranks to work out."""
         rows = copy.copy(self)
         vars(rows).update(changes)
         return rows
 
     def reweighted(self, weight: Tensor | None) -> "Rows":
-        """Return the same rows with these weights, and nothing yet counted."""
-        return Rows(self.read, self.size, self.like, weight, self.team, self.resident)
+        """Return the same rows with these weights."""
+        return self.shared(self.team, weight)
 
     def held(self, limit: int = RESIDENT_BYTES) -> "Rows":
         """Return these rows copied to the device, unless they are sparse or over ``limit``."""
@@ -152,13 +169,22 @@ class Rows:
             return self
         return self._with(read=tensor_reader(self.collect(lambda _, x: x)), resident=True)
 
-    def subset(self, index: Tensor) -> "Rows":
-        """Return some of this rank's rows, copied only if they are few."""
+    def local(self, index: Tensor) -> "Rows":
+        """Return some of this rank's rows as if there were no other rank; copied if few."""
         weight = None if self.weight is None else self.weight[index]
         rows = Rows(
-            lambda part: self.read(index[part]), len(index), self.like, weight, self.team, False
+            lambda part: self.read(index[part]), len(index), self.like, weight, Team(), False
         )
         return rows.held(_GATHER_BYTES)
+
+    def shared(self, team: Team, weight: Tensor | None) -> "Rows":
+        """Return these rows, with these weights, as this rank's part of a team's."""
+        return Rows(self.read, self.size, self.like, weight, team, self.resident)
+
+    def subset(self, index: Tensor) -> "Rows":
+        """Return the rows that each rank chooses among its own."""
+        rows = self.local(index)
+        return rows.shared(self.team, rows.weight)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         """Return the rows transformed, once if they are resident and else on every pass."""

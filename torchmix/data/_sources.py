@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from .._core.aliases import Data
+from .._core.vectors import sparse_rows
+
 _CPU = torch.device("cpu")
 
 
@@ -62,14 +65,7 @@ def _is_wide(dtype: np.dtype[Any]) -> bool:
     return dtype.kind == "f" and dtype.itemsize >= 8
 
 
-def sparse_rows(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Return a COO tensor from entries that are already sorted and distinct."""
-    return torch.sparse_coo_tensor(
-        indices, values, shape, device=values.device, check_invariants=False, is_coalesced=True
-    )
-
-
-def _numeric(x: Any) -> np.ndarray[Any, Any]:
+def _numeric(x: Data) -> np.ndarray[Any, Any]:
     """Return an array-like as a NumPy array of real numbers, without copying one that is."""
     if isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
@@ -141,7 +137,7 @@ def _spool(batches: Iterable[Any], ndim: int) -> Source:
         )
 
 
-def as_source(x: Any, ndim: int, nested: bool = False) -> Source:
+def as_source(x: Data, ndim: int, nested: bool = False) -> Source:
     """Wrap data whose rows have ``ndim`` axes each."""
     if isinstance(x, Source):
         return x

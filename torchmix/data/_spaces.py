@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..manifolds._spectral import eigvalsh, eye_like, symmetrize
-from ..manifolds._sphere import unit
-from ._archive import storable
-from ._sources import sparse_rows
+from .._core.linalg import eigvalsh, eye_like, symmetrize
+from .._core.vectors import sparse_rows, unit
+from .._storage.registry import storable
 
 # What Space.prepare says of a row.
 VALID, EMPTY, NOT_FINITE, ASYMMETRIC, SINGULAR = range(5)
@@ -48,7 +47,7 @@ def _status(x: Tensor, zero_is_empty: bool) -> Tensor:
 
 @storable("Vectors")
 class Vectors(Space):
-    """Points of flat space."""
+    """Points [N, D] of flat space."""
 
     has_offsets = True
 
@@ -59,7 +58,11 @@ class Vectors(Space):
 @storable("Directions")
 @dataclass
 class Directions(Space):
-    """Rows of which only the direction counts."""
+    """Rows of which only the direction counts.
+
+    Args:
+        takes_sparse: whether rows [N, D] may be sparse.
+    """
 
     takes_sparse: bool = False
     layout = "[N, D] with D >= 2"
@@ -93,7 +96,12 @@ class Directions(Space):
 @storable("Covariances")
 @dataclass
 class Covariances(Space):
-    """SPD matrices, in float64, shrunk towards the identity of the same trace."""
+    """SPD matrices, in float64, shrunk towards the identity of the same trace.
+
+    Args:
+        shrinkage: in [0, 1], how far each matrix of [N, n, n] moves.
+        allow_zero: leave all-zero matrices out with a warning, rather than refuse them.
+    """
 
     shrinkage: float = 0.0
     allow_zero: bool = True

@@ -1,17 +1,16 @@
 """The one place where users' data is checked, and where results get their outward form."""
 
-import os
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._rows import RESIDENT_BYTES, Rows
+from .._core.aliases import Array, ArrayLike, Data, Device
+from .._core.team import Team
+from ._rows import RESIDENT_BYTES, Reader, Rows
 from ._sources import Source, as_source
 from ._spaces import COMPLAINTS, EMPTY, Space
-from ._team import Team
 
 # A memory map above this size is read again on every pass, and never copied.
 _MAPPED_BYTES = 2**27
@@ -28,11 +27,15 @@ class Table:
     dtype: torch.dtype
     names: list[str] | None = None
 
-    def export(self, value: Tensor) -> Any:
+    def all_rows(self) -> Tensor:
+        """Return every usable row at once, in float64."""
+        return self.rows.read(slice(None)).double()
+
+    def export(self, value: Tensor) -> Array:
         """Return a tensor on the user's device if they gave tensors, and else a NumPy array."""
         return export(value, self.home)
 
-    def report(self, values: Tensor, missing: float) -> Any:
+    def report(self, values: Tensor, missing: float) -> Array:
         """Export one value for each usable row, with ``missing`` for the others."""
         return self.export(self.spread(values, missing))
 
@@ -45,7 +48,7 @@ class Table:
         )
 
 
-def export(value: Tensor, home: torch.device | None) -> Any:
+def export(value: Tensor, home: torch.device | None) -> Array:
     """Return ``value`` on the device ``home``, or as a NumPy array if that is None."""
     return value.detach().cpu().numpy() if home is None else value.detach().to(home)
 
@@ -56,7 +59,7 @@ def first_few(index: Tensor) -> str:
     return f"{index[:5].tolist()}{more}"
 
 
-def choose_device(device: Any, home: torch.device | None) -> torch.device:
+def choose_device(device: Device, home: torch.device | None) -> torch.device:
     """Return the device that the user asked for, or else the one their data is on."""
     if device is None:
         return home or torch.device("cpu")
@@ -93,7 +96,7 @@ def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None,
         )
 
 
-def _read_weights(weight: Any, size: int, device: torch.device) -> Tensor | None:
+def _read_weights(weight: ArrayLike | None, size: int, device: torch.device) -> Tensor | None:
     if weight is None:
         return None
     source = as_source(weight, 0, nested=True)
@@ -120,7 +123,7 @@ def _inspect(
         else like[:0]
     )
 
-    def lazily(read: Any) -> Rows:
+    def lazily(read: Reader) -> Rows:
         return Rows(read, size, like, weight, Team(), resident=False)
 
     raw = lazily(lambda part: source.read(part, device))
@@ -160,10 +163,10 @@ def _inspect(
 
 
 def read_table(
-    x: Any,
+    x: Data,
     space: Space,
-    weight: Any = None,
-    device: Any = None,
+    weight: ArrayLike | None = None,
+    device: Device = None,
     *,
     team: Team | None = None,
     shape: tuple[int, ...] | None = None,
@@ -202,34 +205,20 @@ def read_table(
             source.home,
             given,
         )
-    table.rows.team, table.names = team, source.names
-    if any(weighted):  # All ranks must take the same steps.
-        table.rows.weight = table.rows.weights()
+    # If any rank has weights all get them, since all must take the same steps.
+    table.rows = table.rows.shared(team, table.rows.weights() if any(weighted) else None)
+    table.names = source.names
     return table
 
 
 def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:
     """Return the rows that a fit uses and, if some have no weight, the positions of the others."""
     rows, index = table.rows, None
-    if rows.weight is not None and not (rows.weight > 0).all():
-        index = (rows.weight > 0).nonzero()[:, 0]
-    # Every rank gets new rows here, so that they all count them at the same moment.
-    rows = rows.subset(index) if index is not None else rows.reweighted(rows.weight)
+    if rows.weight is not None:
+        used = rows.weight > 0
+        index = None if used.all() else used.nonzero()[:, 0]
+        mine = rows if index is None else rows.local(index)
+        rows = mine.shared(rows.team, mine.weight)
     if rows.count == 0:
         raise ValueError("expected at least one row that is not all zero and has non-zero weight")
     return rows, index
-
-
-def check_memory(needed: float, device: torch.device, what: str, instead: str) -> None:
-    """Refuse at once a request that needs more bytes than the device has."""
-    if device.type == "cuda":
-        available = float(torch.cuda.get_device_properties(device).total_memory)
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        available = 2.0**36
-    if needed > available:
-        raise ValueError(
-            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and there are "
-            f"{available / 1e9:,.0f} GB; {instead}"
-        )

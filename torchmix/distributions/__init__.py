@@ -7,3 +7,6 @@ from ._von_mises_fisher import VonMisesFisher
 from ._watson import GeneralizedWatson
 
 __all__ = ["GeneralizedWatson", "SPDNormal", "SymmetricNormal", "TangentGaussian", "VonMisesFisher"]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._base import combine, positive_definite

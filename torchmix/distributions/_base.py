@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, constraints
 
-from ..manifolds._spectral import eye_like, symmetrize
+from .._core.linalg import eye_like, symmetrize
+from .._core.precision import full_precision, promote
 
 
 def _tolerance(x: Tensor) -> float:
@@ -57,16 +58,6 @@ symmetric = _Symmetric()
 positive_definite = _PositiveDefinite()
 
 
-def promote(x: Tensor) -> Tensor:
-    """Return ``x`` in float32 or float64: half precision is too coarse for a density."""
-    return x if x.dtype == torch.float64 else x.float()
-
-
-def full_precision(x: Tensor) -> torch.autocast:
-    """Return a context that turns autocast off on the device of ``x``."""
-    return torch.autocast(x.device.type, enabled=False)
-
-
 def is_outer(a: Sequence[int], b: Sequence[int]) -> bool:
     """Tell whether two batch shapes broadcast to more elements than either has."""
     return math.prod(torch.broadcast_shapes(tuple(a), tuple(b))) > max(math.prod(a), math.prod(b))
@@ -88,8 +79,10 @@ class ManifoldDistribution(Distribution):
 
     arg_constraints: dict[str, constraints.Constraint] = {}
 
-    def __init__(self, event_shape: torch.Size, validate_args: bool | None, **values: Any) -> None:
-        like = promote(next(iter(values.values())))
+    def __init__(
+        self, event_shape: torch.Size, validate_args: bool | None, **values: Tensor | float
+    ) -> None:
+        like = promote(cast(Tensor, next(iter(values.values()))))
         tensors = {
             name: value.to(like.dtype) if isinstance(value, Tensor) else like.new_tensor(value)
             for name, value in values.items()
@@ -150,15 +143,3 @@ class ManifoldDistribution(Distribution):
 
     def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
         raise NotImplementedError
-
-
-def check_vector(name: str, value: Tensor) -> None:
-    """Raise unless ``value`` holds points of a sphere along its last axis."""
-    if value.ndim < 1 or value.shape[-1] < 2:
-        raise ValueError(f"{name} must have shape [..., D] with D >= 2, got {tuple(value.shape)}")
-
-
-def check_square(name: str, value: Tensor) -> None:
-    """Raise unless ``value`` holds square matrices."""
-    if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
-        raise ValueError(f"{name} must have shape [..., n, n], got {tuple(value.shape)}")

@@ -4,19 +4,24 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
-from ..manifolds._spd import POSITIVE_DEFINITE, frame
-from ..manifolds._spectral import compose, symmetrize
-from ..special import spd_log_normalizer, spd_mean_squared_distance
-from ..special._draws import normal_like
-from ..special._spd_spectrum import spd_log_eigenvalues
-from ._base import ManifoldDistribution, check_square, positive_definite
+from .._core.arguments import check_square
+from .._core.draws import normal_like
+from .._core.linalg import compose, frame, symmetrize
+from ..manifolds import POSITIVE_DEFINITE
+from ..special import spd_log_eigenvalues, spd_log_normalizer, spd_mean_squared_distance
+from ._base import ManifoldDistribution, positive_definite
 
 
 class SPDNormal(ManifoldDistribution):
     """The distribution on SPD matrices with density ∝ exp(−dist(loc, x)²/(2·scale²)).
 
-    ``loc`` is [..., n, n] and ``scale`` is [...]; the distance is affine-invariant. There is no
-    ``rsample``: eigenvalues are drawn by Metropolis steps, whose gradient in ``scale`` is biased.
+    The distance is affine-invariant. There is no ``rsample``: eigenvalues are drawn by Metropolis
+    steps, whose gradient in ``scale`` is biased.
+
+    Args:
+        loc: [..., n, n], symmetric and positive definite.
+        scale: σ > 0, [...].
+        validate_args: whether to check parameters and values, as in torch.distributions.
 
     >>> SPDNormal(torch.eye(2), 0.5).log_prob(torch.eye(2))
     tensor(-0.7192)

@@ -6,17 +6,22 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import register_kl
 
-from ..manifolds._spd import congruence, frame
-from ..manifolds._spectral import log_diagonal, symmetrize
-from ..special._draws import symmetric_normal_like
-from ._base import ManifoldDistribution, check_square, positive_definite, symmetric
+from .._core.arguments import check_square
+from .._core.draws import symmetric_normal_like
+from .._core.linalg import congruence, frame, log_diagonal, symmetrize
+from ._base import ManifoldDistribution, positive_definite, symmetric
 
 
 class SymmetricNormal(ManifoldDistribution):
     """The distribution on symmetric matrices with density ∝ exp(−tr[((x − loc)·base⁻¹)²]/2).
 
-    ``loc`` is symmetric and ``base`` SPD, both [..., n, n]. The density is against the flat
-    measure of the Frobenius inner product, with normaliser (2π)^(n(n+1)/4)·|base|^((n+1)/2).
+    The density is against the flat measure of the Frobenius inner product, with normaliser
+    (2π)^(n(n+1)/4)·|base|^((n+1)/2).
+
+    Args:
+        loc: [..., n, n], symmetric.
+        base: [..., n, n], symmetric and positive definite.
+        validate_args: whether to check parameters and values, as in torch.distributions.
 
     >>> SymmetricNormal(torch.zeros(2, 2), torch.eye(2)).log_prob(torch.zeros(2, 2))
     tensor(-2.7568)

@@ -6,10 +6,12 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
-from ..manifolds._spectral import cholesky, eye_like, invert_lower, log_diagonal
-from ..manifolds._sphere import SPHERE, angle_over_sine, decompose, dot, unit
-from ..special._draws import normal_like
-from ._base import ManifoldDistribution, check_vector, combine, is_outer, project, unit_vector
+from .._core.arguments import check_vector
+from .._core.draws import normal_like
+from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
+from .._core.vectors import dot, unit
+from ..manifolds import SPHERE, angle_over_sine, decompose
+from ._base import ManifoldDistribution, combine, is_outer, project, unit_vector
 
 # Turns of the great circle that are summed, around the likeliest radius. They hold all the
 # mass up to a standard deviation of about 5 radians, far past uniformity.
@@ -43,9 +45,14 @@ def _log_wrapped(
 class TangentGaussian(ManifoldDistribution):
     """The law of Exp(loc, v), v ~ N(0, scale²·P + (PF)(PF)ᵀ), where P = I − loc·locᵀ.
 
-    ``loc`` is [..., D], of unit length, ``scale`` is [...] and ``cov_factor`` F is [..., D, r].
     The density includes the Jacobian of Exp and the mass that wraps around the sphere, at
     O(D·r) a point. Entropy and KL divergence have no closed form.
+
+    Args:
+        loc: [..., D], of unit length.
+        scale: [...], the isotropic standard deviation, in radians.
+        cov_factor: F, [..., D, r], or None for a round law.
+        validate_args: whether to check parameters and values, as in torch.distributions.
 
     >>> north = torch.tensor([0.0, 0.0, 1.0])
     >>> TangentGaussian(north, 0.1).log_prob(north)

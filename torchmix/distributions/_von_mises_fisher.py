@@ -4,18 +4,20 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints, register_kl
 
-from ..manifolds._sphere import dot, unit
-from ..special import bessel_ratio
-from ..special._bessel import vmf_log_peak
-from ..special._draws import normal_like
-from ..special._tilted_beta import tilted_beta_angle
-from ._base import ManifoldDistribution, check_vector, is_outer, project, unit_vector
+from .._core.arguments import check_vector
+from .._core.draws import normal_like
+from .._core.vectors import dot, unit
+from ..special import bessel_ratio, tilted_beta_angle, vmf_log_peak
+from ._base import ManifoldDistribution, is_outer, project, unit_vector
 
 
 class VonMisesFisher(ManifoldDistribution):
     """The distribution on the unit sphere with density ∝ exp(κ·locᵀx).
 
-    ``loc`` is [..., D], of unit length, and ``concentration`` κ ≥ 0 is [...].
+    Args:
+        loc: [..., D], of unit length.
+        concentration: κ ≥ 0, [...].
+        validate_args: whether to check parameters and values, as in torch.distributions.
 
     >>> north = torch.tensor([0.0, 0.0, 1.0])
     >>> VonMisesFisher(north, 2.0).log_prob(north)

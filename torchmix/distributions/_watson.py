@@ -4,18 +4,21 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints, register_kl
 
-from ..manifolds._sphere import uniform_directions, unit
-from ..special._draws import normal_like
-from ..special._kummer import tilted_beta_moments, watson_log_peak
-from ..special._tilted_beta import tilted_beta_angle
+from .._core.draws import normal_like, uniform_directions
+from .._core.vectors import unit
+from ..special import tilted_beta_angle, tilted_beta_moments, watson_log_peak
 from ._base import ManifoldDistribution, combine, is_outer, orthonormal, project, unit_vector
 
 
 class GeneralizedWatson(ManifoldDistribution):
     """The distribution on the unit sphere with density ∝ exp(−κ/2·‖x − basis·basisᵀx‖²).
 
-    ``basis`` is [..., D, d], with d < D orthonormal columns, and ``concentration`` κ ≥ 0 is
-    [...]. With d = 1 it is the Watson distribution of an axis.
+    With d = 1 it is the Watson distribution of an axis.
+
+    Args:
+        basis: [..., D, d], with d < D orthonormal columns.
+        concentration: κ ≥ 0, [...].
+        validate_args: whether to check parameters and values, as in torch.distributions.
 
     >>> GeneralizedWatson(torch.eye(101)[:, :10], 50.0).background_kl()
     tensor(1.6607)

@@ -1,6 +1,6 @@
 """Families of clusters: a distribution, its prior and its statistics."""
 
-from ._base import ClusterModel, Family, Posterior
+from ._base import ClusterModel, Family, Posterior, Statistics
 from ._gaussian import GaussianFamily
 from ._spd import SPDFamily
 from ._tangent_gaussian import TangentGaussianFamily
@@ -13,7 +13,18 @@ __all__ = [
     "GaussianFamily",
     "Posterior",
     "SPDFamily",
+    "Statistics",
     "TangentGaussianFamily",
     "VMFFamily",
     "WatsonFamily",
 ]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._base import Params, Stats, bind_checked
+from ._gaussian import standardisation
+from ._names import as_family, family_from_settings, family_settings
+from ._precision import Precision, PrecisionPosterior
+from ._sketch import leading_axes
+from ._spd_geometry import centring, entries, log_spectrum, split_trace, square_norm, stiffness
+from ._vmf import DirectionSums, VMFModel, VMFParams
+from ._watson import WatsonParams

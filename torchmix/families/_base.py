@@ -3,62 +3,125 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar, Generic, Self, TypeVar, cast
 
 import torch
 from sklearn.base import BaseEstimator
 from torch import Generator, Tensor
 
-from ..data import Batch, Rows, Space
+from .._core.draws import metropolis
+from ..data import Batch, Rows, Space, Vectors
 from ..nn import DistributionModule
-from ..special._bessel import log_sphere_area
-from ..special._draws import metropolis
+from ..special import log_sphere_area
 
 LOG_TWO_PI = math.log(2 * math.pi)
-Measure = Callable[[Batch], Batch]
+
+
+class Statistics(Batch):
+    """Sums over the rows of each of K clusters. A family's subclass declares its own.
+
+    Attributes:
+        weight: [K], the sum of the rows' weights.
+    """
+
+    weight: Tensor
+
+
+Params = TypeVar("Params", bound=Batch)
+Stats = TypeVar("Stats", bound=Statistics)
 
 
 class Family(BaseEstimator, ABC):
     """The settings of a kind of cluster, before it has seen any data."""
 
-    @abstractmethod
     def space(self) -> Space:
         """Check the settings, and return the kind of row that this family takes."""
+        return Vectors()
 
     @abstractmethod
     def bind(self, rows: Rows) -> "ClusterModel":
         """Return the model for these rows, with its prior scaled to them."""
 
 
-class Posterior(ABC):
+class Posterior(ABC, Generic[Params, Stats]):
     """An approximation to the posteriors of K clusters, from which parameters are proposed.
 
     Metropolis-Hastings corrects it, so its errors cost speed and never exactness.
+
+    Args:
+        model: the likelihood and the prior.
+        stats: the clusters' statistics, [K, ...].
+        at: the parameters at which those were measured, [K, ...].
     """
 
+    def __init__(
+        self,
+        model: "ClusterModel[Params, Stats] | None" = None,
+        stats: Stats | None = None,
+        at: Params | None = None,
+    ) -> None:
+        # The defaults are for subclasses that keep what they need themselves.
+        self.model = cast("ClusterModel[Params, Stats]", model)
+        self.stats, self.at = cast(Stats, stats), cast(Params, at)
+
     @abstractmethod
-    def sample(self, generator: Generator) -> Batch:
+    def sample(self, generator: Generator) -> Params:
         """Return parameters for each cluster; a draw that must be rejected holds NaN."""
 
     @abstractmethod
-    def log_ratio(self, params: Batch) -> Tensor:
+    def log_ratio(self, params: Params) -> Tensor:
         """Return log prior − log proposal, [K]."""
 
-    @abstractmethod
     def log_evidence(self) -> Tensor:
-        """Return an approximation to the log marginal likelihood, [K]."""
+        """Return the log marginal likelihood [K], as exactly as this is the posterior."""
+        best = self.model.estimate(self.stats, self.at) if self.model.sufficient else self.at
+        return self.model.log_likelihood(self.stats, best) + self.log_ratio(best)
 
 
-class ClusterModel(ABC):
+class ClusterModel(ABC, Generic[Params, Stats]):
     """A likelihood and a prior, batched over clusters. Instances are never changed.
 
-    ``x`` is a chunk of encoded rows. Parameters and statistics are float64 :class:`Batch` es.
-    Statistics are linear in the weights, so they add up over chunks and ranks, and have a field
-    ``weight``. They are measured at some parameters, which travel with them.
+    ``x`` is a chunk [n, ...] of encoded rows. Parameters and statistics are float64
+    :class:`~torchmix.data.Batch` es, [K, ...]. Statistics are linear in the weights, so they add
+    up over chunks and ranks, and have a field ``weight``. They are measured at some parameters,
+    which travel with them.
+
+    A subclass writes the abstract methods and :meth:`module`. The others have defaults.
     """
 
     #: Whether :meth:`scores` gives upper bounds, to be sharpened by :meth:`paired` where needed.
     bounded: ClassVar[bool] = False
+
+    @abstractmethod
+    def scores(self, x: Tensor, params: Params) -> Tensor:
+        """Return a new tensor [n, K] of the log-likelihood of every row under every cluster."""
+
+    @abstractmethod
+    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Params) -> Stats:
+        """Return each cluster's statistics, measured at ``params``."""
+
+    @abstractmethod
+    def log_likelihood(self, stats: Stats, params: Params) -> Tensor:
+        """Return each cluster's total log-likelihood, from statistics measured at ``params``."""
+
+    @abstractmethod
+    def estimate(self, stats: Stats, at: Params, prior: float = 1.0) -> Params:
+        """Return better parameters: the best ones, if the statistics are sufficient.
+
+        ``prior`` is the weight, in rows, of the pull towards a typical spread.
+        """
+
+    @abstractmethod
+    def posterior(self, stats: Stats, at: Params) -> Posterior[Params, Stats]:
+        """Return a proposal that depends on nothing but its arguments and the prior."""
+
+    @abstractmethod
+    def sample_prior(self, count: int, generator: Generator) -> Params:
+        """Return clusters drawn from the prior."""
+
+    def module(self, params: Params) -> DistributionModule:
+        """Return the clusters as a float64 module on the user's rows, for a ``model_``."""
+        raise NotImplementedError(f"{type(self).__name__} has no module")
 
     @property
     def sufficient(self) -> bool:
@@ -71,9 +134,9 @@ class ClusterModel(ABC):
         return 1
 
     @property
-    @abstractmethod
-    def n_parameters(self) -> int:
-        """The free parameters of one cluster."""
+    def n_parameters(self) -> int | None:
+        """The free parameters of one cluster, or None if every number in them is free."""
+        return None
 
     def encode(self, rows: Rows) -> Rows:
         """Return checked rows in the form that the other methods take."""
@@ -83,27 +146,27 @@ class ClusterModel(ABC):
         """Return vectors [n, F] whose distances guide seeding and splitting."""
         return x
 
-    @abstractmethod
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> Params:
         """Return a cluster of typical spread at each of a few dense rows."""
+        params = self.sample_prior(len(x), torch.Generator(x.device).manual_seed(0))
+        own = torch.arange(len(x), device=x.device)
+        for _ in range(1 if self.sufficient else 6):
+            stats = self.statistics(x, own, torch.ones_like(own, dtype=torch.float64), params)
+            params = self.estimate(stats, params)
+        return params
 
-    @abstractmethod
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
-        """Return a new tensor [n, K] of the log-likelihood of every row under every cluster."""
-
-    def rough_scores(self, x: Tensor, params: Batch) -> tuple[Tensor, Tensor] | None:
+    def rough_scores(self, x: Tensor, params: Params) -> tuple[Tensor, Tensor] | None:
         """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""
         return None
 
-    @abstractmethod
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: Params, labels: Tensor) -> Tensor:
         """Return the log-likelihood [n] of each row under the cluster of its label."""
+        return Rows.of(x).collect(
+            lambda part, some: self.scores(some, params).gather(1, labels[part, None])[:, 0],
+            len(params) * self.width,
+        )
 
-    @abstractmethod
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
-        """Return each cluster's statistics, measured at ``params``."""
-
-    def soft_statistics(self, x: Tensor, shares: Tensor, params: Batch) -> Batch:
+    def soft_statistics(self, x: Tensor, shares: Tensor, params: Params) -> Stats:
         """Return the statistics when rows are shared among clusters with weights [n, K]."""
         row, labels = (shares > 1e-7 * shares.amax(1, keepdim=True)).nonzero().unbind(1)
         parts = [
@@ -114,36 +177,13 @@ class ClusterModel(ABC):
         ]
         return sum(parts[1:], parts[0])
 
-    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+    def rebase(self, stats: Stats, at: Params, to: Params) -> Stats:
         """Return, approximately, what statistics measured ``at`` would be if measured ``to``."""
         return stats
 
-    @abstractmethod
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
-        """Return each cluster's total log-likelihood, from statistics measured at ``params``."""
-
-    @abstractmethod
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
-        """Return better parameters: the best ones, if the statistics are sufficient.
-
-        ``prior`` is the weight, in rows, of the pull towards a typical spread.
-        """
-
-    @abstractmethod
-    def posterior(self, stats: Batch, at: Batch) -> Posterior:
-        """Return a proposal that depends on nothing but its arguments and the prior."""
-
-    @abstractmethod
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
-        """Return clusters drawn from the prior."""
-
-    @abstractmethod
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
-        """Return the model with its hyperparameters drawn given the clusters."""
-
-    def module(self, params: Batch) -> DistributionModule:
-        """Return the clusters as a float64 module on the user's rows, for a ``model_``."""
-        raise NotImplementedError(f"{type(self).__name__} has no module")
+    def update_prior(self, stats: Stats, params: Params, generator: Generator) -> Self:
+        """Return the model with its hyperparameters, if it has any, drawn given the clusters."""
+        return self
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         """Return the log-density [n] of rows in a new cluster; by default, by Monte Carlo."""
@@ -153,10 +193,10 @@ class ClusterModel(ABC):
         return values.nan_to_num(nan=-math.inf).logsumexp(0) - math.log(len(params))
 
     def resample(
-        self, stats: Batch, params: Batch, measure: Measure, generator: Generator
-    ) -> tuple[Batch, Batch]:
-        """Move the parameters so that their posterior stays invariant; return them and their
-        statistics. ``measure`` makes a pass over the rows at the parameters that it is given."""
+        self, stats: Stats, params: Params, measure: Callable[[Params], Stats], generator: Generator
+    ) -> tuple[Stats, Params]:
+        """Move the parameters so that their posterior stays invariant; return their statistics
+        and them. ``measure`` makes a pass over the rows at the parameters that it is given."""
         forward = self.posterior(stats, params)
         proposed = forward.sample(generator)
         there = stats if self.sufficient else measure(proposed)
@@ -167,7 +207,7 @@ class ClusterModel(ABC):
         )
         return there.where(accepted, stats), proposed.where(accepted, params)
 
-    def pool(self, stats_a: Batch, a: Batch, stats_b: Batch, b: Batch) -> tuple[Batch, Batch]:
+    def pool(self, stats_a: Stats, a: Params, stats_b: Stats, b: Params) -> tuple[Stats, Params]:
         """Return the statistics of merged pairs of clusters, and the parameters they are at."""
         if self.sufficient:
             return stats_a + stats_b, a
@@ -177,7 +217,20 @@ class ClusterModel(ABC):
         return self.rebase(stats_a, a, at) + self.rebase(stats_b, b, at), at
 
 
-class IsotropicPriorModel(ClusterModel):
+def bind_checked(family: Family, rows: Rows) -> ClusterModel:
+    """Return a family's model, once sure that a fit won't end at a method that it lacks."""
+    model = family.bind(rows)
+    if not isinstance(model, ClusterModel):
+        raise TypeError(f"{type(family).__name__}.bind must return a ClusterModel, got {model!r}")
+    kind = type(model)
+    if kind.module is ClusterModel.module:
+        raise TypeError(f"{kind.__name__} needs the method module, which makes a fit's model_")
+    if model.bounded and kind.paired is ClusterModel.paired:
+        raise TypeError(f"{kind.__name__} needs the method paired, since its scores are bounds")
+    return model
+
+
+class IsotropicPriorModel(ClusterModel[Params, Stats]):
     """A model on the sphere whose prior favours no direction."""
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Gaussian clusters in flat space, under hierarchical priors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,25 +8,32 @@ import torch
 from torch import Generator, Tensor
 
 from .. import nn
-from ..data import Batch, Rows, Space, Vectors, storable
-from ..data._arguments import check_choice
-from ..data._ops import Blocks, group_sum, paired_project, project_all, tally
-from ..data._table import check_memory
-from ..manifolds._spectral import cholesky, eye_like, invert_lower, log_diagonal
-from ..special._wishart import sample_wishart, wishart_log_prob
-from ._base import LOG_TWO_PI, ClusterModel, Family, Measure, Posterior
-from ._gaussian_priors import GaussianPrior, gaussian_from_natural
+from .._core.arguments import check_choice
+from .._core.groups import Blocks, group_sum, paired_project, project_all, tally
+from .._core.limits import check_memory
+from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
+from .._storage.registry import storable
+from ..data import Rows, Space, Vectors
+from ..special import sample_wishart, wishart_log_prob
+from ._base import LOG_TWO_PI, ClusterModel, Family, Posterior, Statistics
+from ._gaussian_priors import GaussianParams, GaussianPrior, gaussian_from_natural
 
 # Each row is blurred by this variance, in standardised units. Without it, a constant column or
 # a cluster of duplicates would have no posterior.
 _BLUR = 1e-9
 
 
+class GaussianStats(Statistics):
+    sum: Tensor  # [K, D], of the rows
+    scatter: Tensor  # [K, D, D], Σ x·xᵀ
+
+
 @storable("GaussianFamily")
 class GaussianFamily(Family):
     """Gaussian clusters with full covariances, for rows that aren't directions.
 
-    ``prior`` is ``"half_t"``, ``"conjugate"`` or ``"conditional"`` (Lee and Kim 2023).
+    Args:
+        prior: ``"half_t"``, ``"conjugate"`` or ``"conditional"`` (Lee and Kim 2023).
     """
 
     def __init__(self, prior: str = "half_t") -> None:
@@ -62,8 +70,8 @@ def standardisation(rows: Rows) -> tuple[Tensor, Tensor]:
 
 @storable("GaussianModel")
 @dataclass(frozen=True)
-class GaussianModel(ClusterModel):
-    """Works on standardised rows; a cluster's precision is whitener·whitenerᵀ."""
+class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
+    """Works on standardised rows: (x − ``shift``) / ``scale``."""
 
     prior: GaussianPrior
     shift: Tensor
@@ -84,74 +92,84 @@ class GaussianModel(ClusterModel):
     def encode(self, rows: Rows) -> Rows:
         return rows.map(lambda x: ((x - self.shift) / self.scale).to(x.dtype))
 
-    def from_covariance(self, loc: Tensor, covariance: Tensor) -> Batch:
+    def from_covariance(self, loc: Tensor, covariance: Tensor) -> GaussianParams:
         """Return clusters with these means and covariances."""
         root = cholesky(covariance)
-        return Batch(loc=loc, whitener=invert_lower(root).mT, log_det=-log_diagonal(root))
+        return GaussianParams(loc=loc, whitener=invert_lower(root).mT, log_det=-log_diagonal(root))
 
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> GaussianParams:
         return self.from_covariance(
             x.double(), (self.prior.scatter / self.prior.dof).expand(len(x), -1, -1)
         )
 
-    def _log_peak(self, params: Batch) -> Tensor:
+    def _log_peak(self, params: GaussianParams) -> Tensor:
         constant = self.width / 2 * LOG_TWO_PI + self.scale.log().sum()
         return params.log_det - constant
 
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
+    def scores(self, x: Tensor, params: GaussianParams) -> Tensor:
         centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.to(x.dtype).contiguous()
         square = project_all(x, params.whitener).sub_(centres).square_().sum(1)
         return square.mul_(-0.5).add_(self._log_peak(params).to(x.dtype))
 
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: GaussianParams, labels: Tensor) -> Tensor:
         whitened = paired_project(x - params.loc.to(x.dtype)[labels], params.whitener, labels)
         return self._log_peak(params)[labels] - whitened.square().sum(1) / 2
 
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+    def statistics(
+        self, x: Tensor, labels: Tensor, weight: Tensor, params: GaussianParams
+    ) -> GaussianStats:
         x, count = x.double(), len(params)
-        return Batch(
+        return GaussianStats(
             weight=tally(labels, weight, count),
             sum=group_sum(x, labels, weight, count),
             scatter=Blocks(labels, count, self.width).outer_sum(x, x, weight),
         )
 
-    def scatter_about(self, stats: Batch, loc: Tensor) -> Tensor:
+    def scatter_about(self, stats: GaussianStats, loc: Tensor) -> Tensor:
         """Return Σ (x − loc)(x − loc)ᵀ."""
         weight, mean = stats.weight[:, None, None], _mean(stats)
         centred = stats.scatter - weight * _outer(mean)
         return centred + weight * (_outer(mean - loc) + _BLUR * eye_like(mean))
 
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+    def log_likelihood(self, stats: GaussianStats, params: GaussianParams) -> Tensor:
         square = (self.scatter_about(stats, params.loc) @ params.whitener * params.whitener).sum(
             (1, 2)
         )
         return stats.weight * self._log_peak(params) - square / 2
 
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+    def estimate(
+        self, stats: GaussianStats, at: GaussianParams, prior: float = 1.0
+    ) -> GaussianParams:
         scatter = self.scatter_about(stats, _mean(stats)) + prior * self.prior.scatter
         return self.from_covariance(
             _mean(stats), scatter / (stats.weight + prior * self.prior.dof)[:, None, None]
         )
 
-    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+    def posterior(self, stats: GaussianStats, at: GaussianParams) -> "_Posterior":
         return _Posterior(self, stats, at)
 
-    def mean_posterior(self, stats: Batch, whitener: Tensor) -> tuple[Tensor, Tensor]:
+    def mean_posterior(self, stats: GaussianStats, whitener: Tensor) -> tuple[Tensor, Tensor]:
         """Return the precision of each mean given the cluster's own, and its natural parameter."""
         precision = whitener @ whitener.mT
         tie = self.prior.mean_precision(precision)
         pull = tie @ self.prior.centre + (precision @ stats.sum[:, :, None])[:, :, 0]
         return tie + stats.weight[:, None, None] * precision, pull
 
-    def draw(self, stats: Batch, dof: Tensor, root: Tensor, generator: Generator) -> Batch:
+    def draw(
+        self, stats: GaussianStats, dof: Tensor, root: Tensor, generator: Generator
+    ) -> GaussianParams:
         """Draw precisions from a Wishart law, then means from their posterior."""
         whitener, log_det = sample_wishart(dof, root, generator)
         loc = gaussian_from_natural(*self.mean_posterior(stats, whitener), generator)
-        return Batch(loc=loc, whitener=whitener, log_det=log_det)
+        return GaussianParams(loc=loc, whitener=whitener, log_det=log_det)
 
     def resample(
-        self, stats: Batch, params: Batch, measure: Measure, generator: Generator
-    ) -> tuple[Batch, Batch]:
+        self,
+        stats: GaussianStats,
+        params: GaussianParams,
+        measure: Callable[[GaussianParams], GaussianStats],
+        generator: Generator,
+    ) -> tuple[GaussianStats, GaussianParams]:
         if self.prior.conjugate:
             drawn = self.posterior(stats, params).sample(generator)
         else:
@@ -159,15 +177,19 @@ class GaussianModel(ClusterModel):
             drawn = self.draw(stats, self.prior.dof + stats.weight, root, generator)
         return stats, drawn.where(drawn.loc.sum(1).isfinite(), params)
 
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
-        nothing = Batch(
-            weight=self.shift.new_zeros(count), sum=self.shift.new_zeros(count, self.width)
+    def sample_prior(self, count: int, generator: Generator) -> GaussianParams:
+        nothing = GaussianStats(
+            weight=self.shift.new_zeros(count),
+            sum=self.shift.new_zeros(count, self.width),
+            scatter=self.shift.new_zeros(()).expand(count, self.width, self.width),
         )
         return self.draw(
             nothing, self.prior.dof.expand(count), cholesky(self.prior.scatter), generator
         )
 
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+    def update_prior(
+        self, stats: GaussianStats, params: GaussianParams, generator: Generator
+    ) -> Self:
         return replace(self, prior=self.prior.updated(params, generator))
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
@@ -184,12 +206,12 @@ class GaussianModel(ClusterModel):
         constant = ((dof + size) / 2).lgamma() - (dof / 2).lgamma() - size / 2 * (dof / 2).log()
         return self._log_peak(law) + constant - (dof + size) / 2 * (square / dof).log1p()
 
-    def module(self, params: Batch) -> nn.DistributionModule:
+    def module(self, params: GaussianParams) -> nn.DistributionModule:
         root = torch.linalg.inv(params.whitener) * self.scale
         return nn.Gaussian(params.loc * self.scale + self.shift, root.mT @ root)
 
 
-def _mean(stats: Batch) -> Tensor:
+def _mean(stats: GaussianStats) -> Tensor:
     return stats.sum / stats.weight.clamp_min(1e-300)[:, None]
 
 
@@ -206,11 +228,13 @@ def _log_normal(loc: Tensor, precision: Tensor, pull: Tensor) -> Tensor:
     return log_diagonal(root) - whitened.square().sum((1, 2)) / 2
 
 
-class _Posterior(Posterior):
+class _Posterior(Posterior[GaussianParams, GaussianStats]):
     """Exact under the conjugate priors. Under the other, the precision ignores the mean's prior."""
 
-    def __init__(self, model: GaussianModel, stats: Batch, at: Batch) -> None:
-        self.model, self.stats, self.at = model, stats, at
+    model: GaussianModel
+
+    def __init__(self, model: GaussianModel, stats: GaussianStats, at: GaussianParams) -> None:
+        super().__init__(model, stats, at)
         prior, weight = model.prior, stats.weight
         scatter = prior.scatter + model.scatter_about(stats, _mean(stats))
         if prior.conjugate:
@@ -219,17 +243,13 @@ class _Posterior(Posterior):
         self.dof = prior.dof + (weight if prior.conjugate else (weight - 1).clamp_min(0))
         self.root = cholesky(scatter)
 
-    def sample(self, generator: Generator) -> Batch:
+    def sample(self, generator: Generator) -> GaussianParams:
         return self.model.draw(self.stats, self.dof, self.root, generator)
 
-    def log_ratio(self, params: Batch) -> Tensor:
+    def log_ratio(self, params: GaussianParams) -> Tensor:
         prior, factor = self.model.prior, (params.whitener, params.log_det)
         tie = prior.mean_precision(params.whitener @ params.whitener.mT)
         log_prior = wishart_log_prob(prior.dof, cholesky(prior.scatter), *factor)
         log_prior = log_prior + _log_normal(params.loc, tie, tie @ prior.centre)
         log_q = _log_normal(params.loc, *self.model.mean_posterior(self.stats, params.whitener))
         return log_prior - log_q - wishart_log_prob(self.dof, self.root, *factor)
-
-    def log_evidence(self) -> Tensor:
-        best = self.model.estimate(self.stats, self.at)
-        return self.model.log_likelihood(self.stats, best) + self.log_ratio(best)

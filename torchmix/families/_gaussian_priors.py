@@ -12,15 +12,21 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
-from ..data import Batch, storable
-from ..manifolds._spectral import cholesky, log_diagonal
-from ..special import log_gamma
-from ..special._draws import metropolis, normal_like
-from ..special._scalar import ScalarProposal
-from ..special._wishart import sample_wishart
+from .._core.draws import metropolis, normal_like
+from .._core.linalg import cholesky, log_diagonal
+from .._core.scalar_proposal import ScalarProposal
+from .._storage.registry import storable
+from ..data import Batch
+from ..special import log_gamma, sample_wishart
 
 # Huang and Wand's (2013) settings: half-t standard deviations and uniform correlations.
 _NU, _HALF_T_SCALE = 2.0, 1e5
+
+
+class GaussianParams(Batch):
+    loc: Tensor  # [K, D], in standardised units
+    whitener: Tensor  # [K, D, D]; the precision is whitener·whitenerᵀ
+    log_det: Tensor  # [K], of the whitener
 
 
 def gaussian_from_natural(precision: Tensor, pull: Tensor, generator: Generator) -> Tensor:
@@ -64,7 +70,7 @@ class GaussianPrior:
         """Return the prior precision of the mean of each cluster, given its own."""
         return self.rho * precision if self.conjugate else self.rho.expand_as(precision)
 
-    def updated(self, params: Batch, generator: Generator) -> Self:
+    def updated(self, params: GaussianParams, generator: Generator) -> Self:
         """Return every hyperparameter drawn from its conditional posterior."""
         count, size = params.loc.shape
         precision = params.whitener @ params.whitener.mT

@@ -4,6 +4,7 @@ The axes and their variances are estimated, not sampled, and pay an Occam factor
 merges. So with this model the sampler is an approximation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,15 +12,18 @@ import torch
 from torch import Generator, Tensor
 
 from .. import nn
-from ..data import Batch, Rows, storable
-from ..data._ops import Blocks, paired_project, project_all, tally
-from ..manifolds._sphere import SPHERE, uniform_directions, unit
-from ..special._bessel import log_sphere_area
-from ..special._kummer import log_kummer_laplace
-from ._base import LOG_TWO_PI, IsotropicPriorModel, Measure, Posterior
+from .._core.draws import uniform_directions
+from .._core.groups import Blocks, paired_project, project_all, tally
+from .._core.vectors import unit
+from .._storage.registry import storable
+from ..data import Batch, Rows
+from ..manifolds import SPHERE
+from ..special import log_kummer_laplace, log_sphere_area
+from ._base import LOG_TWO_PI, IsotropicPriorModel, Posterior
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
 from ._tangent import (
+    TangentMoments,
     angles,
     carry,
     first_moments,
@@ -29,10 +33,22 @@ from ._tangent import (
 )
 
 
+class LowRankParams(Batch):
+    loc: Tensor  # [K, D], of unit length
+    axes: Tensor  # [K, D, r], orthonormal and tangent at loc
+    variances: Tensor  # [K, r], along the axes
+    precision: Tensor  # [K], in every other direction
+
+
+class LowRankStats(TangentMoments):
+    sketch: Tensor  # [K, D, r], Σ v·vᵀ·axes of the tangents
+    square: Tensor  # [K], the sum of their squared lengths
+
+
 @storable("LowRankTangentModel")
 @dataclass(frozen=True)
-class LowRankTangentModel(IsotropicPriorModel):
-    """A cluster has ``variances`` along its tangent ``axes`` and 1/``precision`` elsewhere."""
+class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
+    """``axes`` [D, r] are the leading ones of all rows, from which a new cluster starts."""
 
     precision: Precision
     axes: Tensor
@@ -54,27 +70,27 @@ class LowRankTangentModel(IsotropicPriorModel):
         dim, rank = self.axes.shape
         return dim + (dim - 1) * rank - rank * (rank - 1) // 2
 
-    def _round(self, loc: Tensor, precision: Tensor) -> Batch:
+    def _round(self, loc: Tensor, precision: Tensor) -> LowRankParams:
         variances = (1 / precision)[:, None].expand(-1, self.axes.shape[1])
-        return Batch(
+        return LowRankParams(
             loc=loc,
             axes=complete(loc, self.axes)[:, :, 1:],
             variances=variances,
             precision=precision,
         )
 
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> LowRankParams:
         return self._round(unit(x.double()), self.precision.typical.expand(len(x)))
 
-    def _log_peak(self, params: Batch) -> Tensor:
+    def _log_peak(self, params: LowRankParams) -> Tensor:
         stretch = (params.variances * params.precision[:, None]).log().sum(1)
         return ((len(self.axes) - 1) * (params.precision.log() - LOG_TWO_PI) - stretch) / 2
 
-    def _relief(self, params: Batch) -> Tensor:
+    def _relief(self, params: LowRankParams) -> Tensor:
         """Return how far the precision along each axis falls short of the isotropic one."""
         return (params.precision[:, None] - 1 / params.variances).clamp_min(0)
 
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
+    def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
         angle, stretch = angles(x, params.loc)
         relief = project_all(x, params.axes * self._relief(params).sqrt()[:, None]).square_().sum(1)
         square = (
@@ -85,7 +101,7 @@ class LowRankTangentModel(IsotropicPriorModel):
         values = stretch.log_().mul_(x.shape[1] - 2).sub_(square.clamp_min_(0), alpha=0.5)
         return values.add_(self._log_peak(params).to(x.dtype))
 
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: LowRankParams, labels: Tensor) -> Tensor:
         v, jacobian = tangents(x, params.loc[labels])
         relief = (
             paired_project(v, params.axes, labels).square() * self._relief(params)[labels]
@@ -93,15 +109,18 @@ class LowRankTangentModel(IsotropicPriorModel):
         square = params.precision[labels] * v.square().sum(1) - relief
         return self._log_peak(params)[labels] + jacobian - square / 2
 
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+    def statistics(
+        self, x: Tensor, labels: Tensor, weight: Tensor, params: LowRankParams
+    ) -> LowRankStats:
         v, jacobian = tangents(x, params.loc[labels])
         blocks = Blocks(labels, len(params), self.axes.shape[1])
-        return first_moments(v, jacobian, labels, weight, len(params)).replace(
+        return LowRankStats(
+            **vars(first_moments(v, jacobian, labels, weight, len(params))),
             sketch=blocks.outer_sum(v, blocks.project(v, params.axes), weight),
             square=tally(labels, weight * v.square().sum(1), len(params)),
         )
 
-    def spectrum(self, stats: Batch, at: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def spectrum(self, stats: LowRankStats, at: LowRankParams) -> tuple[Tensor, Tensor, Tensor]:
         """Return the centred scatter's leading eigenvalues, their axes, and the sum of the rest."""
         mean = mean_tangent(stats)
         sketch = stats.sketch - stats.sum[:, :, None] * (mean[:, None] @ at.axes)
@@ -110,7 +129,7 @@ class LowRankTangentModel(IsotropicPriorModel):
         rest = stats.square - (stats.sum * mean).sum(1) - values.sum(1)
         return values, axes, rest.clamp_min(0)
 
-    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+    def rebase(self, stats: LowRankStats, at: LowRankParams, to: LowRankParams) -> LowRankStats:
         dim, rank = self.axes.shape
         values, axes, rest = self.spectrum(stats, at)
         square = values.sum(1) + rest
@@ -119,14 +138,16 @@ class LowRankTangentModel(IsotropicPriorModel):
         )
         sketch = resketch(values, carry(at.loc, to.loc, axes), rest / (dim - 1 - rank), to.axes)
         sketch = sketch + moved.sum[:, :, None] * (offset[:, None] @ to.axes)
-        return moved.replace(sketch=sketch, square=square + (moved.sum * offset).sum(1))
+        return LowRankStats(
+            **vars(moved), sketch=sketch, square=square + (moved.sum * offset).sum(1)
+        )
 
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+    def log_likelihood(self, stats: LowRankStats, params: LowRankParams) -> Tensor:
         relief = ((stats.sketch * params.axes).sum(1) * self._relief(params)).sum(1)
         square = params.precision * stats.square - relief
         return stats.weight * self._log_peak(params) + stats.jacobian - square / 2
 
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+    def estimate(self, stats: LowRankStats, at: LowRankParams, prior: float = 1.0) -> LowRankParams:
         dim, rank = self.axes.shape
         values, axes, rest = self.spectrum(stats, at)
         weight, typical = stats.weight + prior, prior / self.precision.typical
@@ -135,44 +156,52 @@ class LowRankTangentModel(IsotropicPriorModel):
         noise = ((rest / (dim - 1 - rank) + typical) / free).clamp_min(1 / self.precision.limit)
         variances = torch.maximum((values + typical) / weight[:, None], noise[:, None])
         loc = unit(SPHERE.expmap(at.loc, mean_tangent(stats)))
-        return Batch(
+        return LowRankParams(
             loc=loc, axes=carry(at.loc, loc, axes), variances=variances, precision=1 / noise
         )
 
-    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+    def posterior(self, stats: LowRankStats, at: LowRankParams) -> "_Posterior":
         return _Posterior(self, stats, at)
 
     def resample(
-        self, stats: Batch, params: Batch, measure: Measure, generator: Generator
-    ) -> tuple[Batch, Batch]:
+        self,
+        stats: LowRankStats,
+        params: LowRankParams,
+        measure: Callable[[LowRankParams], LowRankStats],
+        generator: Generator,
+    ) -> tuple[LowRankStats, LowRankParams]:
         params = self.estimate(stats, params)
         return measure(params), params
 
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
+    def sample_prior(self, count: int, generator: Generator) -> LowRankParams:
         loc = uniform_directions(self.axes[:, 0].expand(count, -1), generator)
         return self._round(loc, self.precision.sample(count, generator))
 
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+    def update_prior(
+        self, stats: LowRankStats, params: LowRankParams, generator: Generator
+    ) -> Self:
         return replace(self, precision=self.precision.updated(params.precision, generator))
 
-    def module(self, params: Batch) -> nn.DistributionModule:
+    def module(self, params: LowRankParams) -> nn.DistributionModule:
         excess = (params.variances - 1 / params.precision[:, None]).clamp_min(0)
         return nn.TangentGaussian(
             params.loc, params.precision.rsqrt(), params.axes * excess.sqrt()[:, None]
         )
 
 
-class _Posterior(Posterior):
+class _Posterior(Posterior[LowRankParams, LowRankStats]):
     """A point estimate, whose ratio is the Occam factor of Laplace's approximation."""
 
-    def __init__(self, model: LowRankTangentModel, stats: Batch, at: Batch) -> None:
-        self.model, self.stats, self.at = model, stats, at
+    model: LowRankTangentModel
+
+    def __init__(self, model: LowRankTangentModel, stats: LowRankStats, at: LowRankParams) -> None:
+        super().__init__(model, stats, at)
         self.best = model.estimate(stats, at)
 
-    def sample(self, generator: Generator) -> Batch:
+    def sample(self, generator: Generator) -> LowRankParams:
         return self.best
 
-    def log_ratio(self, params: Batch) -> Tensor:
+    def log_ratio(self, params: LowRankParams) -> Tensor:
         model, stats = self.model, self.stats
         return self.log_evidence() - model.log_likelihood(
             model.rebase(stats, self.at, params), params

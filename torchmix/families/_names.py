@@ -2,7 +2,12 @@
 
 from typing import Any
 
-from . import Family, GaussianFamily, SPDFamily, TangentGaussianFamily, VMFFamily, WatsonFamily
+from ._base import Family
+from ._gaussian import GaussianFamily
+from ._spd import SPDFamily
+from ._tangent_gaussian import TangentGaussianFamily
+from ._vmf import VMFFamily
+from ._watson import WatsonFamily
 
 _FAMILIES: dict[str, type[Family]] = {
     "vmf": VMFFamily,

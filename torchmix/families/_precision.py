@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from ..data import storable
+from .._core.scalar_proposal import ScalarProposal
+from .._storage.registry import storable
 from ..special import log_gamma
-from ..special._scalar import ScalarProposal
 
 
 @storable("Precision")

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._core.groups import soft_sum
+from .._core.linalg import cholesky, eigh, invert_lower, symmetrize
 from ..data import Rows
-from ..data._ops import soft_sum
-from ..manifolds._spectral import cholesky, eigh, invert_lower, symmetrize
 
 
 def sketched_eigenpairs(sketch: Tensor, probe: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:

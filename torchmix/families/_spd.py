@@ -8,15 +8,15 @@ import torch
 from torch import Generator, Tensor
 
 from .. import nn
-from ..data import Batch, Covariances, Rows, Space, storable
-from ..data._arguments import check_number
-from ..data._ops import group_sum, tally
-from ..manifolds._spd import congruence, frame, log_exp_jacobian, transported_frame
-from ..manifolds._spectral import eigvalsh, expm, invert_lower, symmetrize
-from ..special import spd_log_normalizer, spd_mean_squared_distance
-from ..special._draws import symmetric_normal_like
-from ..special._spd_normalizer import spd_scale
-from ._base import ClusterModel, Family, Posterior
+from .._core.arguments import check_number
+from .._core.draws import symmetric_normal_like
+from .._core.groups import group_sum, tally
+from .._core.linalg import congruence, eigvalsh, frame, invert_lower, symmetrize
+from .._storage.registry import storable
+from ..data import Batch, Covariances, Rows, Space
+from ..manifolds import expm, log_exp_jacobian, transported_frame
+from ..special import spd_log_normalizer, spd_mean_squared_distance, spd_scale
+from ._base import ClusterModel, Family, Posterior, Statistics
 from ._precision import Precision, PrecisionPosterior
 from ._spd_geometry import (
     centring,
@@ -29,12 +29,27 @@ from ._spd_geometry import (
 )
 
 
+class SPDParams(Batch):
+    loc: Tensor  # [K, n, n], in whitened units
+    inverse: Tensor  # [K, n, n], of the Cholesky factor of loc
+    log: Tensor  # [K, n, n], the logarithm of loc
+    precision: Tensor  # [K], 1/σ²
+    log_normalizer: Tensor  # [K]
+
+
+class SPDStats(Statistics):
+    sum: Tensor  # [K, n, n], of the whitened tangents from loc to the rows
+    square: Tensor  # [K], the sum of their squared lengths
+
+
 @storable("SPDFamily")
 class SPDFamily(Family):
     """Clusters of covariance matrices under the affine-invariant distance.
 
-    ``scale`` is the σ of every cluster, or None to infer one for each. ``shrinkage`` in [0, 1]
-    moves each matrix that far towards the identity of the same trace, which mends singular ones.
+    Args:
+        scale: the σ of every cluster, or None to infer one for each.
+        shrinkage: in [0, 1]; each matrix moves that far towards the identity of the same trace,
+            which mends singular ones.
     """
 
     def __init__(self, scale: float | None = None, shrinkage: float = 0.0) -> None:
@@ -60,7 +75,7 @@ class SPDFamily(Family):
 
 @storable("SPDModel")
 @dataclass(frozen=True)
-class SPDModel(ClusterModel):
+class SPDModel(ClusterModel[SPDParams, SPDStats]):
     """Rows are whitened by their centre, where the log-Euclidean bound is tightest, and held
     with their logarithm. A mean's logarithm there is normal with ``variance`` beforehand."""
 
@@ -91,11 +106,11 @@ class SPDModel(ClusterModel):
     def features(self, x: Tensor) -> Tensor:
         return x[:, 1].flatten(1)
 
-    def params(self, loc: Tensor, precision: Tensor) -> Batch:
+    def params(self, loc: Tensor, precision: Tensor) -> SPDParams:
         """Return clusters with these means, in whitened units, and these values of 1/σ²."""
         loc = symmetrize(loc)
         log_normalizer = spd_log_normalizer(self.size, precision.rsqrt())
-        return Batch(
+        return SPDParams(
             loc=loc,
             inverse=frame(loc)[1],
             log=log_spectrum(loc)[0],
@@ -103,14 +118,14 @@ class SPDModel(ClusterModel):
             log_normalizer=log_normalizer,
         )
 
-    def stepped(self, at: Batch, step: Tensor, precision: Tensor) -> Batch:
+    def stepped(self, at: SPDParams, step: Tensor, precision: Tensor) -> SPDParams:
         """Return clusters whose means have moved by a whitened tangent."""
         return self.params(congruence(invert_lower(at.inverse), expm(step)), precision)
 
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> SPDParams:
         return self.params(x[:, 0], self.precision.typical.expand(len(x)))
 
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
+    def scores(self, x: Tensor, params: SPDParams) -> Tensor:
         logs = self.features(x)
         square = (
             logs.square().sum(1, keepdim=True)
@@ -119,21 +134,21 @@ class SPDModel(ClusterModel):
         )
         return -params.precision / 2 * square.clamp_min(0) - params.log_normalizer
 
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: SPDParams, labels: Tensor) -> Tensor:
         values = eigvalsh(congruence(params.inverse[labels], x[:, 0]))
         square = torch.maximum(values, 1e-17 * values[:, -1:]).log().square().sum(1)
         return -params.precision[labels] / 2 * square - params.log_normalizer[labels]
 
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: SPDParams) -> SPDStats:
         v, logs = log_spectrum(congruence(params.inverse[labels], x[:, 0]))
         # A cluster that holds NaN must not spoil the sums of the others.
-        return Batch(
+        return SPDStats(
             weight=tally(labels, weight, len(params)),
             sum=group_sum(v.nan_to_num(), labels, weight, len(params)),
             square=tally(labels, weight * logs.square().sum(1), len(params)),
         )
 
-    def newton(self, stats: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def newton(self, stats: SPDStats) -> tuple[Tensor, Tensor, Tensor]:
         """Return the step to the Karcher mean, the sum of squares there, and the curvature."""
         weight = stats.weight.clamp_min(1e-300)
         level, shape = split_trace(stats.sum / weight[:, None, None])
@@ -143,17 +158,18 @@ class SPDModel(ClusterModel):
         step = level + shape / curvature[:, None, None]
         return step, (stats.square - (step * stats.sum).sum((1, 2))).clamp_min(0), curvature
 
-    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+    def rebase(self, stats: SPDStats, at: SPDParams, to: SPDParams) -> SPDStats:
         step, square, curvature = self.newton(stats)
         centre = congruence(to.inverse @ invert_lower(at.inverse), expm(step))
         level, shape = split_trace(log_spectrum(centre)[0])
         total = stats.weight[:, None, None] * (level + shape * curvature[:, None, None])
-        return stats.replace(sum=total, square=square + (total * (level + shape)).sum((1, 2)))
+        square = square + (total * (level + shape)).sum((1, 2))
+        return SPDStats(weight=stats.weight, sum=total, square=square)
 
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+    def log_likelihood(self, stats: SPDStats, params: SPDParams) -> Tensor:
         return -params.precision / 2 * stats.square - stats.weight * params.log_normalizer
 
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+    def estimate(self, stats: SPDStats, at: SPDParams, prior: float = 1.0) -> SPDParams:
         step, square, _ = self.newton(stats)
         precision = self.precision.typical.expand(len(stats))
         if not self.precision.known:
@@ -163,31 +179,33 @@ class SPDModel(ClusterModel):
             )
         return self.stepped(at, step, precision.clamp_max(self.precision.limit))
 
-    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+    def posterior(self, stats: SPDStats, at: SPDParams) -> "_Posterior":
         return _Posterior(self, stats, at)
 
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
+    def sample_prior(self, count: int, generator: Generator) -> SPDParams:
         noise = symmetric_normal_like(self.whitener.expand(count, -1, -1), generator)
         return self.params(
             expm(self.variance.sqrt() * noise), self.precision.sample(count, generator)
         )
 
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+    def update_prior(self, stats: SPDStats, params: SPDParams, generator: Generator) -> Self:
         return replace(self, precision=self.precision.updated(params.precision, generator))
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         # Log-normal, with the variances of a mean and of a row around it added.
         return log_normal(eigvalsh(x[:, 1]), self.variance + 1 / self.precision.typical)
 
-    def module(self, params: Batch) -> nn.DistributionModule:
+    def module(self, params: SPDParams) -> nn.DistributionModule:
         loc = congruence(torch.linalg.inv(self.whitener), params.loc)
         return nn.SPDNormal(symmetrize(loc), params.precision.rsqrt())
 
 
-class _Posterior(Posterior):
+class _Posterior(Posterior[SPDParams, SPDStats]):
     """1/σ² from its approximate marginal, then a Gaussian step for the mean."""
 
-    def __init__(self, model: SPDModel, stats: Batch, at: Batch) -> None:
+    model: SPDModel
+
+    def __init__(self, model: SPDModel, stats: SPDStats, at: SPDParams) -> None:
         self.model, self.at, self.weight = model, at, stats.weight
         self.step, self.square, self.curvature = model.newton(stats)
         self.to_prior = log_spectrum(at.inverse @ at.inverse.mT)[0]
@@ -214,7 +232,7 @@ class _Posterior(Posterior):
         level, shape = split_trace(pull * (self.to_prior - self.step))
         return self.step + level / along + shape / across, along, across
 
-    def sample(self, generator: Generator) -> Batch:
+    def sample(self, generator: Generator) -> SPDParams:
         precision = self.precision.sample(generator)
         mean, along, across = self._gaussian(precision)
         level, shape = split_trace(symmetric_normal_like(mean, generator))
@@ -222,7 +240,7 @@ class _Posterior(Posterior):
             self.at, mean + level * along.rsqrt() + shape * across.rsqrt(), precision
         )
 
-    def log_ratio(self, params: Batch) -> Tensor:
+    def log_ratio(self, params: SPDParams) -> Tensor:
         count = entries(self.model.size)
         mean, along, across = self._gaussian(params.precision)
         step, logs, _ = transported_frame(self.at.inverse, params.loc)

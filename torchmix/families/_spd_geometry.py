@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.linalg import compose, eigh, eye_like, symmetrize
 from ..data import Rows
-from ..manifolds._spd import log_exp_jacobian
-from ..manifolds._spectral import compose, eigh, expm, eye_like, symmetrize
+from ..manifolds import expm, log_exp_jacobian
 
 
 def square_norm(v: Tensor) -> Tensor:

@@ -5,9 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..data import Batch
-from ..data._ops import group_sum, similarities, tally, widen
-from ..manifolds._sphere import SPHERE
+from .._core.groups import group_sum, similarities, tally, widen
+from ..manifolds import SPHERE
+from ._base import Statistics
+
+
+class TangentMoments(Statistics):
+    sum: Tensor  # [K, D], of the tangents from loc to the rows
+    jacobian: Tensor  # [K], the sum of the log Jacobians of that map
 
 
 def angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,16 +34,18 @@ def log_jacobian(angle: Tensor, dim: int) -> Tensor:
     return (dim - 2) * (angle / angle.sin()).log()
 
 
-def first_moments(v: Tensor, jacobian: Tensor, labels: Tensor, weight: Tensor, count: int) -> Batch:
+def first_moments(
+    v: Tensor, jacobian: Tensor, labels: Tensor, weight: Tensor, count: int
+) -> TangentMoments:
     """Return each cluster's weight, sum of tangents and sum of log Jacobians."""
-    return Batch(
+    return TangentMoments(
         weight=tally(labels, weight, count),
         sum=group_sum(v.nan_to_num(), labels, weight, count),
         jacobian=tally(labels, weight * jacobian, count),
     )
 
 
-def mean_tangent(stats: Batch) -> Tensor:
+def mean_tangent(stats: TangentMoments) -> Tensor:
     """Return the step of the Karcher mean algorithm, [K, D]."""
     return stats.sum / stats.weight.clamp_min(1e-300)[:, None]
 
@@ -48,7 +55,9 @@ def carry(start: Tensor, end: Tensor, columns: Tensor) -> Tensor:
     return SPHERE.transp(start[:, None], end[:, None], columns.mT).mT
 
 
-def moved_moments(stats: Batch, centre: Tensor, to: Tensor, square: Tensor) -> tuple[Batch, Tensor]:
+def moved_moments(
+    stats: TangentMoments, centre: Tensor, to: Tensor, square: Tensor
+) -> tuple[TangentMoments, Tensor]:
     """Return first moments as seen from ``to``, and the offset Log(to, centre).
 
     ``square`` is the sum of squared distances to ``centre``, the rows' Karcher mean.
@@ -56,4 +65,6 @@ def moved_moments(stats: Batch, centre: Tensor, to: Tensor, square: Tensor) -> t
     offset = SPHERE.logmap(to, centre)
     mean_square = square.clamp_min(0) / stats.weight.clamp_min(1e-300) + offset.square().sum(1)
     jacobian = stats.weight * log_jacobian(mean_square.sqrt().clamp_max(2.5), to.shape[1])
-    return Batch(weight=stats.weight, sum=stats.weight[:, None] * offset, jacobian=jacobian), offset
+    return TangentMoments(
+        weight=stats.weight, sum=stats.weight[:, None] * offset, jacobian=jacobian
+    ), offset

@@ -1,15 +1,15 @@
 """Von Mises-Fisher clusters."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from .. import nn
-from ..data import Batch, Directions, Rows, Space, storable
-from ..data._arguments import check_number
-from ..data._ops import (
+from .._core.aliases import ArrayLike
+from .._core.arguments import check_number
+from .._core.groups import (
     BFLOAT16_ERROR,
     group_sum,
     paired_dot,
@@ -18,27 +18,39 @@ from ..data._ops import (
     soft_sum,
     tally,
 )
-from ..data._sources import as_source
+from .._core.vectors import direction, unit
+from .._storage.registry import storable
+from ..data import Batch, Directions, Rows, Space, as_source
 from ..distributions import VonMisesFisher
-from ..manifolds._sphere import unit
-from ..special import bessel_ratio
-from ..special._bessel import vmf_concentration, vmf_log_peak
-from ._base import Family, IsotropicPriorModel, Posterior, resolution
+from ..special import bessel_ratio, vmf_concentration, vmf_log_peak
+from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
 from ._precision import Precision, PrecisionPosterior
+
+
+class VMFParams(Batch):
+    loc: Tensor  # [K, D], of unit length
+    concentration: Tensor  # [K], κ
+    log_normalizer: Tensor  # [K], log C(κ)
+
+
+class DirectionSums(Statistics):
+    sum: Tensor  # [K, D], of the rows
 
 
 @storable("VMFFamily")
 class VMFFamily(Family):
     """Round clusters of directions.
 
-    ``concentration`` is the κ of every cluster, or None to infer one for each. Means are
-    vMF(``prior_loc``, ``prior_concentration``) beforehand, and uniform by default.
+    Args:
+        concentration: the κ of every cluster, or None to infer one for each.
+        prior_loc: [D], the mean of the vMF prior on means; by default the rows' mean direction.
+        prior_concentration: the κ of that prior, which at 0 is uniform.
     """
 
     def __init__(
         self,
         concentration: float | None = None,
-        prior_loc: Any = None,
+        prior_loc: ArrayLike | None = None,
         prior_concentration: float = 0.0,
     ) -> None:
         self.concentration = concentration
@@ -70,17 +82,10 @@ class VMFFamily(Family):
         return VMFModel(precision, float(self.prior_concentration) * unit(mean), floor)
 
 
-def direction(vector: Tensor) -> Tensor:
-    """Return unit vectors, with the first axis standing in for a vector that is zero."""
-    result = unit(vector)
-    result[:, 0] += result.abs().amax(1) == 0
-    return result
-
-
 @storable("VMFModel")
 @dataclass(frozen=True)
-class VMFModel(IsotropicPriorModel):
-    """Statistics are ``weight`` and ``sum``; ``pull`` is κ₀·μ₀ of the prior on means."""
+class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
+    """``pull`` [D] is κ₀·μ₀ of the prior on means, and ``floor`` the least 1 − cosine."""
 
     precision: Precision
     pull: Tensor
@@ -98,46 +103,50 @@ class VMFModel(IsotropicPriorModel):
         """Return log C(κ)."""
         return vmf_log_peak(len(self.pull), concentration) - concentration
 
-    def params(self, loc: Tensor, concentration: Tensor) -> Batch:
+    def params(self, loc: Tensor, concentration: Tensor) -> VMFParams:
         """Return clusters with these means and concentrations."""
-        return Batch(
+        return VMFParams(
             loc=loc, concentration=concentration, log_normalizer=self.log_normalizer(concentration)
         )
 
-    def resolved_sum(self, stats: Batch) -> Tensor:
+    def resolved_sum(self, stats: DirectionSums) -> Tensor:
         """Return the sums, no longer than rounding lets us believe."""
         length = torch.linalg.vector_norm(stats.sum, dim=1).clamp_min(1e-300)
         return stats.sum * (stats.weight * (1 - self.floor) / length).clamp(0, 1)[:, None]
 
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> VMFParams:
         return self.params(direction(x.double()), self.precision.typical.expand(len(x)))
 
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
+    def scores(self, x: Tensor, params: VMFParams) -> Tensor:
         natural = params.concentration[:, None] * params.loc
         return similarities(x, natural).add_(params.log_normalizer.to(x.dtype))
 
-    def rough_scores(self, x: Tensor, params: Batch) -> tuple[Tensor, Tensor]:
+    def rough_scores(self, x: Tensor, params: VMFParams) -> tuple[Tensor, Tensor]:
         kappa = params.concentration.float()
         return rough_cosines(x, params.loc).mul_(kappa).add_(
             params.log_normalizer.float()
         ), BFLOAT16_ERROR * kappa
 
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: VMFParams, labels: Tensor) -> Tensor:
         cosine = paired_dot(x, params.loc, labels)
         return params.log_normalizer[labels] + params.concentration[labels] * cosine
 
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+    def statistics(
+        self, x: Tensor, labels: Tensor, weight: Tensor, params: VMFParams
+    ) -> DirectionSums:
         count = len(params)
-        return Batch(weight=tally(labels, weight, count), sum=group_sum(x, labels, weight, count))
+        return DirectionSums(
+            weight=tally(labels, weight, count), sum=group_sum(x, labels, weight, count)
+        )
 
-    def soft_statistics(self, x: Tensor, shares: Tensor, params: Batch) -> Batch:
-        return Batch(weight=shares.sum(0, dtype=torch.float64), sum=soft_sum(x, shares))
+    def soft_statistics(self, x: Tensor, shares: Tensor, params: VMFParams) -> DirectionSums:
+        return DirectionSums(weight=shares.sum(0, dtype=torch.float64), sum=soft_sum(x, shares))
 
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+    def log_likelihood(self, stats: DirectionSums, params: VMFParams) -> Tensor:
         alignment = (self.resolved_sum(stats) * params.loc).sum(1)
         return stats.weight * params.log_normalizer + params.concentration * alignment
 
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+    def estimate(self, stats: DirectionSums, at: VMFParams, prior: float = 1.0) -> VMFParams:
         dim, total = len(self.pull), self.resolved_sum(stats)
         kappa = self.precision.typical.expand(len(stats))
         if not self.precision.known:
@@ -149,20 +158,20 @@ class VMFModel(IsotropicPriorModel):
             direction(prior * self.pull + kappa.clamp_min(1e-30)[:, None] * total), kappa
         )
 
-    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+    def posterior(self, stats: DirectionSums, at: VMFParams) -> "_Posterior":
         return _Posterior(self, stats)
 
-    def draw_means(self, natural: Tensor, concentration: Tensor, generator: Generator) -> Batch:
+    def draw_means(self, natural: Tensor, concentration: Tensor, generator: Generator) -> VMFParams:
         """Return clusters whose means are drawn from vMFs with these natural parameters."""
         law = VonMisesFisher(direction(natural), natural.norm(dim=1), validate_args=False)
         return self.params(law.sample(generator=generator), concentration)
 
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
+    def sample_prior(self, count: int, generator: Generator) -> VMFParams:
         return self.draw_means(
             self.pull.expand(count, -1), self.precision.sample(count, generator), generator
         )
 
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+    def update_prior(self, stats: DirectionSums, params: VMFParams, generator: Generator) -> Self:
         return replace(self, precision=self.precision.updated(params.concentration, generator))
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
@@ -176,14 +185,16 @@ class VMFModel(IsotropicPriorModel):
         constant = self.log_normalizer(kappa) + self.log_normalizer(strength)
         return constant - self.log_normalizer(square.clamp_min(0).sqrt())
 
-    def module(self, params: Batch) -> nn.DistributionModule:
+    def module(self, params: VMFParams) -> nn.DistributionModule:
         return nn.VonMisesFisher(params.loc, params.concentration)
 
 
-class _Posterior(Posterior):
+class _Posterior(Posterior[VMFParams, DirectionSums]):
     """κ from its marginal posterior, nearly, then the mean given κ, exactly."""
 
-    def __init__(self, model: VMFModel, stats: Batch) -> None:
+    model: VMFModel
+
+    def __init__(self, model: VMFModel, stats: DirectionSums) -> None:
         self.model, self.total = model, model.resolved_sum(stats)
         self.weight = stats.weight[:, None]
         self.square = self.total.square().sum(1, keepdim=True)
@@ -207,13 +218,13 @@ class _Posterior(Posterior):
         own, means = self._log_normalizers(kappa)
         return self.weight * own + means
 
-    def sample(self, generator: Generator) -> Batch:
+    def sample(self, generator: Generator) -> VMFParams:
         kappa = self.kappa.sample(generator)
         return self.model.draw_means(
             self.model.pull + kappa[:, None] * self.total, kappa, generator
         )
 
-    def log_ratio(self, params: Batch) -> Tensor:
+    def log_ratio(self, params: VMFParams) -> Tensor:
         kappa = params.concentration
         means = self._log_normalizers(kappa[:, None])[1][:, 0]
         return self.kappa.log_ratio(kappa) + means - kappa * (self.total * params.loc).sum(1)

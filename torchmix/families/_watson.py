@@ -8,22 +8,22 @@ import torch
 from torch import Generator, Tensor
 
 from .. import nn
-from ..data import Batch, Directions, Rows, Space, storable
-from ..data._arguments import check_integer
-from ..data._ops import Blocks, paired_project, project_all, tally, widen
-from ..manifolds._grassmann import orthonormalize
-from ..manifolds._spectral import eigh
-from ..special import log_gamma
-from ..special._bessel import log_sphere_area
-from ..special._draws import normal_like
-from ..special._kummer import (
+from .._core.arguments import check_integer
+from .._core.draws import normal_like
+from .._core.groups import Blocks, paired_project, project_all, tally, widen
+from .._core.linalg import eigh, orthonormalize
+from .._storage.registry import storable
+from ..data import Batch, Directions, Rows, Space
+from ..special import (
+    log_gamma,
     log_kummer_laplace,
+    log_sphere_area,
     tilted_beta_moments,
     tilted_beta_peak,
     watson_concentration,
     watson_log_peak,
 )
-from ._base import Family, IsotropicPriorModel, Posterior, resolution
+from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
 
@@ -32,9 +32,23 @@ _WHOLE_SCATTER = 32
 _FEATURE_AXES = 16
 
 
+class WatsonParams(Batch):
+    basis: Tensor  # [K, D, rank], orthonormal
+    concentration: Tensor  # [K], κ
+    log_peak: Tensor  # [K], the log-density on the subspace
+
+
+class WatsonStats(Statistics):
+    scatter: Tensor  # Σ x·xᵀ, [K, D, D]; in high dimension its product with the basis, [K, D, rank]
+
+
 @storable("WatsonFamily")
 class WatsonFamily(Family):
-    """Clusters around a subspace of dimension ``rank``; with rank 1, around an axis ±μ."""
+    """Clusters of directions around a subspace.
+
+    Args:
+        rank: the dimension of the subspace; at 1 it is an axis ±μ.
+    """
 
     def __init__(self, rank: int = 1) -> None:
         self.rank = rank
@@ -61,8 +75,8 @@ class WatsonFamily(Family):
 
 @storable("WatsonModel")
 @dataclass(frozen=True)
-class WatsonModel(IsotropicPriorModel):
-    """Statistics are ``weight`` and ``scatter``; ``axes`` are the leading ones of all rows."""
+class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
+    """``axes`` [D, r] are the leading ones of all rows."""
 
     rank: int
     precision: Precision
@@ -85,34 +99,36 @@ class WatsonModel(IsotropicPriorModel):
     def n_parameters(self) -> int:
         return self.rank * (self.dim - self.rank) + 1
 
-    def params(self, basis: Tensor, concentration: Tensor) -> Batch:
+    def params(self, basis: Tensor, concentration: Tensor) -> WatsonParams:
         """Return clusters with these bases and concentrations."""
         log_peak = watson_log_peak(self.dim, self.rank, concentration)
-        return Batch(basis=basis, concentration=concentration, log_peak=log_peak)
+        return WatsonParams(basis=basis, concentration=concentration, log_peak=log_peak)
 
     def features(self, x: Tensor) -> Tensor:
         # Products of coordinates are the same for x and −x.
         y = x @ self.axes[:, :_FEATURE_AXES].to(x.dtype)
         return (y[:, :, None] * y[:, None]).flatten(1)
 
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> WatsonParams:
         return self.params(
             complete(x, self.axes[:, : self.rank - 1]), self.precision.typical.expand(len(x))
         )
 
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
+    def scores(self, x: Tensor, params: WatsonParams) -> Tensor:
         half = params.concentration / 2
         inside = project_all(x, params.basis * half.sqrt()[:, None, None]).square_().sum(1)
         return inside.add_((params.log_peak - half).to(x.dtype))
 
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: WatsonParams, labels: Tensor) -> Tensor:
         inside = paired_project(x, params.basis, labels).square().sum(1)
         return params.log_peak[labels] - params.concentration[labels] / 2 * (1 - inside)
 
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+    def statistics(
+        self, x: Tensor, labels: Tensor, weight: Tensor, params: WatsonParams
+    ) -> WatsonStats:
         x, blocks = widen(x), Blocks(labels, len(params), self.rank)
         other = x if self.sufficient else blocks.project(x, params.basis)
-        return Batch(
+        return WatsonStats(
             weight=tally(labels, weight, len(params)), scatter=blocks.outer_sum(x, other, weight)
         )
 
@@ -120,7 +136,7 @@ class WatsonModel(IsotropicPriorModel):
         """Return the sum of squared distances to a subspace, no less than rounding allows."""
         return torch.maximum(weight - inside, self.floor * weight)
 
-    def spectrum(self, stats: Batch, at: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def spectrum(self, stats: WatsonStats, at: WatsonParams) -> tuple[Tensor, Tensor, Tensor]:
         """Return the scatter's leading eigenvalues, their axes, and the sum of the others."""
         if self.sufficient:
             values, axes = (part[..., -self.rank :] for part in eigh(stats.scatter))
@@ -128,20 +144,21 @@ class WatsonModel(IsotropicPriorModel):
             values, axes = sketched_eigenpairs(stats.scatter, at.basis, stats.weight)
         return values, axes, self.outside(stats.weight, values.sum(1))
 
-    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+    def rebase(self, stats: WatsonStats, at: WatsonParams, to: WatsonParams) -> WatsonStats:
         if self.sufficient:
             return stats
         values, axes, outside = self.spectrum(stats, at)
-        return stats.replace(
-            scatter=resketch(values, axes, outside / (self.dim - self.rank), to.basis)
+        return WatsonStats(
+            weight=stats.weight,
+            scatter=resketch(values, axes, outside / (self.dim - self.rank), to.basis),
         )
 
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+    def log_likelihood(self, stats: WatsonStats, params: WatsonParams) -> Tensor:
         sketch = stats.scatter @ params.basis if self.sufficient else stats.scatter
         outside = self.outside(stats.weight, (sketch * params.basis).sum((1, 2)))
         return stats.weight * params.log_peak - params.concentration / 2 * outside
 
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+    def estimate(self, stats: WatsonStats, at: WatsonParams, prior: float = 1.0) -> WatsonParams:
         _, axes, outside = self.spectrum(stats, at)
         typical = tilted_beta_moments(
             self.precision.shape, self.rank / 2, self.precision.typical / 2
@@ -150,28 +167,30 @@ class WatsonModel(IsotropicPriorModel):
         kappa = watson_concentration(self.dim, self.rank, residual, self.precision.limit)
         return self.params(axes, kappa.clamp_min(1e-6))
 
-    def posterior(self, stats: Batch, at: Batch) -> Posterior:
+    def posterior(self, stats: WatsonStats, at: WatsonParams) -> "_Posterior":
         return _Posterior(self, stats, at)
 
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
+    def sample_prior(self, count: int, generator: Generator) -> WatsonParams:
         noise = normal_like(self.axes[:, : self.rank].expand(count, -1, -1), generator)
         return self.params(orthonormalize(noise), self.precision.sample(count, generator))
 
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+    def update_prior(self, stats: WatsonStats, params: WatsonParams, generator: Generator) -> Self:
         return replace(self, precision=self.precision.updated(params.concentration, generator))
 
-    def module(self, params: Batch) -> nn.DistributionModule:
+    def module(self, params: WatsonParams) -> nn.DistributionModule:
         return nn.GeneralizedWatson(params.basis, params.concentration)
 
 
-class _Posterior(Posterior):
+class _Posterior(Posterior[WatsonParams, WatsonStats]):
     """Proposes span(A + C), where A holds the scatter's leading axes and C is orthogonal to A.
 
     Each column of C is Student's t, matched to the Bingham posterior of that one axis: Cauchy,
     which is the uniform law, with no data, and Gaussian with much.
     """
 
-    def __init__(self, model: WatsonModel, stats: Batch, at: Batch) -> None:
+    model: WatsonModel
+
+    def __init__(self, model: WatsonModel, stats: WatsonStats, at: WatsonParams) -> None:
         self.model, self.weight = model, stats.weight[:, None]
         values, self.axes, outside = model.spectrum(stats, at)
         self.half = model.precision.shape
@@ -193,7 +212,7 @@ class _Posterior(Posterior):
         log_odds, curvature = tilted_beta_peak(self.half, 0.5, kappa[:, None] / 2 * self.gaps)
         return 2 / (1 / curvature - 1 / self.half).clamp(1e-3, 2), 2 * self.half * (-log_odds).exp()
 
-    def sample(self, generator: Generator) -> Batch:
+    def sample(self, generator: Generator) -> WatsonParams:
         kappa = self.kappa.sample(generator)
         dof, precision = self._student(kappa)
         noise = normal_like(self.axes, generator)
@@ -201,7 +220,7 @@ class _Posterior(Posterior):
         offset = (noise - self.axes @ (self.axes.mT @ noise)) * scale[:, None]
         return self.model.params(orthonormalize(self.axes + offset), kappa)
 
-    def log_ratio(self, params: Batch) -> Tensor:
+    def log_ratio(self, params: WatsonParams) -> Tensor:
         dim, rank = self.axes.shape[1:]
         dof, precision = self._student(params.concentration)
         overlap = self.axes.mT @ params.basis

@@ -2,23 +2,22 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 import torch.distributed as dist
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..cluster._base import numerical
-from ..data import Rows, storable
-from ..data._arguments import check_integer, check_number
-from ..data._table import read_table
-from ..data._team import Team
-from ..distributions._base import full_precision, promote
-from ..families import Family
-from ..families._names import as_family
-from ..inference._topics import distinct
+from .._core.arguments import check_integer, check_number
+from .._core.precision import full_precision, numerical, promote
+from .._core.team import Team
+from .._inference.copies import distinct
+from .._storage.registry import pickled_as, storable
+from ..data import Rows, read_table
+from ..families import Family, as_family, bind_checked
 from ..manifolds import expm
 from ._reservoir import Reservoir
 from ._restructure import Plan, hand_down_moments, recluster
@@ -27,6 +26,7 @@ from ._restructure import Plan, hand_down_moments, recluster
 _MASKED = -1e30
 
 
+@pickled_as("HeadOutput")
 class HeadOutput(NamedTuple):
     """``responsibilities`` and ``log_joint`` are [N, max_clusters], and ``labels`` [N].
 
@@ -49,9 +49,17 @@ class ClusteringHead(nn.Module):
 
     Args:
         dim: the length of a row or, for the SPD family, the size of a matrix.
+        family: a :class:`~torchmix.families.Family` or its name.
+        max_clusters: the number of slots.
         temperature: None finds clusters as ``EmbeddingClustering`` does. A number runs the
             split/merge moves of ``DPMixture`` at that temperature.
         memory: the rows in the sample, on each rank.
+        random_state: the seed of the first parameters, and of every update.
+
+    Attributes:
+        components: the clusters, a module of batch shape [max_clusters].
+        logits: [max_clusters], of their weights.
+        active: [max_clusters], true for the slots in use.
 
     >>> head = ClusteringHead(8, max_clusters=16)
     >>> output = head(torch.eye(8)[:3].repeat(50, 1) + 0.05 * torch.randn(150, 8))
@@ -91,7 +99,7 @@ class ClusteringHead(nn.Module):
             max(max_clusters, 32), *self._reservoir.shape, generator=generator, device="cpu"
         )
         rows = Rows.of(space.prepare(noise if space.ndim == 1 else expm(noise / dim**0.5))[0])
-        model = self.family.bind(rows)
+        model = bind_checked(self.family, rows)
         self.components = model.module(
             model.start(model.encode(rows).read(slice(max_clusters)))
         ).float()
@@ -100,7 +108,9 @@ class ClusteringHead(nn.Module):
         self.register_buffer("last_sample", rows.zeros(dtype=torch.long))
 
     @classmethod
-    def from_estimator(cls, estimator: Any, max_clusters: int = 256, **options: Any) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, max_clusters: int = 256, **options: Any
+    ) -> Self:
         """Return a head that starts with a fitted estimator's clusters, under the same labels."""
         check_is_fitted(estimator)
         if not hasattr(estimator, "_as_mixture"):
@@ -162,8 +172,7 @@ class ClusteringHead(nn.Module):
         with team.together():
             if team.rank == 0:  # One rank decides, so that rounding can't set them apart.
                 rows = read_table(sample, self.family.space(), name="the head's input").rows
-                x = rows.read(slice(None))
-                x = x[distinct(x)[0]]
+                x = rows.read(distinct(rows)[0])
                 old = Rows.of(x).collect(
                     lambda _, part: self._log_joint(part).argmax(1),
                     self.max_clusters * x[0].numel() // self.dim,
@@ -172,7 +181,7 @@ class ClusteringHead(nn.Module):
                     x, old, self.family, self.temperature, self.max_clusters, self.random_state
                 ).to("cpu")
         self._install(
-            team.gather(plan)[0].to(device),
+            cast(Plan, team.gather(plan)[0]).to(device),
             [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),
         )
         self.last_sample.fill_(len(sample))

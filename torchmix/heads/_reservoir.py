@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..data import storable
+from .._storage.registry import storable
 
 _PRIME = 2**31 - 1
 

@@ -7,16 +7,17 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .._core.draws import Streams
+from .._core.groups import count_labels
+from .._inference.context import FitContext
+from .._inference.dp.chain import start_chain
+from .._inference.dp.sampler import Sampler
+from .._inference.dp.summary import point_estimate
+from .._inference.graph.topics import find_topics
+from .._inference.passes import fit_labels
+from .._inference.run import run_quietly
 from ..data import Rows
-from ..data._ops import tally
-from ..data._team import Streams
 from ..families import Family
-from ..inference._chain import start_chain
-from ..inference._passes import Task, assign, fit_labels
-from ..inference._run import run_quietly
-from ..inference._sampler import Sampler
-from ..inference._summary import point_estimate
-from ..inference._topics import find_topics
 
 
 @dataclass(frozen=True)
@@ -37,26 +38,25 @@ def recluster(
 ) -> Plan:
     """Cluster distinct, checked rows that are now in the slots ``old``."""
     model = family.bind(Rows.of(x))
-    task = Task(model.encode(Rows.of(x)), Streams(seed, x.device), 1 / (temperature or 1), capacity)
+    context = FitContext(
+        model.encode(Rows.of(x)), Streams(seed, x.device), 1 / (temperature or 1), capacity
+    )
     if temperature is None:
-        labels = find_topics(task.rows, model, task.streams, most=capacity).cluster
-        stats, params = fit_labels(task, model, labels, int(labels.max()) + 1)
-        model = model.update_prior(stats, params, task.streams.shared)
+        labels = find_topics(context.rows, model, context.streams, most=capacity).cluster
+        stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
+        model = model.update_prior(stats, params, context.streams.shared)
         params, log_weights = model.estimate(stats, params), stats.weight.log()
     else:
-        sampler = Sampler(task, n_warmup=3, n_samples=0)
+        sampler = Sampler(context, n_warmup=3, n_samples=0)
         chain = run_quietly(
-            sampler, sampler.start(start_chain(task, model, old, capacity, 1.0))
+            sampler, sampler.start(start_chain(context, model, old, capacity, 1.0))
         ).chain
-        model, (params, log_weights) = chain.model, point_estimate(task, chain)
-        labels = assign(task.rows, model, params, log_weights, task.power)[0]
+        model, (params, log_weights, labels) = chain.model, point_estimate(context, chain)
 
     # A cluster keeps the slot with which it shares most rows, so that ids last.
     count = len(params)
-    shared = tally(labels * capacity + old, torch.ones_like(old), count * capacity).view(
-        count, capacity
-    )
-    preference = shared - 1e-6 * task.rows.arange(capacity)
+    shared = count_labels(labels * capacity + old, count * capacity).view(count, capacity)
+    preference = shared - 1e-6 * context.rows.arange(capacity)
     slots = torch.as_tensor(
         linear_sum_assignment(preference.cpu().numpy(), maximize=True)[1], device=x.device
     )

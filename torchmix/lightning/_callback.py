@@ -1,18 +1,21 @@
 """Split and merge for any LightningModule."""
 
-from typing import Any
-
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from ..data._arguments import check_integer
+from .._core.arguments import check_integer
+from .._storage.registry import pickled_as
 from ..heads import ClusteringHead
 
 
+@pickled_as("lightning.SplitMerge")
 class SplitMerge(Callback):
     """Updates every :class:`~torchmix.heads.ClusteringHead` in the module, and logs its K.
 
-    The update comes after the last batch of every ``every_n_epochs``-th epoch from
-    ``start_epoch`` on, so validation and checkpoints see its result.
+    An update comes after an epoch's last batch, so validation and checkpoints see its result.
+
+    Args:
+        every_n_epochs: the epochs from one update to the next.
+        start_epoch: the first epoch to end with one, counted from 0.
 
     >>> Trainer(callbacks=[SplitMerge()], logger=False)  # doctest: +ELLIPSIS
     <...Trainer object at ...>
@@ -43,7 +46,12 @@ class SplitMerge(Callback):
         self._heads(pl_module)
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: object,
+        batch: object,
+        batch_idx: int,
     ) -> None:
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
             self._update(trainer, pl_module)

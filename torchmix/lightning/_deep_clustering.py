@@ -8,17 +8,18 @@ from lightning.pytorch import Callback, LightningModule
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 from torch import Tensor, nn
 
-from ..data._arguments import check_number
-from ..data._team import Team
-from ..distributions._base import full_precision, promote
-from ..families import Family
-from ..families._names import family_from_settings, family_settings
+from .._core.arguments import check_number
+from .._core.geoopt import geoopt
+from .._core.precision import full_precision, promote
+from .._core.team import Team
+from .._storage.registry import pickled_as
+from ..families import Family, family_from_settings, family_settings
 from ..heads import ClusteringHead
-from ..manifolds._geoopt import geoopt
 from ._callback import SplitMerge
 from ._objective import agreement, contrast, nearest_in_batch, split_batch
 
 
+@pickled_as("lightning.DeepClustering")
 class DeepClustering(LightningModule):
     """Trains a :class:`~torchmix.heads.ClusteringHead`, on its own or with an ``encoder``.
 
@@ -28,10 +29,20 @@ class DeepClustering(LightningModule):
     ``predict`` gives labels. Pass the encoder again to ``load_from_checkpoint``.
 
     Args:
+        dim: the length of a row or, for the SPD family, the size of a matrix.
+        family: a :class:`~torchmix.families.Family` or its name.
+        max_clusters: the number of slots.
+        temperature: None finds clusters as ``EmbeddingClustering`` does. A number runs the
+            split/merge moves of ``DPMixture`` at that temperature.
+        memory: the rows in the sample, on each rank.
+        random_state: the seed of the first parameters, and of every update.
+        encoder: maps a batch of inputs to rows [N, dim]; None takes the inputs as they are.
+        lr: the learning rate.
         contrast_temperature: divides the cosines in the contrastive term.
         cluster_weight: the weight of the term that puts two views in one cluster.
 
-    The other arguments are those of the head.
+    Attributes:
+        head: the :class:`~torchmix.heads.ClusteringHead`.
 
     >>> DeepClustering(384).head.n_clusters
     1

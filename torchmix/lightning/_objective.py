@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from .._core.vectors import unit
 from ..manifolds import logm
-from ..manifolds._sphere import unit
 
 
 def split_batch(batch: Any) -> tuple[list[Tensor], Tensor | None]:

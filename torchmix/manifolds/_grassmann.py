@@ -1,29 +1,14 @@
 """Linear subspaces, each held as an orthonormal basis."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ._geoopt import geoopt
-from ._spectral import cholesky, eye_like, invert_lower, polar, spectral
+from .._core.geoopt import geoopt
+from .._core.linalg import eye_like, orthonormalize
+from .._core.spectral import polar, spectral
 from ._sphere import angle_over_sine, cos_root, sinc_root
-
-
-def orthonormalize(x: Tensor) -> Tensor:
-    """Return Gram-Schmidt of the columns, which leaves an orthonormal basis as it is."""
-    wide = x.double()
-    return (wide @ invert_lower(cholesky(wide.mT @ wide)).mT).to(x.dtype)
-
-
-def principal_axes(x: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """Return the top eigenvalues [rank] and eigenvectors [D, rank] of xᵀx, for rows [N, D]."""
-    if len(x) >= x.shape[-1]:
-        values, vectors = torch.linalg.eigh(x.mT @ x)
-        return values.flip(0)[:rank].clamp_min(0), vectors.flip(1)[:, :rank]
-    x = torch.nn.functional.pad(x, (0, 0, 0, max(0, rank - len(x))))
-    _, singular, axes = torch.linalg.svd(x, full_matrices=False)
-    return singular[:rank] ** 2, axes[:rank].mT
 
 
 class Grassmann(geoopt.manifolds.Manifold):
@@ -84,7 +69,12 @@ class Grassmann(geoopt.manifolds.Manifold):
         turn = torch.linalg.solve(eye_like(x) + x.mT @ aligned, aligned.mT @ v)
         return (v - (x + aligned) @ turn) @ rotation.mT
 
-    def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
+    def random(
+        self,
+        *size: int | Sequence[int],
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> Tensor:
         """Return uniformly distributed subspaces."""
         draw = torch.randn(*geoopt.utils.size2shape(*size), dtype=dtype, device=device)
         return geoopt.ManifoldTensor(orthonormalize(draw), manifold=self)

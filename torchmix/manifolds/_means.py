@@ -57,6 +57,10 @@ def karcher_mean(
 class OnlineFrechetMean:
     """The running mean of SPD matrices (Ho et al. 2013), which tends to their Karcher mean.
 
+    Attributes:
+        mean: [..., n, n], or None before the first update.
+        weight: [...], the weight so far.
+
     >>> running = OnlineFrechetMean()
     >>> _ = running.update(torch.tensor([[1.0]]))
     >>> running.update(torch.tensor([[4.0]]))

@@ -1,35 +1,21 @@
 """Symmetric positive-definite matrices under the affine-invariant metric."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ._geoopt import geoopt
-from ._spectral import (
+from .._core.geoopt import geoopt
+from .._core.linalg import (
     cholesky,
     compose,
+    congruence,
     eigh,
     eigvalsh,
-    expm,
     eye_like,
-    invert_lower,
-    logm,
-    powm,
-    spectral,
+    frame,
     symmetrize,
 )
-
-
-def congruence(a: Tensor, x: Tensor) -> Tensor:
-    """Return a·x·aᵀ."""
-    return a @ x @ a.mT
-
-
-def frame(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a float64 factor L of x = L·Lᵀ and its inverse, which whitens."""
-    factor = cholesky(symmetrize(x.double()))
-    return factor, invert_lower(factor)
+from .._core.spectral import spectral
+from ._spectral import expm, logm, powm
 
 
 def log_exp_jacobian(eigenvalues: Tensor) -> Tensor:
@@ -111,7 +97,7 @@ class SPD(geoopt.SymmetricPositiveDefinite):
         carry = factor @ powm(congruence(inverse, y.double()), 0.5) @ inverse
         return symmetrize(congruence(carry, v.double())).to(x.dtype)
 
-    def geodesic(self, t: Any, x: Tensor, y: Tensor) -> Tensor:
+    def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
         """Return the point a fraction ``t`` of the way from ``x`` to ``y``."""
         return self.expmap(x, t * self.logmap(x, y))
 

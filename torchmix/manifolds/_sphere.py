@@ -3,21 +3,10 @@
 import math
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from ._geoopt import geoopt
-
-
-def unit(x: Tensor) -> Tensor:
-    """Return each row's direction at any scale; a zero row stays zero."""
-    largest = x.detach().abs().amax(-1, keepdim=True)
-    x = x / torch.where(largest > 0, largest, 1)
-    return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp_min(0.5)
-
-
-def dot(u: Tensor, v: Tensor) -> Tensor:
-    """Return inner products along the last axis, which is kept."""
-    return (u * v).sum(-1, keepdim=True)
+from .._core.geoopt import geoopt
+from .._core.vectors import dot, unit
 
 
 def any_tangent(x: Tensor) -> Tensor:
@@ -112,11 +101,6 @@ class Sphere(geoopt.Sphere):
     def _start_mean(self, x: Tensor, weight: Tensor) -> Tensor:
         total = (weight.unsqueeze(-2) @ x).squeeze(-2)
         return unit(torch.where(dot(total, total) > 1e-12, total, x[..., 0, :]))
-
-
-def uniform_directions(like: Tensor, generator: Generator | None) -> Tensor:
-    """Return uniform unit vectors with the shape, dtype and device of ``like``."""
-    return unit(torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator))
 
 
 SPHERE = Sphere()

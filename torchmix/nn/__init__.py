@@ -20,3 +20,6 @@ __all__ = [
     "VonMisesFisherOutput",
     "WatsonOutput",
 ]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._base import PointParameter

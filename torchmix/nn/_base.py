@@ -8,8 +8,9 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
-from ..distributions._base import promote
-from ..manifolds._geoopt import geoopt
+from .._core.aliases import ArrayLike
+from .._core.geoopt import geoopt
+from .._core.precision import promote
 
 # A fit to identical points has no finite maximum; it stops at this concentration.
 MAX_CONCENTRATION = 1e10
@@ -24,8 +25,14 @@ class PointParameter(geoopt.ManifoldParameter):
             memo[id(self)] = PointParameter(data, self.manifold, self.requires_grad)
         return memo[id(self)]
 
+    def __getnewargs__(self) -> tuple[Tensor, geoopt.manifolds.Manifold, bool]:
+        return self.data, self.manifold, self.requires_grad
 
-def _restore_manifolds(module: "DistributionModule", _: object) -> None:
+    def __getstate__(self) -> None:
+        return None
+
+
+def _restore_manifolds(module: "DistributionModule") -> None:
     """Undo ``load_state_dict(assign=True)``, which leaves plain parameters behind."""
     for name, manifold in module._manifolds.items():
         value = getattr(module, name)
@@ -33,7 +40,7 @@ def _restore_manifolds(module: "DistributionModule", _: object) -> None:
             setattr(module, name, PointParameter(value.data, manifold, value.requires_grad))
 
 
-def as_float(value: Any, like: Tensor | None = None) -> Tensor:
+def as_float(value: ArrayLike, like: Tensor | None = None) -> Tensor:
     """Return ``value`` as a float32 or float64 tensor with no history, matching ``like``."""
     if like is not None:
         return torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
@@ -46,7 +53,11 @@ def log_parameter(value: Tensor) -> Tensor:
 
 
 class DistributionModule(nn.Module):
-    """A module that holds parameters and, when called, returns their distribution."""
+    """A module that holds parameters and, when called, returns their distribution.
+
+    Args:
+        start: a distribution, from which ``batch_shape`` and ``event_shape`` are taken.
+    """
 
     batch_shape: torch.Size
     event_shape: torch.Size
@@ -55,12 +66,21 @@ class DistributionModule(nn.Module):
         super().__init__()
         self.batch_shape, self.event_shape = start.batch_shape, start.event_shape
         self._manifolds: dict[str, Any] = {}
-        self._guard_manifolds()
 
-    def _guard_manifolds(self) -> None:
-        self.register_load_state_dict_post_hook(_restore_manifolds)
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        _restore_manifolds(self)
 
-    def _hold(self, name: str, value: Tensor, manifold: Any = None) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Release 0.1 did the above in a hook, which would put its path into every later pickle.
+        hooks = self._load_state_dict_post_hooks
+        for key in [key for key, hook in hooks.items() if hook is _restore_manifolds]:
+            del hooks[key]
+
+    def _hold(
+        self, name: str, value: Tensor, manifold: geoopt.manifolds.Manifold | None = None
+    ) -> None:
         data = value.detach().clone(memory_format=torch.contiguous_format)
         if manifold is None:
             setattr(self, name, nn.Parameter(data))

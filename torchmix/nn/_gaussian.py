@@ -6,9 +6,10 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import MultivariateNormal
 
-from ..distributions._base import combine, full_precision
-from ..manifolds._spectral import eye_like
-from ..special._draws import normal_like
+from .._core.draws import normal_like
+from .._core.linalg import eye_like
+from .._core.precision import full_precision
+from ..distributions import combine
 from ._base import DistributionModule, as_float
 
 
@@ -20,7 +21,15 @@ def _unconstrain(covariance: Tensor) -> dict[str, Tensor]:
 
 
 class Gaussian(DistributionModule):
-    """A trainable multivariate normal with ``loc`` [..., D] and ``covariance`` [..., D, D].
+    """A trainable multivariate normal.
+
+    Args:
+        loc: [..., D].
+        covariance: [..., D, D].
+
+    Attributes:
+        loc, log_scale, shear: the parameters, [..., D], [..., D] and [..., D, D]. The Cholesky
+            factor is diag(exp(log_scale))·(I + the part of shear below its diagonal).
 
     >>> Gaussian(torch.zeros(2), torch.eye(2)).log_prob(torch.zeros(2)).detach()
     tensor(-1.8379)

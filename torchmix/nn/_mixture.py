@@ -14,6 +14,10 @@ _CHUNK_ELEMENTS = 2**21
 class Mixture(nn.Module):
     """A mixture of the K members of ``components``, with weights softmax(``logits``).
 
+    Args:
+        components: a module of batch shape [K].
+        logits: [K]; by default the weights are equal.
+
     >>> from torchmix.nn import VonMisesFisher
     >>> mixture = Mixture(VonMisesFisher(torch.eye(2), 1.0))
     >>> mixture.responsibilities(torch.tensor([[1.0, 0.0]])).detach()

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, MixtureSameFamily
 
 from .. import distributions
-from ..distributions._base import full_precision, promote
-from ..manifolds._grassmann import orthonormalize
-from ..manifolds._spectral import spectral, symmetrize
-from ..manifolds._sphere import unit
+from .._core.linalg import orthonormalize, symmetrize
+from .._core.precision import full_precision, promote
+from .._core.spectral import spectral
+from .._core.vectors import unit
 
 
 def _bounded(x: Tensor, limit: float) -> Tensor:
@@ -61,6 +61,11 @@ class _Output(nn.Module):
 class VonMisesFisherOutput(_Output):
     """Predicts a direction in ``dim`` coordinates, with its concentration.
 
+    Args:
+        in_features: the length of the last axis of the input.
+        dim: D, for events [D].
+        n_components: above 1, the output is a mixture of that many.
+
     >>> VonMisesFisherOutput(8, 3)(torch.randn(5, 8)).sample().shape
     torch.Size([5, 3])
     """
@@ -78,6 +83,12 @@ class VonMisesFisherOutput(_Output):
 
 class TangentGaussianOutput(_Output):
     """Predicts a direction with a covariance: isotropic, plus ``rank`` directions of spread.
+
+    Args:
+        in_features: the length of the last axis of the input.
+        dim: D, for events [D].
+        n_components: above 1, the output is a mixture of that many.
+        rank: r, of the covariance factor [..., D, r].
 
     >>> TangentGaussianOutput(8, 3, rank=2)(torch.randn(5, 8)).sample().shape
     torch.Size([5, 3])
@@ -104,6 +115,12 @@ class TangentGaussianOutput(_Output):
 class WatsonOutput(_Output):
     """Predicts an axis in ``dim`` coordinates or, with ``rank`` above 1, a subspace.
 
+    Args:
+        in_features: the length of the last axis of the input.
+        dim: D, for events [D].
+        n_components: above 1, the output is a mixture of that many.
+        rank: d, of the basis [..., D, d].
+
     >>> WatsonOutput(8, 3)(torch.randn(5, 8)).sample().shape
     torch.Size([5, 3])
     """
@@ -124,6 +141,11 @@ class WatsonOutput(_Output):
 
 class SPDNormalOutput(_Output):
     """Predicts an SPD matrix of ``size`` rows, starting near the identity, with its spread.
+
+    Args:
+        in_features: the length of the last axis of the input.
+        size: n, for events [n, n].
+        n_components: above 1, the output is a mixture of that many.
 
     >>> SPDNormalOutput(8, 3)(torch.randn(5, 8)).mode.shape
     torch.Size([5, 3, 3])

@@ -4,16 +4,22 @@ import torch
 from torch import Tensor
 
 from .. import distributions
-from ..distributions._base import positive_definite
-from ..manifolds import SPD, karcher_mean
-from ..manifolds._spd import POSITIVE_DEFINITE
-from ..manifolds._spectral import symmetrize
-from ..special._spd_normalizer import spd_scale
+from .._core.linalg import symmetrize
+from ..distributions import positive_definite
+from ..manifolds import POSITIVE_DEFINITE, SPD, karcher_mean
+from ..special import spd_scale
 from ._base import DistributionModule, as_float, log_parameter
 
 
 class SPDNormal(DistributionModule):
     """A trainable :class:`torchmix.distributions.SPDNormal`; train it with geoopt's optimizers.
+
+    Args:
+        loc: [..., n, n], symmetric and positive definite.
+        scale: σ > 0, [...].
+
+    Attributes:
+        loc, log_scale: the parameters, [..., n, n] and [...].
 
     >>> SPDNormal(torch.eye(1), 1.0).fit(torch.tensor([[[1.0]], [[4.0]]]))().loc.detach()
     tensor([[2.]])

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import distributions
-from ..distributions._base import promote
-from ..manifolds import Grassmann, Sphere, karcher_mean
-from ..manifolds._grassmann import orthonormalize, principal_axes
-from ..manifolds._sphere import SPHERE, unit
-from ..special._bessel import vmf_concentration
-from ..special._kummer import watson_concentration
+from .._core.linalg import orthonormalize, principal_axes
+from .._core.precision import promote
+from .._core.vectors import unit
+from ..manifolds import SPHERE, Grassmann, Sphere, karcher_mean
+from ..special import vmf_concentration, watson_concentration
 from ._base import MAX_CONCENTRATION, DistributionModule, as_float, log_parameter
 
 
@@ -33,6 +32,13 @@ def directions(x: Tensor, dim: int) -> Tensor:
 
 class VonMisesFisher(_SphericalModule):
     """A trainable :class:`torchmix.distributions.VonMisesFisher`.
+
+    Args:
+        loc: [..., D], of which the direction is kept.
+        concentration: κ ≥ 0, [...].
+
+    Attributes:
+        loc, log_concentration: the parameters, [..., D] and [...].
 
     >>> module = VonMisesFisher(torch.tensor([1.0, 0.0]), 1.0).fit(torch.eye(2))
     >>> module().loc.detach()
@@ -64,6 +70,13 @@ class VonMisesFisher(_SphericalModule):
 
 class GeneralizedWatson(_SphericalModule):
     """A trainable :class:`torchmix.distributions.GeneralizedWatson`.
+
+    Args:
+        basis: [..., D, d] with d < D, whose columns are made orthonormal.
+        concentration: κ ≥ 0, [...].
+
+    Attributes:
+        basis, log_concentration: the parameters, [..., D, d] and [...].
 
     >>> module = GeneralizedWatson(torch.eye(3)[:, :1], 1.0).fit(torch.eye(3)[[2, 2, 1]])
     >>> module().mode.detach().abs()
@@ -102,6 +115,14 @@ class TangentGaussian(_SphericalModule):
     """A trainable :class:`torchmix.distributions.TangentGaussian`.
 
     ``fit`` takes the Karcher mean, and the maximum-likelihood covariance of this rank there.
+
+    Args:
+        loc: [..., D], of which the direction is kept.
+        scale: [...], the isotropic standard deviation, in radians.
+        cov_factor: F, [..., D, r], or None for a round law.
+
+    Attributes:
+        loc, log_scale, cov_factor: the parameters, [..., D], [...] and [..., D, r] or None.
 
     >>> TangentGaussian(torch.tensor([0.0, 1.0]), 0.1).sample((5,)).shape
     torch.Size([5, 2])

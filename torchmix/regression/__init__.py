@@ -1,7 +1,7 @@
 """Regression whose responses are SPD matrices (Kim, Xu, Vemuri and Singh 2015)."""
 
-from ..inference._hmc import HMCInfo
 from ._dp_regression import DPGeodesicRegression
+from ._dynamics import HMCInfo
 from ._geodesic import GeodesicRegression
 from ._hmc import HMCSamples, ManifoldHMC
 from ._metrics import intrinsic_mse, intrinsic_r2
@@ -17,3 +17,6 @@ __all__ = [
     "intrinsic_mse",
     "intrinsic_r2",
 ]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._pairs import read_matrices

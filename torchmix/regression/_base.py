@@ -1,17 +1,17 @@
 """What the two regressors share."""
 
-from typing import Any
-
 import torch
 from sklearn.base import RegressorMixin
 from torch import Tensor
 
-from ..cluster._base import Estimator, numerical
-from ..data._arguments import check_number
-from ..data._table import Table
-from ..manifolds._spectral import compose, eigh, symmetrize
+from .._core.aliases import Array, ArrayLike, Data
+from .._core.arguments import check_number
+from .._core.linalg import compose, eigh, symmetrize
+from .._core.precision import numerical
+from .._estimator.base import Estimator
+from ..data import Table
 from ._metrics import r_squared
-from ._pairs import covariate_source, everything, mean_weights, read_matrices, read_pairs
+from ._pairs import covariate_source, mean_weights, read_matrices, read_pairs
 
 
 def follow(root: Tensor, tangent: Tensor, limit: float = 12.0) -> Tensor:
@@ -31,7 +31,7 @@ class Regressor(RegressorMixin, Estimator):
     shrinkage: float
     _dtype: torch.dtype
 
-    def _read_pairs(self, x: Any, y: Any, weight: Any) -> tuple[Table, Table]:
+    def _read_pairs(self, x: Data, y: Data, weight: ArrayLike | None) -> tuple[Table, Table]:
         check_number("shrinkage", self.shrinkage, zero=True, most=1)
         return read_pairs(x, y, weight, float(self.shrinkage), self.device)
 
@@ -42,17 +42,17 @@ class Regressor(RegressorMixin, Estimator):
         return table.rows.collect(lambda _, x: self._predict(x.double()), 256)
 
     @numerical
-    def predict(self, x: Any) -> Any:
+    def predict(self, x: Data) -> Array:
         """Return the predicted matrix for each row of covariates."""
         table = self._read_new(covariate_source(x))
         return table.export(self._predictions(table).to(self._dtype))
 
     @numerical
-    def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> float:
         """Return the intrinsic R² of the predictions."""
         table = self._read_new(covariate_source(x), sample_weight)
         predicted = self._predictions(table)
-        truth = everything(read_matrices(y, "y", float(self.shrinkage), device=predicted.device))
+        truth = read_matrices(y, "y", float(self.shrinkage), device=predicted.device).all_rows()
         if truth.shape != predicted.shape:
             raise ValueError(
                 f"expected y of shape {list(predicted.shape)}, got {list(truth.shape)}"

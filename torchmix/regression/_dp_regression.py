@@ -1,30 +1,34 @@
 """The Dirichlet-process mixture of geodesic regressions (DP-MGLM)."""
 
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 
-from ..cluster._base import numerical
-from ..cluster._dp_mixture import check_sampler, report_run
-from ..data import Batch, Rows, Vectors, storable
-from ..data._arguments import check_integer, check_number
-from ..data._team import Streams, draw_seed
+from .._core.aliases import Array, ArrayLike, Data, Device, Seed
+from .._core.arguments import check_integer, check_number
+from .._core.draws import Streams, draw_seed
+from .._core.linalg import congruence, symmetrize
+from .._core.precision import numerical
+from .._estimator.sampling import check_sampler, report_run
+from .._inference.context import FitContext
+from .._inference.dp.chain import start_chain
+from .._inference.dp.sampler import Sampler, SamplerState
+from .._inference.dp.summary import point_estimate
+from .._inference.passes import assign, draw_labels, measure, refit_clusters
+from .._inference.predictive import Draw
+from .._inference.run import run
+from .._storage.registry import storable
+from ..data import Rows, Vectors
 from ..distributions import SPDNormal
-from ..inference._chain import start_chain
-from ..inference._hmc import mix
-from ..inference._passes import Task, assign, draw_labels, measure, settle
-from ..inference._run import run
-from ..inference._sampler import Draw, Sampler, SamplerState
-from ..inference._summary import point_estimate
-from ..manifolds import OnlineFrechetMean, karcher_mean
-from ..manifolds._spd import POSITIVE_DEFINITE, congruence
-from ..manifolds._spectral import symmetrize
+from ..manifolds import POSITIVE_DEFINITE, OnlineFrechetMean, karcher_mean
 from ._base import Regressor, follow
+from ._clusters import RegressionParams, RegressionStats
+from ._dynamics import combine_blocks
 from ._gate import fit_correction, gate_odds
 from ._model import RegressionModel
-from ._pairs import covariate_source, everything
+from ._pairs import covariate_source
 
 _TUNING_STEPS = 20
 _GATE_ROWS = 2000
@@ -39,13 +43,15 @@ class _TunedSampler(Sampler):
         after = super().step(state)
         if state.warm or not after.warm:
             return after
-        chain, task = after.chain, self.task
+        chain, context = after.chain, self.context
         model = cast(RegressionModel, chain.model)
         dynamics, point = model.dynamics(
-            chain.stats, chain.params, lambda at: measure(task, model, chain.labels, at)
+            cast(RegressionStats, chain.stats),
+            cast(RegressionParams, chain.params),
+            lambda at: measure(context, model, chain.labels, at),
         )
         steps = dynamics.tune(
-            point, model.step_size.expand(len(chain)), _TUNING_STEPS, task.streams.shared
+            point, model.step_size.expand(len(chain)), _TUNING_STEPS, context.streams.shared
         )[1]
         return replace(
             after, chain=replace(chain, model=replace(model, step_size=steps.quantile(0.25)))
@@ -53,21 +59,21 @@ class _TunedSampler(Sampler):
 
 
 def _join_same_geodesics(
-    task: Task, model: RegressionModel, labels: Tensor, params: Batch
+    context: FitContext, model: RegressionModel, labels: Tensor, params: RegressionParams
 ) -> Tensor:
     """Return each cluster's group, among those that differ only in where their covariates lie."""
-    group = task.rows.arange(len(params))
-    stats, params = settle(task, model, labels, params, 3)
+    group = context.rows.arange(len(params))
+    stats, params = refit_clusters(context, model, labels, params, 3)
     while len(params) > 1:
         evidence = model.posterior(stats, params).response_evidence()
         left, right = torch.triu_indices(len(params), len(params), 1, device=group.device)
         pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
         gain = model.posterior(pooled, at).response_evidence() - evidence[left] - evidence[right]
         best = gain.nan_to_num(nan=-torch.inf).argmax(0, keepdim=True)
-        keep = task.rows.arange(len(params)) != right[best]
+        keep = context.rows.arange(len(params)) != right[best]
         joined = (keep.cumsum(0) - 1)[torch.where(group == right[best], left[best], group)]
-        stats, params = settle(
-            task, model, joined[labels], params.put(left[best], at[best])[keep], 3
+        stats, params = refit_clusters(
+            context, model, joined[labels], params.put(left[best], at[best])[keep], 3
         )
         if not model.posterior(stats, params).response_evidence().sum() > evidence.sum():
             break
@@ -80,13 +86,27 @@ class DPGeodesicRegression(Regressor):
     """A mixture of local geodesic regressions, each with its own region of covariates.
 
     Args:
+        n_samples: exact steps.
+        alpha: the process's concentration, or None to infer it.
         scale: the noise σ of the responses, or None to infer it.
         shrinkage: as in :class:`~torchmix.families.SPDFamily`, for singular responses.
         sharpen: refit the clusters' prediction weights to the training rows. False gives the
             paper's Gaussian weights, which blur the borders between regions.
+        n_warmup: rounds of warm-up, or None to stop when K settles.
+        max_clusters: a cap on K; reaching it warns.
+        random_state: a seed or a generator, or None for a fresh seed.
+        device: where to compute; by default, where the data is.
+        progress: whether to show a bar; by default, on a terminal.
 
-    The other arguments are those of :class:`~torchmix.DPMixture`. ``labels_`` gives one label to
-    clusters that follow the same geodesic, and ``scale_`` is the posterior mean of σ.
+    Attributes:
+        labels_: [N]; clusters that follow the same geodesic share a label.
+        n_clusters_: the number of those labels.
+        scale_: the posterior mean of σ.
+        alpha_: the posterior mean of α.
+        n_clusters_posterior_: [largest K + 1], P(K = k) at index k, passing singletons included.
+        trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``: [steps].
+        n_features_in_: d.
+        feature_names_in_: [d], if the rows came with column names.
 
     >>> x = torch.linspace(-1, 1, 80)
     >>> y = (3 * x.abs() + 0.05 * torch.randn(80)).exp().view(-1, 1, 1)
@@ -104,8 +124,8 @@ class DPGeodesicRegression(Regressor):
         sharpen: bool = True,
         n_warmup: int | None = None,
         max_clusters: int = 256,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.n_samples = n_samples
@@ -120,47 +140,54 @@ class DPGeodesicRegression(Regressor):
         self.progress = progress
 
     @numerical
-    def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
         """Sample the posterior given covariates [N, d] and responses [N, n, n]."""
         check_sampler(self)
         check_number("scale", self.scale, optional=True)
         table, responses = self._read_pairs(x, y, sample_weight)
-        _, task, index = self._task(table)
-        covariates, matrices = everything(table), everything(responses)
+        _, context, index = self._context(table)
+        covariates, matrices = table.all_rows(), responses.all_rows()
         used = slice(None) if index is None else index
-        weight, scale = task.rows.weight, None if self.scale is None else float(self.scale)
+        weight, scale = context.rows.weight, None if self.scale is None else float(self.scale)
         model = RegressionModel.for_pairs(
             Rows.of(covariates[used], weight), Rows.of(matrices[used], weight), scale
         )
         packed = model.pack(covariates, matrices)
-        task = Task(Rows.of(packed[used], weight), task.streams, max_clusters=self.max_clusters)
-        sampler = _TunedSampler(task, self.n_warmup, self.n_samples, self.alpha is None)
+        context = FitContext(
+            Rows.of(packed[used], weight), context.streams, max_clusters=self.max_clusters
+        )
+        sampler = _TunedSampler(context, self.n_warmup, self.n_samples, self.alpha is None)
 
         def start() -> SamplerState:
             chain = start_chain(
-                task,
+                context,
                 model,
-                task.rows.zeros(len(task.rows), dtype=torch.long),
+                context.rows.zeros(len(context.rows), dtype=torch.long),
                 1,
                 float(self.alpha or 1.0),
             )
             for _ in range(5):  # Splits must be judged against the noise that one geodesic leaves.
                 chain = replace(
                     chain,
-                    model=chain.model.update_prior(chain.stats, chain.params, task.streams.shared),
+                    model=chain.model.update_prior(
+                        chain.stats, chain.params, context.streams.shared
+                    ),
                 )
             return sampler.start(chain)
 
-        state = run(task, sampler, start, self.progress)
+        state = run(context, sampler, start, self.progress)
         final = cast(RegressionModel, state.likeliest.model)
-        params, log_weights = point_estimate(task, state.likeliest)
-        labels = assign(Rows.of(packed), final, params, log_weights)[0]
-        labels = _join_same_geodesics(task, final, labels[used], params)[labels]
-        sizes = task.counts(labels[used], int(labels.max()) + 1)
+        params, log_weights, labels = point_estimate(context, state.likeliest)
+        if index is not None:  # Rows of no weight get labels too.
+            labels = assign(Rows.of(packed), final, params, log_weights)[0]
+        labels = _join_same_geodesics(context, final, labels[used], cast(RegressionParams, params))[
+            labels
+        ]
+        sizes = context.counts(labels[used], int(labels.max()) + 1)
         self.labels_ = table.export(sizes.argsort(descending=True, stable=True).argsort()[labels])
         self.n_clusters_, self._dtype = len(sizes), responses.dtype
         self._draws = state.draws or [Draw(final, params, log_weights.exp(), state.chain.alpha)]
-        some = task.rows.thinned(_GATE_ROWS, task.streams.local)
+        some = context.rows.thinned(_GATE_ROWS, context.streams.local)
         self._corrections = [
             fit_correction(draw, some) if self.sharpen else None for draw in self._draws
         ]
@@ -179,9 +206,9 @@ class DPGeodesicRegression(Regressor):
         return model, z, gate_odds(draw, self._corrections[number], z)
 
     @staticmethod
-    def _local(params: Batch, x: Tensor, labels: Tensor) -> Tensor:
+    def _local(params: RegressionParams, x: Tensor, labels: Tensor) -> Tensor:
         """Return the prediction of each row's cluster, in whitened units."""
-        tangent = mix((x - params.centre[labels])[:, None], params.slopes[labels])[:, 0]
+        tangent = combine_blocks((x - params.centre[labels])[:, None], params.slopes[labels])[:, 0]
         return follow(params.root[labels], tangent, limit=6.0)
 
     def _predict(self, x: Tensor) -> Tensor:
@@ -203,11 +230,11 @@ class DPGeodesicRegression(Regressor):
         return symmetrize(congruence(torch.linalg.inv(model.whitener), mean))
 
     @numerical
-    def sample(self, x: Any, n_samples: int = 1, random_state: Any = None) -> Any:
+    def sample(self, x: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Return posterior predictive draws [n_samples, N, n, n] for each row of covariates."""
         check_integer("n_samples", n_samples)
         table = self._read_new(covariate_source(x))
-        covariates, device = everything(table), table.rows.device
+        covariates, device = table.all_rows(), table.rows.device
         generator = Streams(draw_seed(random_state), device).shared
         locs, scales = [], []
         for number in torch.randint(

@@ -9,9 +9,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from .._inference.passes import log_joint
+from .._inference.predictive import Draw
 from ..data import Rows
-from ..inference._passes import log_joint
-from ..inference._sampler import Draw
 from ._model import RegressionModel
 
 # The prior standard deviation of a correction to a cluster's log odds.

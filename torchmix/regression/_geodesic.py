@@ -1,19 +1,20 @@
 """The multivariate general linear model on SPD matrices (MGLM)."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..cluster._base import numerical
-from ..data import Rows, Vectors, storable
-from ..data._arguments import check_integer
-from ..families._gaussian import standardisation
-from ..manifolds import expm, karcher_mean, logm
-from ..manifolds._spd import POSITIVE_DEFINITE, congruence, frame
-from ..manifolds._spectral import eigh, symmetrize
+from .._core.aliases import ArrayLike, Data, Device, Seed
+from .._core.arguments import check_integer
+from .._core.linalg import congruence, eigh, frame, symmetrize
+from .._core.precision import numerical
+from .._storage.registry import storable
+from ..data import Rows, Vectors
+from ..families import standardisation
+from ..manifolds import POSITIVE_DEFINITE, expm, karcher_mean, logm
 from ._base import Regressor, follow
-from ._pairs import everything, mean_weights
+from ._pairs import mean_weights
 
 
 def _whitening(design: Tensor, weight: Tensor) -> Tensor:
@@ -66,6 +67,16 @@ class GeodesicRegression(Regressor):
     Args:
         center: measure covariates from their mean, where ``base_`` then lies, and not from 0.
         shrinkage: as in :class:`~torchmix.families.SPDFamily`, for singular responses.
+        max_iter: the most steps of L-BFGS.
+        random_state, progress: unused; all estimators take them.
+        device: where to compute; by default, where the data is.
+
+    Attributes:
+        base_: [n, n], the prediction at ``offset_``.
+        slopes_: [d, n, n], tangents at the base.
+        offset_: [d], from which covariates are measured.
+        n_features_in_: d.
+        feature_names_in_: [d], if the rows came with column names.
 
     >>> model = GeodesicRegression().fit([0, 1, 2], [[[1.0]], [[2.0]], [[4.0]]])
     >>> model.predict([3]).round(3)
@@ -78,8 +89,8 @@ class GeodesicRegression(Regressor):
         *,
         shrinkage: float = 0.0,
         max_iter: int = 200,
-        random_state: Any = None,
-        device: Any = None,
+        random_state: Seed = None,
+        device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.center = center
@@ -91,13 +102,13 @@ class GeodesicRegression(Regressor):
 
     @torch.inference_mode(False)
     @numerical
-    def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
         """Fit covariates [N, d] to responses [N, n, n]."""
         check_integer("max_iter", self.max_iter)
         table, responses = self._read_pairs(x, y, sample_weight)
-        weight, matrices = mean_weights(table), everything(responses)
+        weight, matrices = mean_weights(table), responses.all_rows()
         shift, scale = standardisation(table.rows)
-        z = (everything(table) - shift) / scale
+        z = (table.all_rows() - shift) / scale
 
         # Start from linear regression in the tangent space at the mean.
         root, inverse = frame(karcher_mean(POSITIVE_DEFINITE, matrices, weight, tol=1e-6))

@@ -1,21 +1,30 @@
 """Manifold HMC for any log-density."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data._arguments import check_integer, check_number
-from ..data._team import Streams, draw_seed
-from ..distributions._base import positive_definite
-from ..inference._hmc import Hamiltonian, HMCInfo
-from ..manifolds._spd import congruence, frame
-from ..manifolds._spectral import eye_like, symmetrize
+from .._core.aliases import Seed
+from .._core.arguments import check_integer, check_number
+from .._core.draws import Streams, draw_seed
+from .._core.linalg import congruence, eye_like, frame, symmetrize
+from .._storage.registry import pickled_as
+from ..distributions import positive_definite
+from ._dynamics import Hamiltonian, HMCInfo
 
 
+@pickled_as("HMCSamples")
 class HMCSamples(NamedTuple):
-    """Draws ``base`` [S, K, n, n] and ``tangents`` [S, K, d, n, n], with ``info`` [S, K]."""
+    """S draws from each of K chains.
+
+    Attributes:
+        base: [S, K, n, n].
+        tangents: [S, K, d, n, n].
+        info: of each step, [S, K].
+        step_size: [K], as tuned.
+    """
 
     base: Tensor
     tangents: Tensor
@@ -23,12 +32,16 @@ class HMCSamples(NamedTuple):
     step_size: Tensor
 
 
+@pickled_as("ManifoldHMC")
 class ManifoldHMC:
     """Samples K chains of an SPD matrix and, optionally, of tangent vectors at it.
 
-    ``log_density(base)``, or ``log_density(base, tangents)``, gets float64 [K, n, n] and
-    [K, d, n, n] and returns [K], differentiably. It is a density against the Riemannian volume,
-    and the metric's own measure on each tangent space. It may be called on NaN.
+    Args:
+        log_density: gets float64 bases [K, n, n] and, if there are any, tangents [K, d, n, n], and
+            returns [K], differentiably. It is a density against the Riemannian volume, and the
+            metric's own measure on each tangent space. It may be called on NaN.
+        step_size: where the tuning of each chain's step starts.
+        n_leapfrog: the steps in one trajectory.
 
     >>> from torchmix.distributions import SPDNormal
     >>> target = SPDNormal(torch.eye(2), 0.5, validate_args=False)
@@ -68,7 +81,7 @@ class ManifoldHMC:
         *,
         n_samples: int = 1000,
         n_warmup: int = 100,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> HMCSamples:
         """Run chains from ``base`` [K, n, n]; each tunes its step size during the warm-up."""
         check_integer("n_samples", n_samples)

@@ -1,18 +1,18 @@
 """Errors measured along the manifold."""
 
-from typing import Any
-
 from torch import Tensor
 
-from ..manifolds import karcher_mean
-from ..manifolds._spd import POSITIVE_DEFINITE
-from ._pairs import everything, mean_weights, read_matrices
+from .._core.aliases import ArrayLike, Data
+from ..manifolds import POSITIVE_DEFINITE, karcher_mean
+from ._pairs import mean_weights, read_matrices
 
 
-def _read(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _read(
+    y_true: Data, y_pred: Data, sample_weight: ArrayLike | None
+) -> tuple[Tensor, Tensor, Tensor]:
     truth = read_matrices(y_true, "y_true", weight=sample_weight)
-    predicted = everything(read_matrices(y_pred, "y_pred", device=truth.rows.device))
-    y = everything(truth)
+    predicted = read_matrices(y_pred, "y_pred", device=truth.rows.device).all_rows()
+    y = truth.all_rows()
     if predicted.shape != y.shape:
         raise ValueError(
             f"expected predictions of shape {list(y.shape)}, got {list(predicted.shape)}"
@@ -29,7 +29,7 @@ def r_squared(y: Tensor, predicted: Tensor, weight: Tensor) -> float:
     return 1 - error / variance if variance > 1e-20 else float(error < 1e-10)
 
 
-def intrinsic_mse(y_true: Any, y_pred: Any, sample_weight: Any = None) -> float:
+def intrinsic_mse(y_true: Data, y_pred: Data, sample_weight: ArrayLike | None = None) -> float:
     """Return the mean squared affine-invariant distance between two sets of SPD matrices.
 
     >>> round(intrinsic_mse([[[1.0]]], [[[2.718282]]]), 3)
@@ -39,7 +39,7 @@ def intrinsic_mse(y_true: Any, y_pred: Any, sample_weight: Any = None) -> float:
     return float(weight @ POSITIVE_DEFINITE.dist2(predicted, y))
 
 
-def intrinsic_r2(y_true: Any, y_pred: Any, sample_weight: Any = None) -> float:
+def intrinsic_r2(y_true: Data, y_pred: Data, sample_weight: ArrayLike | None = None) -> float:
     """Return 1 − :func:`intrinsic_mse` / (the variance of ``y_true`` about its Fréchet mean).
 
     >>> round(intrinsic_r2([[[1.0]], [[16.0]]], [[[2.0]], [[8.0]]]), 3)

@@ -1,41 +1,44 @@
 """A local geodesic regression with Gaussian covariates, as a kind of cluster."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
-from ..data import Batch, Rows, storable
-from ..data._ops import group_sum, tally
+from .._core.draws import metropolis, normal_like, symmetric_normal_like
+from .._core.groups import group_sum, tally
+from .._core.linalg import congruence, eigh, eye_like, frame, symmetrize
+from .._storage.registry import storable
+from ..data import Rows
 from ..distributions import SPDNormal
-from ..families import ClusterModel
-from ..families._base import Measure
-from ..families._gaussian import standardisation
-from ..families._precision import Precision, PrecisionPosterior
-from ..families._spd_geometry import (
+from ..families import (
+    ClusterModel,
+    Precision,
+    PrecisionPosterior,
     centring,
     entries,
     log_spectrum,
     split_trace,
     square_norm,
+    standardisation,
     stiffness,
 )
-from ..inference._hmc import Hamiltonian, Point, mix
-from ..manifolds._spd import congruence, frame, transported_frame
-from ..manifolds._spectral import eigh, expm, eye_like, symmetrize
-from ..special import spd_log_normalizer
-from ..special._draws import metropolis, normal_like, symmetric_normal_like
-from ..special._spd_normalizer import spd_scale
-from ._posterior import (
+from ..manifolds import expm, transported_frame
+from ..special import spd_log_normalizer, spd_scale
+from ._clusters import (
     CENTRE_VARIANCE,
     LOG_VARIANCE,
     LOG_VARIANCE_VARIANCE,
-    RegressionPosterior,
+    RegressionParams,
+    RegressionStats,
+    RegressionTerms,
     cluster,
 )
+from ._dynamics import Hamiltonian, Point, combine_blocks
+from ._posterior import RegressionPosterior
 
 _LEAPFROGS = 3
 
@@ -51,23 +54,15 @@ def _blur(x: Tensor) -> Tensor:
 
 @storable("RegressionModel")
 @dataclass(frozen=True)
-class RegressionModel(ClusterModel):
+class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, RegressionStats]):
     """x ~ N(centre, variance) and y ~ SPDNormal(Exp(base, slopes·(x − centre)), σ).
 
     A row is its standardised covariates, its response whitened by the responses' centre, and
-    that matrix's logarithm. A cluster's base is root·rootᵀ, and its slopes are whitened by
-    ``root``. ``noise`` is 1/σ², shared by all clusters. Covariates are blurred by their rounding,
-    so that no cluster gains by sitting on one value of a discrete or constant one.
+    that matrix's logarithm. Covariates are blurred by their rounding, so that no cluster gains
+    by sitting on one value of a discrete or constant one.
     """
 
-    shift: Tensor
-    scale: Tensor
-    blur: Tensor
-    whitener: Tensor
-    base_scale: Tensor
-    slope_variance: Tensor
     noise_prior: Precision
-    noise: Tensor
     step_size: Tensor
     bounded = True
 
@@ -92,14 +87,10 @@ class RegressionModel(ClusterModel):
             whitener,
             base_scale,
             4 * variance,
-            prior,
             noise,
+            prior,
             torch.full_like(noise, 0.4),
         )
-
-    @property
-    def size(self) -> int:
-        return len(self.whitener)
 
     @property
     def width(self) -> int:
@@ -125,7 +116,7 @@ class RegressionModel(ClusterModel):
         spread = (entries(self.size) * self.slope_variance / 4).sqrt()
         return torch.cat([covariates / math.sqrt(len(self.shift)), log.flatten(1) / spread], 1)
 
-    def start(self, x: Tensor) -> Batch:
+    def start(self, x: Tensor) -> RegressionParams:
         covariates, y, _ = self._unpack(x)
         slopes = y.new_zeros(*covariates.shape, *y.shape[1:])
         return cluster(
@@ -141,14 +132,7 @@ class RegressionModel(ClusterModel):
             / 2
         )
 
-    def _log_response(self, square: Tensor, weight: Tensor | float = 1.0) -> Tensor:
-        return -self.noise / 2 * square - weight * self._log_normalizer
-
-    @cached_property
-    def _log_normalizer(self) -> Tensor:
-        return spd_log_normalizer(self.size, self.noise.rsqrt())
-
-    def scores(self, x: Tensor, params: Batch) -> Tensor:
+    def scores(self, x: Tensor, params: RegressionParams) -> Tensor:
         # The distance is at least that between log-determinants, which are linear in x.
         covariates, _, log = self._unpack(x)
         growth = params.slopes.diagonal(dim1=2, dim2=3).sum(2)
@@ -158,25 +142,29 @@ class RegressionModel(ClusterModel):
         return bound + self.covariate_scores(covariates[:, None], params.centre, params.variance)
 
     def _residuals(
-        self, x: Tensor, params: Batch, labels: Tensor
+        self, x: Tensor, params: RegressionParams, labels: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return responses whitened by the base and then by their prediction, and the
         eigenvalues and eigenvectors of the tangent that leads from one to the other."""
         covariates, y, _ = self._unpack(x)
         y = congruence(params.inverse[labels], y)
         values, vectors = eigh(
-            mix((covariates - params.centre[labels])[:, None], params.slopes[labels])[:, 0]
+            combine_blocks((covariates - params.centre[labels])[:, None], params.slopes[labels])[
+                :, 0
+            ]
         )
         return y, congruence((vectors * (-values / 2).exp()[:, None]).mT, y), values, vectors
 
-    def paired(self, x: Tensor, params: Batch, labels: Tensor) -> Tensor:
+    def paired(self, x: Tensor, params: RegressionParams, labels: Tensor) -> Tensor:
         square = log_spectrum(self._residuals(x, params, labels)[1])[1].square().sum(1)
         own = self.covariate_scores(
             self._unpack(x)[0], params.centre[labels], params.variance[labels]
         )
         return own + self._log_response(square)
 
-    def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Batch) -> Batch:
+    def statistics(
+        self, x: Tensor, labels: Tensor, weight: Tensor, params: RegressionParams
+    ) -> RegressionStats:
         y, relative, values, vectors = self._residuals(x, params, labels)
         residual, logs = log_spectrum(relative)
         offset = self._unpack(x)[0] - params.centre[labels]
@@ -194,7 +182,7 @@ class RegressionModel(ClusterModel):
                 values.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0), labels, weight, len(params)
             )
 
-        return Batch(
+        return RegressionStats(
             weight=tally(labels, weight, len(params)),
             square=tally(labels, weight * logs.square().sum(1), len(params)),
             moments=summed(design[:, :, None] * design[:, None]),
@@ -203,29 +191,19 @@ class RegressionModel(ClusterModel):
             curvature=summed(stretched[:, :, None] * stretched[:, None]),
         )
 
-    def covariate_moments(self, stats: Batch) -> tuple[Tensor, Tensor]:
-        """Return the covariates' mean offset from the centre, and their blurred sum of squares."""
-        mean = stats.moments[:, 0, 1:] / stats.weight.clamp_min(1e-300)[:, None]
-        square = stats.moments.diagonal(dim1=1, dim2=2)[:, 1:] - stats.weight[:, None] * mean**2
-        return mean, square.clamp_min(0) + stats.weight[:, None] * self.blur
-
-    def prior_precision(self) -> Tensor:
-        """Return the prior precision of the base and of each slope, as a diagonal matrix."""
-        return torch.cat(
-            [self.base_scale[None] ** -2, (1 / self.slope_variance).expand(len(self.shift))]
-        ).diag()
-
-    def _line(self, stats: Batch) -> Tensor:
+    def _line(self, stats: RegressionStats) -> Tensor:
         """Return the intercept and slopes of linear regression in the base's tangent space."""
         ridge = self.prior_precision() / self.noise
         ridge[0, 0] = 1e-9
-        return mix(torch.linalg.inv_ex(stats.moments + ridge).inverse, stats.tangents)
+        return combine_blocks(torch.linalg.inv_ex(stats.moments + ridge).inverse, stats.tangents)
 
-    def estimate(self, stats: Batch, at: Batch, prior: float = 1.0) -> Batch:
+    def estimate(
+        self, stats: RegressionStats, at: RegressionParams, prior: float = 1.0
+    ) -> RegressionParams:
         mean, square = self.covariate_moments(stats)
         variance = (square + prior * math.exp(LOG_VARIANCE)) / (stats.weight + prior)[:, None]
         line = self._line(stats)
-        level, shape = split_trace(line[:, 0] + mix(mean[:, None], line[:, 1:])[:, 0])
+        level, shape = split_trace(line[:, 0] + combine_blocks(mean[:, None], line[:, 1:])[:, 0])
         # Rows spread along the line stiffen the base across it, but not along it.
         spread = (square * square_norm(split_trace(line[:, 1:])[1])).sum(1) / (stats.weight + 1e-9)
         damping = 2 / (1 + stiffness(spread, self.size))
@@ -236,7 +214,9 @@ class RegressionModel(ClusterModel):
             line[:, 1:],
         )
 
-    def rebase(self, stats: Batch, at: Batch, to: Batch) -> Batch:
+    def rebase(
+        self, stats: RegressionStats, at: RegressionParams, to: RegressionParams
+    ) -> RegressionStats:
         # Take the rows to lie along the line that fits them, and space to be flat around it.
         line, (step, _, inverse) = (
             self._line(stats),
@@ -244,59 +224,46 @@ class RegressionModel(ClusterModel):
         )
         own = torch.nn.functional.pad(at.slopes, (0, 0, 0, 0, 1, 0))
         square = (
-            stats.square - ((line - own) * mix(stats.moments, line - own)).sum((1, 2, 3))
+            stats.square - ((line - own) * combine_blocks(stats.moments, line - own)).sum((1, 2, 3))
         ).clamp_min(0)
         line = congruence((inverse @ at.root)[:, None], line)
         shift = eye_like(stats.moments).repeat(len(stats), 1, 1)
         shift[:, 1:, 0] = at.centre - to.centre
         moments = congruence(shift, stats.moments)
-        intercept = step + line[:, 0] - mix(shift[:, None, 1:, 0], line[:, 1:])[:, 0]
+        intercept = step + line[:, 0] - combine_blocks(shift[:, None, 1:, 0], line[:, 1:])[:, 0]
         line = torch.cat([intercept[:, None], line[:, 1:]], 1)
         error = line - torch.nn.functional.pad(to.slopes, (0, 0, 0, 0, 1, 0))
-        gradient = mix(moments, error)
+        gradient = combine_blocks(moments, error)
         square = square + (error * gradient).sum((1, 2, 3))
-        return stats.replace(
+        return RegressionStats(
+            weight=stats.weight,
             square=square,
             moments=moments,
-            tangents=mix(moments, line),
+            tangents=combine_blocks(moments, line),
             gradient=gradient,
             curvature=moments,
         )
 
-    def response_log_likelihood(self, stats: Batch) -> Tensor:
-        """Return the total log-likelihood of the responses, given their covariates."""
-        return self._log_response(stats.square, stats.weight)
-
-    def log_likelihood(self, stats: Batch, params: Batch) -> Tensor:
+    def log_likelihood(self, stats: RegressionStats, params: RegressionParams) -> Tensor:
         weight = stats.weight[:, None]
         square = stats.moments.diagonal(dim1=1, dim2=2)[:, 1:] + weight * self.blur
         covariates = square / params.variance + weight * (2 * math.pi * params.variance).log()
         return self.response_log_likelihood(stats) - covariates.sum(1) / 2
 
-    def line_prior(self, root: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the prior of Kim et al.'s eq. 12 and its whitened gradient."""
-        log, values = log_spectrum(root.mT @ root)
-        free = len(self.shift) * entries(self.size)
-        value = (
-            values.square().sum(1) / self.base_scale**2
-            + square_norm(slopes).sum(1) / self.slope_variance
-        )
-        constant = self._log_base_normalizer + free / 2 * (2 * math.pi * self.slope_variance).log()
-        return -value / 2 - constant, -mix(
-            self.prior_precision(), torch.cat([log[:, None], slopes], 1)
-        )
-
-    @cached_property
-    def _log_base_normalizer(self) -> Tensor:
-        return spd_log_normalizer(self.size, self.base_scale)
-
-    def posterior(self, stats: Batch, at: Batch) -> RegressionPosterior:
+    def posterior(self, stats: RegressionStats, at: RegressionParams) -> RegressionPosterior:
         return RegressionPosterior(self, stats, at)
 
-    def dynamics(self, stats: Batch, params: Batch, measure: Measure) -> tuple[Hamiltonian, Point]:
+    def dynamics(
+        self,
+        stats: RegressionStats,
+        params: RegressionParams,
+        measure: Callable[[RegressionParams], RegressionStats],
+    ) -> tuple[Hamiltonian, Point]:
         """Return the dynamics of bases and slopes given all else, and their present point."""
 
-        def log_posterior(at: Batch, root: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        def log_posterior(
+            at: RegressionStats, root: Tensor, slopes: Tensor
+        ) -> tuple[Tensor, Tensor]:
             value, gradient = self.line_prior(root, slopes)
             return value - self.noise / 2 * at.square, gradient + self.noise * at.gradient
 
@@ -313,15 +280,19 @@ class RegressionModel(ClusterModel):
         )
 
     def resample(
-        self, stats: Batch, params: Batch, measure: Measure, generator: Generator
-    ) -> tuple[Batch, Batch]:
+        self,
+        stats: RegressionStats,
+        params: RegressionParams,
+        measure: Callable[[RegressionParams], RegressionStats],
+        generator: Generator,
+    ) -> tuple[RegressionStats, RegressionParams]:
         stats, params = super().resample(stats, params, measure, generator)
         dynamics, point = self.dynamics(stats, params, measure)
         point = dynamics.step(point, self.step_size, generator)[0]
         params = cluster(params.centre, params.variance, point.root, point.tangents)
         return measure(params), params
 
-    def sample_prior(self, count: int, generator: Generator) -> Batch:
+    def sample_prior(self, count: int, generator: Generator) -> RegressionParams:
         like = self.shift.expand(count, -1)
         variance = (
             LOG_VARIANCE + math.sqrt(LOG_VARIANCE_VARIANCE) * normal_like(like, generator)
@@ -333,7 +304,9 @@ class RegressionModel(ClusterModel):
         centre = math.sqrt(CENTRE_VARIANCE) * normal_like(like, generator)
         return cluster(centre, variance, frame(base)[0], self.slope_variance.sqrt() * slopes)
 
-    def update_prior(self, stats: Batch, params: Batch, generator: Generator) -> Self:
+    def update_prior(
+        self, stats: RegressionStats, params: RegressionParams, generator: Generator
+    ) -> Self:
         if self.noise_prior.known:
             return self
         weight, square = stats.weight.sum(), stats.square.sum()

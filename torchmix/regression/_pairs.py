@@ -1,33 +1,25 @@
 """Checking covariates and responses."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..data import Covariances, Vectors
-from ..data._sources import Source, as_source
-from ..data._table import Table, read_table
+from .._core.aliases import ArrayLike, Data, Device
+from ..data import Covariances, Source, Table, Vectors, as_source, read_table
 
 
-def everything(table: Table) -> Tensor:
-    """Return all the rows of a table, in float64."""
-    return table.rows.read(slice(None)).double()
-
-
-def covariate_source(x: Any) -> Source:
+def covariate_source(x: Data) -> Source:
     """Wrap covariates [N, d], or [N] for a single one."""
     source = as_source(x, 1)
     return Source(source.array[:, None], source.home) if len(source.shape) == 1 else source
 
 
 def read_matrices(
-    y: Any,
+    y: Data,
     name: str,
     shrinkage: float = 0.0,
-    weight: Any = None,
-    device: Any = None,
-    shape: Any = None,
+    weight: ArrayLike | None = None,
+    device: Device = None,
+    shape: tuple[int, ...] | None = None,
 ) -> Table:
     """Check SPD matrices, none of which may be left out."""
     return read_table(
@@ -35,7 +27,9 @@ def read_matrices(
     )
 
 
-def read_pairs(x: Any, y: Any, weight: Any, shrinkage: float, device: Any) -> tuple[Table, Table]:
+def read_pairs(
+    x: Data, y: Data, weight: ArrayLike | None, shrinkage: float, device: Device
+) -> tuple[Table, Table]:
     """Check covariates and their responses, and put both on one device."""
     source = covariate_source(x)
     responses = read_matrices(y, "y", shrinkage, device=device or source.home)

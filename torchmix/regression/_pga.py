@@ -1,25 +1,32 @@
 """Principal geodesic analysis (Fletcher et al. 2004)."""
 
-from typing import Any, Self
+from typing import Self
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..cluster._base import numerical
-from ..data import Vectors, storable
-from ..data._arguments import check_integer
-from ..data._table import read_table
-from ..families._spd_geometry import entries
-from ..manifolds import expm, karcher_mean, logm
-from ..manifolds._grassmann import principal_axes
-from ..manifolds._spd import POSITIVE_DEFINITE, congruence, frame
-from ..manifolds._spectral import symmetrize
-from ._pairs import covariate_source, everything, mean_weights, read_matrices
+from .._core.aliases import Array, ArrayLike, Data
+from .._core.arguments import check_integer
+from .._core.linalg import congruence, frame, principal_axes, symmetrize
+from .._core.precision import numerical
+from .._storage.registry import storable
+from ..data import Vectors, read_table
+from ..families import entries
+from ..manifolds import POSITIVE_DEFINITE, expm, karcher_mean, logm
+from ._pairs import covariate_source, mean_weights, read_matrices
 
 
 @storable("PrincipalGeodesicAnalysis")
 class PrincipalGeodesicAnalysis(BaseEstimator):
     """PCA of SPD matrices in the tangent space at their Fréchet mean, for plotting a fit.
+
+    Args:
+        n_components: r, the number of geodesics.
+
+    Attributes:
+        mean_: [n, n].
+        components_: [r, n, n], tangents at the mean, orthonormal under the metric.
+        explained_variance_ratio_: [r].
 
     >>> PrincipalGeodesicAnalysis(1).fit_transform([[[1.0]], [[4.0]]]).round(3)
     array([[-0.693],
@@ -30,12 +37,12 @@ class PrincipalGeodesicAnalysis(BaseEstimator):
         self.n_components = n_components
 
     @numerical
-    def fit(self, x: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Find the mean and the principal geodesics of matrices [N, n, n]; ``y`` is ignored."""
         check_integer("n_components", self.n_components)
         table = read_matrices(x, "x", weight=sample_weight)
         matrices, weight, most = (
-            everything(table),
+            table.all_rows(),
             mean_weights(table),
             entries(table.rows.shape[0]),
         )
@@ -55,22 +62,24 @@ class PrincipalGeodesicAnalysis(BaseEstimator):
         return self
 
     @numerical
-    def transform(self, x: Any) -> Any:
+    def transform(self, x: Data) -> Array:
         """Return each matrix's coordinates along the principal geodesics."""
         check_is_fitted(self)
         table = read_matrices(x, "x", device=self._root.device, shape=tuple(self._root.shape))
         return table.export(
-            (logm(congruence(self._inverse, everything(table))).flatten(1) @ self._axes).to(
+            (logm(congruence(self._inverse, table.all_rows())).flatten(1) @ self._axes).to(
                 table.dtype
             )
         )
 
-    def fit_transform(self, x: Any, y: Any = None, sample_weight: Any = None) -> Any:
+    def fit_transform(
+        self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Array:
         """Fit, and return the coordinates of ``x``."""
         return self.fit(x, y, sample_weight).transform(x)
 
     @numerical
-    def inverse_transform(self, coordinates: Any) -> Any:
+    def inverse_transform(self, coordinates: Data) -> Array:
         """Return the matrices with these coordinates."""
         check_is_fitted(self)
         table = read_table(
@@ -80,5 +89,5 @@ class PrincipalGeodesicAnalysis(BaseEstimator):
             self._root.device,
             shape=(self.n_components,),
         )
-        tangents = (everything(table) @ self._axes.mT).unflatten(1, self._root.shape)
+        tangents = (table.all_rows() @ self._axes.mT).unflatten(1, self._root.shape)
         return table.export(symmetrize(congruence(self._root, expm(tangents))).to(table.dtype))

@@ -14,3 +14,17 @@ __all__ = [
     "spd_log_normalizer",
     "spd_mean_squared_distance",
 ]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._bessel import log_sphere_area, vmf_concentration, vmf_log_peak
+from ._kummer import (
+    log_kummer_laplace,
+    tilted_beta_moments,
+    tilted_beta_peak,
+    watson_concentration,
+    watson_log_peak,
+)
+from ._spd_normalizer import spd_scale
+from ._spd_spectrum import spd_log_eigenvalues
+from ._tilted_beta import tilted_beta_angle
+from ._wishart import sample_wishart, wishart_log_prob

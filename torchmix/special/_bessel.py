@@ -10,6 +10,8 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from .._core.precision import float_dtype
+
 # Twelve terms from this order on leave a relative error near 1e-13.
 _MIN_ORDER = 14
 _TERMS = 12
@@ -51,11 +53,6 @@ def _reduced(order: float, x: Tensor) -> tuple[Tensor, Tensor]:
     if ratios:
         log_value = log_value - torch.stack(ratios).log().sum(0)
     return log_value, ratio
-
-
-def float_dtype(x: Tensor) -> torch.dtype:
-    """Return the dtype in which a function of ``x`` is reported."""
-    return x.dtype if x.is_floating_point() else torch.get_default_dtype()
 
 
 def log_bessel_iv(order: float, x: Tensor) -> Tensor:

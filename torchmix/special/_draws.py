@@ -1,17 +1,9 @@
-"""Random draws from an explicit generator, on the device of their arguments."""
+"""Gamma and Dirichlet draws in log space, from an explicit generator."""
 
 import torch
 from torch import Generator, Tensor
 
-
-def normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
-    """Return standard normal draws with the shape, dtype and device of ``like``."""
-    return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
-
-
-def uniform_like(like: Tensor, generator: Generator | None = None) -> Tensor:
-    """Return uniform draws on (0, 1], so that their logarithm is finite."""
-    return 1 - torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+from .._core.draws import uniform_like
 
 
 def log_gamma(shape: Tensor, generator: Generator | None = None) -> Tensor:
@@ -31,14 +23,3 @@ def log_dirichlet(concentration: Tensor, generator: Generator | None = None) -> 
     tensor(1.)
     """
     return log_gamma(concentration, generator).log_softmax(-1)
-
-
-def symmetric_normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
-    """Return symmetric matrices that are standard normal under the Frobenius inner product."""
-    noise = normal_like(like, generator)
-    return (noise + noise.mT) / 2
-
-
-def metropolis(log_ratio: Tensor, generator: Generator | None = None) -> Tensor:
-    """Return which proposals are accepted; a NaN ratio is a rejection."""
-    return uniform_like(log_ratio, generator).log() <= log_ratio

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ._bessel import float_dtype, log_sphere_area
+from .._core.precision import float_dtype
+from ._bessel import log_sphere_area
 
 _NODES = 257
 

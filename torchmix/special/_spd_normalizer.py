@@ -13,7 +13,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ._bessel import float_dtype
+from .._core.precision import float_dtype
 
 _NODES = 20
 # Above σ = e^2.5 every erf in the Pfaffian is 1 to rounding.

@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, pad, softplus
 
-from ._draws import metropolis, normal_like, symmetric_normal_like, uniform_like
+from .._core.draws import metropolis, normal_like, symmetric_normal_like, uniform_like
 
 # Up to this (size·σ)², rejection keeps about a third of its proposals or more.
 _REJECTION_LIMIT, _MAX_ROUNDS = 9.0, 200

@@ -11,7 +11,8 @@ import torch
 from torch import Generator, Tensor
 from torch.autograd.function import once_differentiable
 
-from ._draws import log_gamma, metropolis
+from .._core.draws import metropolis
+from ._draws import log_gamma
 from ._kummer import tilted_beta_moments, tilted_beta_peak
 
 _MAX_ROUNDS = 200

@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from ._draws import log_gamma, normal_like
+from .._core.draws import normal_like
+from ._draws import log_gamma
 
 
 def _halves(dof: Tensor, size: int) -> Tensor:

@@ -1,0 +1,287 @@
+"""The sampling phase against posteriors that are enumerated, and against Geweke's identity."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import gammaln
+from scipy.stats import wishart
+
+from torchmix import DPMixture
+from torchmix._core.draws import Streams
+from torchmix._core.vectors import unit
+from torchmix._inference.context import FitContext
+from torchmix._inference.dp import anchored, sampler
+from torchmix._inference.dp.chain import Chain, start_chain, update_alpha
+from torchmix._inference.passes import measure
+from torchmix.data import Rows
+from torchmix.families import (
+    GaussianFamily,
+    SPDFamily,
+    TangentGaussianFamily,
+    VMFFamily,
+    WatsonFamily,
+)
+from torchmix.manifolds import expm
+
+
+def canonical(labels):
+    names = {}
+    return tuple(names.setdefault(label, len(names)) for label in labels)
+
+
+def partitions(size):
+    found = [(0,)]
+    for _ in range(size - 1):
+        found = [(*labels, k) for labels in found for k in range(max(labels) + 2)]
+    return found
+
+
+def enumerate_posterior(weight, alpha, log_marginal):
+    scores = {}
+    for labels in partitions(len(weight)):
+        blocks = [np.flatnonzero(np.array(labels) == k) for k in set(labels)]
+        scores[labels] = sum(
+            math.log(alpha) + gammaln(weight[b].sum()) + log_marginal(b) for b in blocks
+        )
+    total = np.logaddexp.reduce(list(scores.values()))
+    return {labels: math.exp(score - total) for labels, score in scores.items()}
+
+
+def total_variation(samples, exact):
+    counts = Counter(canonical(labels) for labels in samples)
+    return sum(abs(counts[labels] / len(samples) - p) for labels, p in exact.items()) / 2
+
+
+FIVE = unit(
+    torch.tensor([[1, 0, 0.1], [1, 0.4, 0], [0.3, 1, 0], [0, 1, 0.6], [0.4, 0.3, 1]]).double()
+)
+KAPPA, PULL = 5.0, np.array([0.0, 2.0, 0.0])
+
+
+def five_point_posterior(weight, temperature):
+    def log_c(kappa):
+        return math.log(kappa / (4 * math.pi * math.sinh(kappa)))
+
+    def log_marginal(block):
+        share = weight[block] / temperature
+        joint = np.linalg.norm(PULL + KAPPA * share @ FIVE.numpy()[block])
+        return share.sum() * log_c(KAPPA) + log_c(2.0) - log_c(joint)
+
+    return enumerate_posterior(weight, 1.3, log_marginal)
+
+
+def five_point_distance(steps, weight=None, temperature=1.0):
+    model = DPMixture(
+        VMFFamily(KAPPA, PULL, 2.0),
+        1.3,
+        temperature,
+        n_samples=steps,
+        keep_samples=True,
+        random_state=0,
+    )
+    samples = model.fit(FIVE, sample_weight=weight).label_samples_.tolist()
+    return total_variation(
+        samples, five_point_posterior(np.ones(5) if weight is None else weight, temperature)
+    )
+
+
+def test_five_points_match_the_enumerated_posterior():
+    # Sampling noise over 52 partitions is about 0.03 at this length.
+    assert five_point_distance(8000) < 0.05
+
+
+def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
+    right = anchored.log_division
+    monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 1.5)
+    assert five_point_distance(2500) > 0.12
+
+
+def test_weights_and_temperature_keep_it_exact():
+    assert five_point_distance(3000, np.array([3, 1, 1.5, 2, 1]), 2.0) < 0.08
+
+
+def spread_on_sphere(dim, size):
+    return unit(torch.eye(dim)[0] + 0.3 * torch.randn(size, dim)).double()
+
+
+CASES = {
+    "vmf": (VMFFamily(), lambda size: spread_on_sphere(3, size)),
+    "tangent": (TangentGaussianFamily(), lambda size: spread_on_sphere(3, size)),
+    "watson": (WatsonFamily(), lambda size: spread_on_sphere(3, size)),
+    "watson-plane": (WatsonFamily(2), lambda size: unit(torch.randn(size, 4).double())),
+    "spd": (SPDFamily(), lambda size: expm(0.6 * torch.randn(size, 2, 2).double())),
+    **{
+        prior: (GaussianFamily(prior), lambda size: torch.randn(size, 2).double())
+        for prior in ("half_t", "conjugate", "conditional")
+    },
+}
+
+
+def bind(name, size):
+    family, make = CASES[name]
+    x = make(size)
+    return x, family.bind(Rows.of(x))
+
+
+def distance_to_enumeration(x, model, log_likelihood, steps, move):
+    """Marginal likelihoods are plain averages over the prior, with hyperparameters held."""
+    exact = enumerate_posterior(
+        np.ones(len(x)),
+        1.0,
+        lambda block: (
+            float(log_likelihood[block].sum(0).logsumexp(0)) - math.log(log_likelihood.shape[1])
+        ),
+    )
+    context = FitContext(model.encode(Rows.of(x)), Streams(0, x.device))
+    chain = start_chain(context, model, torch.zeros(len(x), dtype=torch.long), 1, 1.0)
+    samples = []
+    for _ in range(steps):
+        chain = replace(move(context, chain), model=model)
+        samples.append(chain.labels.tolist())
+    return total_variation(samples, exact)
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("steps", "limit"), [(600, 0.15), pytest.param(12_000, 0.04, marks=pytest.mark.slow)]
+)
+def test_every_family_matches_an_enumerated_posterior(name, steps, limit):
+    """Over 15 partitions, noise is about 1.5/√(steps/2); the limits are near twice that."""
+    x, model = bind(name, 4)
+    generator = torch.Generator().manual_seed(0)
+    draws = [model.module(model.sample_prior(10_000, generator)) for _ in range(6)]
+    log_likelihood = torch.cat([module.log_prob(x[:, None]).detach() for module in draws], 1)
+
+    def move(context, chain):  # Two split/merge moves give their errors more weight.
+        return anchored.split_or_merge(
+            context, replace(sampler.exact_step(context, chain, 1), model=model), 2
+        )
+
+    assert distance_to_enumeration(x, model, log_likelihood, steps, move) < limit
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_proposal_densities_are_normalised(name):
+    """The mean of likelihood·prior/proposal is the marginal likelihood, for any proposal."""
+    x, model = bind(name, 3)
+    context, generator = (
+        FitContext(model.encode(Rows.of(x)), Streams(0, x.device)),
+        torch.Generator().manual_seed(0),
+    )
+    chain = start_chain(context, model, torch.zeros(3, dtype=torch.long), 1, 1.0)
+    count, rows = 20_000, context.rows.read(slice(None))
+
+    def log_likelihood(params):
+        return sum(
+            model.paired(row.expand(count, *row.shape), params, torch.arange(count)) for row in rows
+        )
+
+    copies = torch.zeros(count, dtype=torch.long)
+    posterior = model.posterior(chain.stats[copies], chain.params[copies])
+    proposed = posterior.sample(generator)
+    weighted = (log_likelihood(proposed) + posterior.log_ratio(proposed)).exp().nan_to_num(nan=0.0)
+    plain = torch.cat(
+        [log_likelihood(model.sample_prior(count, generator)).exp() for _ in range(12)]
+    )
+    error = (weighted.var() / len(weighted) + plain.var() / len(plain)).sqrt()
+    assert abs(weighted.mean() - plain.mean()) < 4 * error
+    assert error < 0.1 * plain.mean()
+    assert abs(model.posterior(chain.stats, chain.params).log_evidence() - plain.mean().log()) < 1.5
+
+
+def draw_gaussian_hyperparameters(prior, rng):
+    spread, p = prior.spread.numpy(), len(prior.spread)
+    centre = rng.multivariate_normal(np.zeros(p), spread)
+    rho = (
+        rng.gamma(0.25, 2)
+        if prior.conjugate
+        else wishart.rvs(p, np.linalg.inv(p * spread), random_state=rng)
+    )
+    if prior.half_t:
+        dof, scatter = p + 1, np.diag(4 * rng.gamma(0.5, 1e10, p))
+    else:
+        dof = p - 1 + 1 / rng.gamma(0.5, 2 / p)
+        scatter = dof * wishart.rvs(p, spread / p, random_state=rng)
+    values = {"centre": centre, "rho": rho, "dof": dof, "scatter": scatter}
+    return replace(prior, **{k: torch.tensor(v, dtype=torch.float64) for k, v in values.items()})
+
+
+def draw_hyperparameters(model, rng):
+    """Return the model with hyperparameters from their documented priors, and a summary of them."""
+    if hasattr(model, "precision"):
+        rate = rng.exponential() * model.precision.shape / model.precision.broadest
+        model = replace(
+            model, precision=replace(model.precision, typical=model.precision.shape / rate)
+        )
+        return model, lambda m: m.precision.typical.log()[None]
+    if hasattr(model, "broadest"):
+        return replace(model, scale=rng.exponential() * model.broadest), lambda m: m.scale.log()[
+            None
+        ]
+
+    def summary(m):
+        p = m.prior
+        return torch.stack(
+            [p.centre[0].abs().log(), p.rho.flatten()[0].log(), p.dof.log(), p.scatter[0, 0].log()]
+        )
+
+    return replace(model, prior=draw_gaussian_hyperparameters(model.prior, rng)), summary
+
+
+@pytest.mark.parametrize("name", ["vmf", "tangent", "spd", "half_t", "conjugate", "conditional"])
+def test_hyperparameter_updates_pass_gewekes_test(name):
+    """Drawing clusters from the prior and hyperparameters from them must keep the hyperprior."""
+    rng, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
+    base, changes = bind(name, 20)[1], []
+    for _ in range(500):
+        model, summary = draw_hyperparameters(base, rng)
+        before = summary(model)
+        for _ in range(2):
+            model = model.update_prior(None, model.sample_prior(2, generator), generator)
+        after = summary(model)
+        changes.append(
+            torch.cat([after - before, (after / 3).tanh() ** 2 - (before / 3).tanh() ** 2])
+        )
+    changes = torch.stack(changes)
+    changes = changes[changes.isfinite().all(1)]
+    assert len(changes) > 490
+    assert changes.std(0).max() > 0.3
+    assert (changes.mean(0).abs() <= 4 * changes.std(0) / len(changes) ** 0.5).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_parameter_updates_pass_gewekes_test(name):
+    """Drawing rows from clusters and clusters from them must keep the prior."""
+    base, count = bind(name, 20)[1], 1500
+    if name == "tangent":  # Narrow, so that no row wraps around the sphere.
+        base = replace(base, scale=base.scale / 20)
+    streams = Streams(0, torch.device("cpu"))
+    params = start = base.sample_prior(count, streams.shared)
+    labels = torch.arange(count).repeat(3)
+    for _ in range(4):
+        x = base.module(params).sample((3,), streams.shared).flatten(0, 1)
+        context = FitContext(base.encode(Rows.of(x)), streams)
+        at = lambda p, context=context: measure(context, base, labels, p)  # noqa: E731
+        chain = Chain(base, labels, params, at(params), None)
+        params = base.resample(chain.stats, params, at, streams.shared)[1]
+    for field, before in vars(start).items():
+        after = getattr(params, field)
+        assert (after != before).reshape(count, -1).any(1).double().mean() > 0.5
+        if field not in ("whitener", "basis"):  # These are defined only up to a rotation.
+            change = (after.abs().log1p() - before.abs().log1p()).reshape(count, -1)
+            assert (change.mean(0).abs() <= 4 * change.std(0) / count**0.5 + 1e-12).all(), field
+
+
+def test_alpha_follows_its_posterior():
+    grid = np.exp(np.linspace(-6, math.log(200), 4000))
+    log_density = 6.5 * np.log(grid) - 0.5 / grid + gammaln(grid) - gammaln(grid + 200)
+    expected = np.average(np.log(grid), weights=np.exp(log_density - log_density.max()))
+    alpha, generator, draws = torch.tensor(1.0).double(), torch.Generator().manual_seed(0), []
+    for _ in range(2000):
+        alpha = update_alpha(alpha, 7, 200.0, generator)
+        draws.append(math.log(alpha))
+    assert abs(np.mean(draws) - expected) < 4 * np.std(draws) / 1000**0.5

@@ -1,0 +1,1 @@
+"""What knows nothing of mixtures: tensor helpers, draws, precision, checks and type aliases."""

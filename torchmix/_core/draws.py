@@ -1,0 +1,63 @@
+"""Seeds, and random draws from an explicit generator on the device of their arguments."""
+
+import numbers
+import secrets
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from .aliases import Seed
+from .team import Team
+from .vectors import unit
+
+
+def draw_seed(random_state: Seed) -> int:
+    """Return a seed from a user's ``random_state``, leaving global generators alone."""
+    if random_state is None:
+        return secrets.randbits(63)
+    if isinstance(random_state, numbers.Integral) and 0 <= int(random_state) < 2**64:
+        return int(random_state)
+    if isinstance(random_state, torch.Generator):
+        return int(torch.randint(2**62, (), generator=random_state, device=random_state.device))
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(7), "little")
+    raise ValueError(
+        f"random_state must be None, a non-negative integer or a generator, got {random_state!r}"
+    )
+
+
+class Streams:
+    """Two generators: ``shared`` gives every rank the same draws, ``local`` its own."""
+
+    def __init__(self, seed: int, device: torch.device, team: Team | None = None) -> None:
+        team = team or Team()
+        seeds = np.random.SeedSequence(team.gather(seed)[0]).generate_state(team.size + 1)
+        self.shared = torch.Generator(device).manual_seed(int(seeds[0]))
+        self.local = torch.Generator(device).manual_seed(int(seeds[team.rank + 1]))
+
+
+def normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
+    """Return standard normal draws with the shape, dtype and device of ``like``."""
+    return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def uniform_like(like: Tensor, generator: Generator | None = None) -> Tensor:
+    """Return uniform draws on (0, 1], so that their logarithm is finite."""
+    return 1 - torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def symmetric_normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
+    """Return symmetric matrices that are standard normal under the Frobenius inner product."""
+    noise = normal_like(like, generator)
+    return (noise + noise.mT) / 2
+
+
+def uniform_directions(like: Tensor, generator: Generator | None) -> Tensor:
+    """Return uniform unit vectors with the shape, dtype and device of ``like``."""
+    return unit(torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator))
+
+
+def metropolis(log_ratio: Tensor, generator: Generator | None = None) -> Tensor:
+    """Return which proposals are accepted; a NaN ratio is a rejection."""
+    return uniform_like(log_ratio, generator).log() <= log_ratio

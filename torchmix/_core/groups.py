@@ -1,0 +1,141 @@
+"""Products and sums between a chunk of rows, dense or sparse, and the clusters they belong to."""
+
+import torch
+from torch import Tensor
+
+from .vectors import along_first
+
+# With this few clusters, one product against all of them beats gathering each row's own.
+_FEW = 32
+# Rows this short are summed in float64: tight clusters need it, and it costs little.
+_NARROW = 16
+# Rounding two unit vectors and their product to bfloat16 moves it by less than this.
+BFLOAT16_ERROR = 2**-7 + 2**-8
+
+
+def widen(x: Tensor) -> Tensor:
+    """Return short rows in float64, and long ones as they are."""
+    return x.double() if x.shape[-1] <= _NARROW else x
+
+
+def tally(labels: Tensor, weight: Tensor, count: int) -> Tensor:
+    """Return the total ``weight`` of each label, in float64."""
+    weight = weight.double()
+    return weight.new_zeros(count).scatter_add_(0, labels, weight)
+
+
+def count_labels(labels: Tensor, count: int) -> Tensor:
+    """Return how often each label occurs, in float64; ``bincount`` would wait for the device."""
+    return tally(labels, torch.ones_like(labels), count)
+
+
+def similarities(x: Tensor, centres: Tensor) -> Tensor:
+    """Return the inner products [n, K] of rows with centres."""
+    return x @ centres.to(x.dtype).mT
+
+
+def rough_cosines(x: Tensor, centres: Tensor) -> Tensor:
+    """Return the cosines [n, K] of unit rows and centres, to within ``BFLOAT16_ERROR``."""
+    return (x.bfloat16() @ centres.bfloat16().mT).float()
+
+
+def paired_dot(x: Tensor, centres: Tensor, labels: Tensor) -> Tensor:
+    """Return each row's inner product with the centre of its label."""
+    if x.is_sparse:
+        row, column = x.indices()
+        terms = x.values() * centres[labels[row], column].to(x.dtype)
+        return terms.new_zeros(len(x)).index_add_(0, row, terms)
+    if len(centres) <= min(_FEW, x.shape[1]):
+        return similarities(x, centres).gather(1, labels[:, None])[:, 0]
+    products = centres.to(x.dtype).index_select(0, labels).mul_(x)
+    return products @ x.new_ones(x.shape[1])
+
+
+def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> Tensor:
+    """Return the weighted sum of each label's rows, [count, ...] in float64."""
+    if x.is_sparse:
+        row, column = x.indices()
+        terms = x.values() if weight is None else x.values() * weight[row]
+        return tally(labels[row] * x.shape[1] + column, terms, count * x.shape[1]).view(count, -1)
+    flat = widen(x.flatten(1))
+    if flat.shape[1] <= _NARROW:
+        columns = flat.mT if weight is None else flat.mT * weight
+        total = (
+            flat.new_zeros(flat.shape[1], count)
+            .scatter_add_(1, labels.expand_as(columns), columns)
+            .mT
+        )
+    elif count <= _FEW:
+        member = flat.new_zeros(count, len(x))
+        share = flat.new_ones(len(x)) if weight is None else weight.to(flat.dtype)
+        total = member.scatter_(0, labels[None], share[None]) @ flat
+    else:
+        order = labels.int().argsort(stable=True)
+        starts = torch.searchsorted(labels[order], torch.arange(count, device=x.device))
+        shares = None if weight is None else weight.to(flat.dtype)[order]
+        total = torch.nn.functional.embedding_bag(
+            order, flat, starts, mode="sum", per_sample_weights=shares
+        )
+    return total.double().reshape(count, *x.shape[1:])
+
+
+def soft_sum(x: Tensor, shares: Tensor) -> Tensor:
+    """Return the sum of the rows under each column of ``shares`` [n, K], in float64."""
+    x = x if x.is_sparse else widen(x)
+    shares = shares.to(x.dtype)
+    return ((x.t() @ shares).mT if x.is_sparse else shares.mT @ x).double()
+
+
+class Blocks:
+    """Rows sorted by label and padded to equal blocks, each of one label.
+
+    Batched matrix products over the blocks then do for all clusters at once what would else
+    need a loop over clusters or a matrix for every row.
+    """
+
+    def __init__(self, labels: Tensor, count: int, width: int) -> None:
+        self.count = count
+        self._last: tuple[Tensor, Tensor] | None = None
+        self.length = max(4, min(max(width, 64), len(labels) // (2 * count)))
+        ordered, order = labels.sort(stable=True)
+        bounds = torch.searchsorted(ordered, torch.arange(count + 1, device=labels.device))
+        blocks = (bounds.diff() + self.length - 1) // self.length
+        ends = blocks.cumsum(0)
+        shift = (ends - blocks) * self.length - bounds[:-1]
+        position = torch.arange(len(labels), device=labels.device) + shift[ordered]
+        self.slots = torch.empty_like(order).scatter_(0, order, position)
+        numbers = torch.arange(
+            len(labels) // self.length + min(count, len(labels)), device=labels.device
+        )
+        self.owner = torch.searchsorted(ends, numbers, right=True).clamp_max(count - 1)
+
+    def _pad(self, x: Tensor) -> Tensor:
+        if self._last is None or self._last[0] is not x:  # Callers often pad the same rows twice.
+            padded = x.new_zeros(len(self.owner) * self.length, x.shape[1]).index_copy_(
+                0, self.slots, x
+            )
+            self._last = x, padded.view(len(self.owner), self.length, x.shape[1])
+        return self._last[1]
+
+    def project(self, x: Tensor, matrices: Tensor) -> Tensor:
+        """Return each row [n, D] times the matrix [K, D, r] of its label."""
+        products = self._pad(x) @ matrices.to(x.dtype)[self.owner]
+        return products.flatten(0, 1).index_select(0, self.slots)
+
+    def outer_sum(self, u: Tensor, v: Tensor, weight: Tensor) -> Tensor:
+        """Return each label's Σ weight·u·vᵀ, in float64."""
+        products = self._pad(u).mT @ self._pad(v * along_first(weight, v).to(v.dtype))
+        total = products.new_zeros(self.count, *products.shape[1:], dtype=torch.float64)
+        return total.index_add_(0, self.owner, products.double())
+
+
+def paired_project(x: Tensor, matrices: Tensor, labels: Tensor) -> Tensor:
+    """Return each row [n, D] times the matrix [K, D, r] of its label."""
+    return Blocks(labels, len(matrices), matrices.shape[-1]).project(x, matrices)
+
+
+def project_all(x: Tensor, matrices: Tensor) -> Tensor:
+    """Return every row times every matrix [K, D, r], as [n, r, K] so that sums over r are fast."""
+    count, dim, rank = matrices.shape
+    columns = matrices.to(x.dtype).permute(1, 2, 0).reshape(dim, rank * count)
+    return (x @ columns).view(len(x), rank, count)

@@ -1,0 +1,78 @@
+"""Batched linear algebra, in which a bad matrix gives NaN and not an error."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def symmetrize(x: Tensor) -> Tensor:
+    """Return the symmetric part of each matrix."""
+    return (x + x.mT) / 2
+
+
+def eye_like(x: Tensor) -> Tensor:
+    """Return the identity as wide as the last axis of ``x``."""
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Decompose symmetric matrices; one that isn't finite gets NaN eigenvalues, not an error."""
+    finite = x.sum((-2, -1)).isfinite().unsqueeze(-1)
+    values, vectors = torch.linalg.eigh(torch.where(finite.unsqueeze(-1), x, 0))
+    return torch.where(finite, values, math.nan), vectors
+
+
+def eigvalsh(x: Tensor) -> Tensor:
+    """Return the eigenvalues alone, as :func:`eigh` would."""
+    finite = x.sum((-2, -1)).isfinite().unsqueeze(-1)
+    values = torch.linalg.eigvalsh(torch.where(finite.unsqueeze(-1), x, 0))
+    return torch.where(finite, values, math.nan)
+
+
+def compose(values: Tensor, vectors: Tensor) -> Tensor:
+    """Return the matrices with these eigenvalues and eigenvectors."""
+    return (vectors * values.unsqueeze(-2)) @ vectors.mT
+
+
+def cholesky(x: Tensor) -> Tensor:
+    """Return Cholesky factors, NaN where there is none, without waiting for the device."""
+    factor, failed = torch.linalg.cholesky_ex(x)
+    return torch.where((failed > 0)[..., None, None], math.nan, factor)
+
+
+def invert_lower(factor: Tensor) -> Tensor:
+    """Return the inverses of lower-triangular matrices."""
+    return torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
+
+
+def log_diagonal(factor: Tensor) -> Tensor:
+    """Return the log-determinants of triangular matrices."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def congruence(a: Tensor, x: Tensor) -> Tensor:
+    """Return a·x·aᵀ."""
+    return a @ x @ a.mT
+
+
+def frame(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a float64 factor L of x = L·Lᵀ and its inverse, which whitens."""
+    factor = cholesky(symmetrize(x.double()))
+    return factor, invert_lower(factor)
+
+
+def orthonormalize(x: Tensor) -> Tensor:
+    """Return Gram-Schmidt of the columns, which leaves an orthonormal basis as it is."""
+    wide = x.double()
+    return (wide @ invert_lower(cholesky(wide.mT @ wide)).mT).to(x.dtype)
+
+
+def principal_axes(x: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Return the top eigenvalues [rank] and eigenvectors [D, rank] of xᵀx, for rows [N, D]."""
+    if len(x) >= x.shape[-1]:
+        values, vectors = torch.linalg.eigh(x.mT @ x)
+        return values.flip(0)[:rank].clamp_min(0), vectors.flip(1)[:, :rank]
+    x = torch.nn.functional.pad(x, (0, 0, 0, max(0, rank - len(x))))
+    _, singular, axes = torch.linalg.svd(x, full_matrices=False)
+    return singular[:rank] ** 2, axes[:rank].mT

@@ -1,0 +1,65 @@
+"""Functions of matrices, with right gradients at repeated eigenvalues."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .linalg import compose, eigh, symmetrize
+
+Scalar = Callable[[Tensor], Tensor]
+
+
+class _Spectral(torch.autograd.Function):
+    """Applies a function to eigenvalues; the gradient is Daleckii and Krein's."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: Scalar, floor: float) -> Tensor:
+        values, vectors = eigh(x)
+        ctx.save_for_backward(values, vectors)
+        ctx.function, ctx.floor = function, floor
+        return compose(function(values), vectors)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        values, vectors = ctx.saved_tensors
+        left, right = values.unsqueeze(-1), values.unsqueeze(-2)
+        middle, half = (left + right) / 2, (left - right).abs() / 2
+        # Widening a tiny gap to 1e-5 turns the divided difference into a derivative that is
+        # good to about 1e-10 in float64.
+        least = 1e-5 * (middle.abs() if ctx.floor == 0 else torch.full_like(middle, ctx.floor))
+        upper = torch.where(half < least, middle + least, torch.maximum(left, right))
+        lower = torch.where(half < least, middle - least, torch.minimum(left, right))
+        slopes = (ctx.function(upper) - ctx.function(lower)) / (upper - lower)
+        return vectors @ (slopes * (vectors.mT @ grad @ vectors)) @ vectors.mT, None, None
+
+
+def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
+    """Apply ``function`` to symmetric matrices; ``floor=0`` suits one that is singular at 0."""
+    return _Spectral.apply(symmetrize(x.double()), function, floor).to(x.dtype)
+
+
+class _Polar(torch.autograd.Function):
+    """The orthogonal factor of a square matrix, differentiable at repeated singular values."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(x)
+        ctx.save_for_backward(left, values, right)
+        return left @ right
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        left, values, right = ctx.saved_tensors
+        inner = left.mT @ grad @ right.mT
+        total = (values.unsqueeze(-1) + values.unsqueeze(-2)).clamp_min(1e-12)
+        return left @ ((inner - inner.mT) / total) @ right
+
+
+def polar(x: Tensor) -> Tensor:
+    """Return the orthogonal matrix nearest to each square matrix."""
+    return _Polar.apply(x)

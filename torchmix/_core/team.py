@@ -1,0 +1,65 @@
+"""The processes that share a fit."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+_Value = TypeVar("_Value")
+
+
+class Team:
+    """All ranks of torch.distributed or, unless ``distributed``, this process alone."""
+
+    def __init__(self, distributed: bool = False) -> None:
+        if distributed and not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError(
+                "distributed=True needs a process group: start with torchrun or Lightning, and "
+                "call torch.distributed.init_process_group first"
+            )
+        self.size = dist.get_world_size() if distributed else 1
+        self.rank = dist.get_rank() if distributed else 0
+
+    def _reduce(self, value: Tensor, operation: str) -> Tensor:
+        if self.size > 1:
+            value = value.clone(memory_format=torch.contiguous_format)
+            dist.all_reduce(value, getattr(dist.ReduceOp, operation))
+        return value
+
+    def sum(self, value: Tensor) -> Tensor:
+        """Return the sum over ranks."""
+        return self._reduce(value, "SUM")
+
+    def max(self, value: Tensor) -> Tensor:
+        """Return the maximum over ranks."""
+        return self._reduce(value, "MAX")
+
+    def sum_each(self, values: list[Tensor]) -> list[Tensor]:
+        """Return the sums over ranks of tensors of one dtype, sent as one message."""
+        if self.size == 1:
+            return values
+        total = self.sum(torch.cat([value.flatten() for value in values]))
+        parts = total.split([value.numel() for value in values])
+        return [part.view_as(value) for part, value in zip(parts, values, strict=True)]
+
+    def gather(self, value: _Value) -> list[_Value]:
+        """Return every rank's small Python value."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank if the block fails on any; it must not communicate itself."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(f"{type(error).__name__}: {error}")
+            raise
+        for rank, failure in enumerate(self.gather(None)):
+            if failure is not None:
+                raise ValueError(f"rank {rank} failed with {failure}")

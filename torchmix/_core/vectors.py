@@ -1,0 +1,40 @@
+"""Small operations on rows, dense or sparse."""
+
+import torch
+from torch import Tensor
+
+
+def unit(x: Tensor) -> Tensor:
+    """Return each row's direction at any scale; a zero row stays zero."""
+    largest = x.detach().abs().amax(-1, keepdim=True)
+    x = x / torch.where(largest > 0, largest, 1)
+    return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp_min(0.5)
+
+
+def direction(vector: Tensor) -> Tensor:
+    """Return unit vectors, with the first axis standing in for a vector that is zero."""
+    result = unit(vector)
+    result[:, 0] += result.abs().amax(1) == 0
+    return result
+
+
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    """Return inner products along the last axis, which is kept."""
+    return (u * v).sum(-1, keepdim=True)
+
+
+def along_first(values: Tensor, like: Tensor) -> Tensor:
+    """Shape a vector to broadcast along the first axis of ``like``."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def dense(x: Tensor) -> Tensor:
+    """Return a few rows as a dense tensor."""
+    return x.to_dense() if x.is_sparse else x
+
+
+def sparse_rows(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return a COO tensor from entries that are already sorted and distinct."""
+    return torch.sparse_coo_tensor(
+        indices, values, shape, device=values.device, check_invariants=False, is_coalesced=True
+    )

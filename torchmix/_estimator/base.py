@@ -1,0 +1,125 @@
+"""What all estimators share: reading data, randomness, checkpoints and the form of results."""
+
+import os
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from .._core.aliases import Array, ArrayLike, Data, Device, Seed
+from .._core.arguments import check_integer
+from .._core.draws import Streams, draw_seed
+from .._core.team import Team
+from .._inference.checkpoint import Checkpoint
+from .._inference.context import FitContext
+from ..data import Rows, Space, Table, as_source, read_table, weighted_rows
+
+# Settings that may change between a checkpoint and the run that resumes it.
+_INCIDENTAL = ("checkpoint", "checkpoint_every", "progress", "device")
+
+
+class Estimator(BaseEstimator):
+    """A fit starts with :meth:`_read_fit`, and ends with :meth:`_remember`."""
+
+    random_state: Seed
+    device: Device
+    progress: bool | None
+
+    def _team(self) -> Team:
+        return Team(getattr(self, "distributed", False))
+
+    def _read_fit(
+        self, x: Data, space: Space, weight: ArrayLike | None
+    ) -> tuple[Table, FitContext, Tensor | None]:
+        """Return the data, the context on its weighted rows, and their positions if not all."""
+        return self._context(read_table(x, space, weight, self.device, team=self._team()))
+
+    def _context(self, table: Table, salt: int = 0) -> tuple[Table, FitContext, Tensor | None]:
+        rows, index = weighted_rows(table)
+        streams = Streams(draw_seed(self.random_state) + salt, rows.device, rows.team)
+        return table, FitContext(rows, streams), index
+
+    def _remember(self, space: Space, table: Table) -> None:
+        """Record what new rows must look like. It marks the estimator as fitted."""
+        rows = table.rows
+        self.__dict__.pop("feature_names_in_", None)
+        if table.names is not None:
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+        self._space, self._like = space, rows.zeros(0, *rows.shape)
+        self.n_features_in_ = rows.shape[-1]
+
+    def _read_new(
+        self,
+        x: Data,
+        weight: ArrayLike | None = None,
+        allow_empty: bool = False,
+        team: Team | None = None,
+    ) -> Table:
+        check_is_fitted(self, "n_features_in_")
+        source = as_source(x, self._space.ndim)
+        shape, names = tuple(self._like.shape[1:]), list(getattr(self, "feature_names_in_", ()))
+        if names and source.names and names != source.names:
+            raise ValueError(f"expected the columns {names}, as in the fit, got {source.names}")
+        if (
+            len(source.shape) == 2
+            and len(shape) == 1
+            and source.shape[0]
+            and source.shape[1:] != shape
+        ):
+            raise ValueError(
+                f"X has {source.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{shape[0]} features as input."
+            )
+        return read_table(
+            source,
+            self._space,
+            weight,
+            self._like.device,
+            shape=shape,
+            allow_empty=allow_empty,
+            team=team,
+        )
+
+    def _checkpoint(self, context: FitContext, rows: Rows) -> Checkpoint | None:
+        """Return the checkpoint that the settings ask for, tied to them and to ``rows``."""
+        settings = self.get_params()
+        location, every = settings["checkpoint"], settings["checkpoint_every"]
+        check_integer("checkpoint_every", every)
+        if location is None:
+            return None
+        if not isinstance(location, str | os.PathLike):
+            raise ValueError(f"checkpoint must be None or a path, got {location!r}")
+        identity: dict[str, Any] = {
+            name: value
+            for name, value in settings.items()
+            if name not in _INCIDENTAL and isinstance(value, bool | int | float | str | None)
+        }
+        probe = rows.take(rows.arange(64) * (rows.count - 1) // 63).flatten(1).double()
+        checksum = float((rows.arange(probe.numel()).view_as(probe).sin() * probe).sum())
+        identity["estimator"] = type(self).__name__ + type(settings.get("family")).__name__
+        identity["data"] = (
+            f"{len(rows)} of {rows.count}, {tuple(rows.shape)}, {rows.total:.6g}, {checksum:.4g}"
+        )
+        return Checkpoint(context, location, every, identity)
+
+
+class Clusterer(ClusterMixin, Estimator):
+    """An estimator that labels rows."""
+
+    labels_: Array
+
+    def fit_predict(
+        self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Array:
+        """Fit, and return ``labels_``."""
+        return self.fit(x, y, sample_weight).labels_
+
+
+def check_enough_rows(name: str, count: int, rows: Rows) -> None:
+    """Raise if there are more clusters than rows."""
+    if count > rows.count:
+        raise ValueError(
+            f"expected at least {name}={count} usable rows, got n_samples={rows.count}"
+        )

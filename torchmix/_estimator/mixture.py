@@ -1,0 +1,112 @@
+"""Prediction from a fitted mixture of any family."""
+
+import torch
+from sklearn.utils import Tags
+from torch import Tensor
+
+from .. import nn
+from .._core.aliases import Array, ArrayLike, Data
+from .._core.precision import numerical
+from .._inference.context import FitContext
+from .._inference.passes import assign, log_density, log_joint
+from .._inference.predictive import Draw, log_predictive
+from ..data import Batch, Rows, Table
+from ..families import ClusterModel, Family, VMFFamily
+from .base import Clusterer
+
+
+def mixture_module(
+    model: ClusterModel, params: Batch, log_weights: Tensor, dtype: torch.dtype
+) -> nn.Mixture:
+    """Return the clusters as a module that can be trained further."""
+    with torch.inference_mode(False):
+        return nn.Mixture(model.module(params), log_weights).to(dtype)
+
+
+class MixtureEstimator(Clusterer):
+    """Keeps one clustering for labels, and any posterior draws for densities."""
+
+    def _keep(
+        self,
+        table: Table,
+        context: FitContext,
+        model: ClusterModel,
+        params: Batch,
+        log_weights: Tensor,
+        draws: list[Draw],
+        labels: Tensor | None = None,
+    ) -> None:
+        """Store the clusters, numbered from the largest, and label all the user's rows.
+
+        ``labels`` are those of the context's rows, if they are known already.
+        """
+        rows = context.rows
+        if rows.count < table.rows.count:  # Rows of no weight get labels too.
+            rows, labels = model.encode(table.rows), None
+        if labels is None:
+            labels = assign(rows, model, params, log_weights, context.power)[0]
+        order = (
+            FitContext(rows, context.streams)
+            .counts(labels, len(params))
+            .argsort(descending=True, stable=True)
+        )
+        self._model, self._params, self._log_weights = model, params[order], log_weights[order]
+        self._power, self._draws = context.power, draws
+        self.labels_ = table.report(order.argsort()[labels], -1)
+        self.n_clusters_ = len(params)
+        self.weights_ = table.export(self._log_weights.exp().to(table.dtype))
+        self.model_ = mixture_module(model, self._params, self._log_weights, table.dtype)
+        # A module's first parameter is its location, or its basis.
+        self.cluster_centers_ = table.export(next(self.model_.components.parameters()).data.clone())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, family = super().__sklearn_tags__(), getattr(self, "family", None)
+        tags.input_tags.sparse = family == "vmf" or isinstance(family, VMFFamily)
+        return tags
+
+    def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
+        """Return the family, and one component of it for each cluster."""
+        return self.family, self.model_
+
+    def _encode(self, x: Data, weight: ArrayLike | None = None) -> tuple[Table, Rows]:
+        table = self._read_new(x, weight)
+        return table, self._model.encode(table.rows)
+
+    @numerical
+    def predict(self, x: Data) -> Array:
+        """Return each row's likeliest cluster, or −1 for an all-zero row."""
+        table, rows = self._encode(x)
+        return table.report(
+            assign(rows, self._model, self._params, self._log_weights, self._power)[0], -1
+        )
+
+    @numerical
+    def predict_proba(self, x: Data) -> Array:
+        """Return each row's probability of each cluster, [N, K]; zeros for an all-zero row."""
+        table, rows = self._encode(x)
+
+        def shares(_: slice, x: Tensor) -> Tensor:
+            return log_joint(self._model, x, self._params, self._log_weights, self._power).softmax(
+                1
+            )
+
+        return table.report(
+            rows.collect(shares, self.n_clusters_ * self._model.width).to(table.dtype), 0
+        )
+
+    def _log_density(self, rows: Rows) -> Tensor:
+        if self._draws:
+            return log_predictive(rows, self._draws)
+        return log_density(rows, self._model, self._params, self._log_weights)
+
+    @numerical
+    def score_samples(self, x: Data) -> Array:
+        """Return each row's log-density; after sampling, the posterior predictive one."""
+        table, rows = self._encode(x)
+        return table.report(self._log_density(rows).to(table.dtype), -torch.inf)
+
+    @numerical
+    def score(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> float:
+        """Return the mean of :meth:`score_samples` over the usable rows."""
+        rows = self._encode(x, sample_weight)[1]
+        return float(rows.weights() @ self._log_density(rows)) / rows.total

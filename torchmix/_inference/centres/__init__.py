@@ -1,0 +1,1 @@
+"""Spherical k-means, DP-means and their streams."""

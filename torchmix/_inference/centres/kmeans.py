@@ -1,0 +1,72 @@
+"""Lloyd's algorithm on the sphere, skipping the rows that can't change cluster."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..._core.groups import paired_dot
+from ..._core.vectors import direction
+from ..._storage.registry import storable
+from ...families import DirectionSums
+from ..context import FitContext
+from ..restarts import Attempt
+from ..seeding import seed_centres
+from .nearest import nearest
+from .sums import moved_sums, sums
+
+
+@storable("KMeansState")
+@dataclass(frozen=True)
+class KMeansState:
+    """``labels`` are nearest to ``centres``, each by at least ``lead`` in cosine."""
+
+    centres: Tensor
+    labels: Tensor
+    lead: Tensor
+    stats: DirectionSums
+
+
+@dataclass(frozen=True)
+class KMeans:
+    """Advances an :class:`Attempt` whose objective is the mean cosine of rows to centres."""
+
+    context: FitContext
+    count: int
+    tol: float
+
+    def begin(self) -> Attempt:
+        centres = direction(seed_centres(self.context, self.count))
+        labels, lead = nearest(self.context.rows, centres)
+        return Attempt(
+            KMeansState(centres, labels, lead, sums(self.context.rows, labels, self.count))
+        )
+
+    def _centres(self, state: KMeansState) -> Tensor:
+        """Return the mean directions; an empty cluster takes the worst row of a loose one."""
+        rows, stats = self.context.rows, state.stats
+        centres = direction(stats.sum)
+        empty = (stats.weight <= 1e-12 * rows.total).nonzero()[:, 0]
+        if len(empty):
+            cosine = rows.collect(lambda part, x: paired_dot(x, centres, state.labels[part]))
+            donors = (stats.weight - stats.sum.norm(dim=1)).argsort(descending=True)[: len(empty)]
+            centres[empty] = rows.take(
+                rows.argmax(-cosine, state.labels, self.count)[donors]
+            ).double()
+        return centres
+
+    def advance(self, attempt: Attempt) -> Attempt:
+        state, rows = attempt.state, self.context.rows
+        centres = self._centres(state)
+        # No cosine changes by more than its centre moves (after Hamerly 2010).
+        drift = (centres - state.centres).norm(dim=1).to(state.lead.dtype)
+        lead = state.lead - drift[state.labels] - drift.max()
+        doubtful = (lead <= 1e-6).nonzero()[:, 0]
+        if len(doubtful) > 0.7 * len(rows):  # Gathering that many costs more than it saves.
+            labels, lead = nearest(rows, centres)
+        else:
+            labels = state.labels.clone()
+            labels[doubtful], lead[doubtful] = nearest(rows.local(doubtful), centres)
+        stats = moved_sums(rows, state.stats, state.labels, labels)
+        objective = float((stats.sum * centres).sum()) / rows.total
+        converged = objective - attempt.objective <= self.tol * (1 - objective)
+        return attempt.advanced(KMeansState(centres, labels, lead, stats), objective, converged)

@@ -1,0 +1,1 @@
+"""The Dirichlet-process sampler: its chain, its warm-up and its exact moves."""

@@ -1,0 +1,79 @@
+"""The state of a Dirichlet-process mixture, and the terms of its prior."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..._core.draws import metropolis
+from ..._core.scalar_proposal import ScalarProposal
+from ..._storage.registry import storable
+from ...data import Batch
+from ...families import ClusterModel, Statistics
+from ..context import FitContext
+from ..passes import compact, fit_labels
+
+
+@storable("Chain")
+@dataclass(frozen=True)
+class Chain:
+    """Labels, and the clusters they fill; ``stats`` are measured at ``params``."""
+
+    model: ClusterModel
+    labels: Tensor
+    params: Batch
+    stats: Statistics
+    alpha: Tensor
+
+    def __len__(self) -> int:
+        return len(self.params)
+
+    def kept(self, keep: Tensor) -> "Chain":
+        """Return the state with only these clusters, which must hold every row."""
+        labels = compact(self.labels, keep, len(self))
+        return replace(self, labels=labels, params=self.params[keep], stats=self.stats[keep])
+
+    def occupied(self, context: FitContext) -> "Chain":
+        """Return the state without its empty clusters."""
+        return self.kept(context.counts(self.labels, len(self)).nonzero()[:, 0])
+
+
+def start_chain(
+    context: FitContext, model: ClusterModel, labels: Tensor, count: int, alpha: float
+) -> Chain:
+    """Return the state with these labels."""
+    keep = context.counts(labels, count).nonzero()[:, 0]
+    labels = compact(labels, keep, count)
+    stats, params = fit_labels(context, model, labels, len(keep))
+    return Chain(model, labels, params, stats, context.rows.zeros().fill_(alpha))
+
+
+def log_split_prior(alpha: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return the log prior odds of two clusters of these sizes against their union."""
+    return alpha.log() + left.lgamma() + right.lgamma() - (left + right).lgamma()
+
+
+def log_partition_prior(alpha: Tensor, counts: Tensor) -> Tensor:
+    """Return the log probability of a partition with these cluster sizes."""
+    return (
+        len(counts) * alpha.log()
+        + counts.lgamma().sum()
+        + alpha.lgamma()
+        - (alpha + counts.sum()).lgamma()
+    )
+
+
+def update_alpha(alpha: Tensor, clusters: int, rows: float, generator: Generator) -> Tensor:
+    """Move α given K, under Lee and Kim's (2023) prior 1/α ~ Gamma(1/2, scale 2)."""
+
+    def log_density(t: Tensor) -> Tensor:
+        value = t.exp()
+        return (clusters - 0.5) * t - 0.5 / value + value.lgamma() - (value + rows).lgamma()
+
+    proposal = ScalarProposal(log_density, torch.zeros_like(alpha)[None], 10.0)
+    old, new = alpha.log()[None], proposal.sample(generator)
+    ratio = log_density(new) - proposal.log_prob(new) - log_density(old) + proposal.log_prob(old)
+    # The prior has no mean, and a sweep's cost grows with α: it is cut at the number of rows.
+    accepted = metropolis(ratio, generator) & (new < math.log(max(rows, 10.0)))
+    return torch.where(accepted, new, old)[0].exp()

@@ -1,0 +1,47 @@
+"""Dividing groups of rows in two. The halves of group g are clusters 2g and 2g + 1."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..._core.groups import paired_dot, tally
+from ...data import Batch
+from ...families import ClusterModel
+from ..context import FitContext
+
+
+def nearer_second(
+    context: FitContext, model: ClusterModel, groups: Tensor, first: Tensor, second: Tensor
+) -> Tensor:
+    """Tell which rows are nearer to their group's ``second`` centre than to its ``first``."""
+    normal = second - first
+    level = ((second + first) * normal).sum(1) / 2
+    along = context.rows.collect(
+        lambda part, x: paired_dot(model.features(x), normal, groups[part])
+    )
+    return along > level[groups]
+
+
+def second_half_odds(
+    context: FitContext, model: ClusterModel, groups: Tensor, halves: Batch, sizes: Tensor
+) -> Tensor:
+    """Return each row's log odds of lying in the second half of its group."""
+
+    def difference(part: slice, x: Tensor) -> Tensor:
+        first = 2 * groups[part]
+        return model.paired(x, halves, first + 1) - model.paired(x, halves, first)
+
+    prior = sizes.clamp_min(1e-30).log().view(-1, 2).diff()[:, 0]
+    odds = (
+        context.rows.collect(difference).double().nan_to_num(nan=0.0) * context.power
+        + prior[groups]
+    )
+    return odds * context.rows.weights().clamp_min(1)
+
+
+def log_division(
+    context: FitContext, groups: Tensor, count: int, odds: Tensor, side: Tensor
+) -> Tensor:
+    """Return the log probability, for each group, of drawing these sides under these odds."""
+    each = context.rows.weights().clamp_max(1) * logsigmoid(torch.where(side, odds, -odds))
+    return context.rows.team.sum(tally(groups, each, count))

@@ -1,0 +1,197 @@
+"""Greedy splits of all clusters at once, by sub-clusters (after Chang and Fisher 2013).
+
+Halving a crowd of many clusters often gains nothing although quartering it would. So large
+clusters are halved several levels deep, and each tree is then pruned to its best cut.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from ..._core.draws import normal_like, uniform_like
+from ..._core.groups import count_labels, group_sum, paired_dot, tally
+from ...data import Batch
+from ...families import ClusterModel
+from ..context import FitContext
+from ..copies import distinct
+from ..passes import measure
+from .chain import Chain, log_split_prior
+from .halves import log_division, nearer_second, second_half_odds
+
+_DEPTH = 7
+_POWER_STEPS = 4
+_REFINEMENTS = 3
+# Splits are judged on at most about this many rows of a cluster, or in all, whichever is more.
+_ROWS_EACH, _ROWS_IN_ALL = 2048, 32768
+
+
+class Cut(Enum):
+    """How a cluster is first divided."""
+
+    PRINCIPAL = "across its principal direction"
+    OUTLIER = "around its worst-fitting row"
+    CORE = "into a core and a halo"
+
+
+def _feature_sums(
+    context: FitContext, model: ClusterModel, groups: Tensor, count: int, weight: Tensor
+) -> Tensor:
+    return context.rows.sum(
+        lambda part, x: group_sum(model.features(x), groups[part], weight[part], count)
+    )
+
+
+def _feature_means(context: FitContext, model: ClusterModel, groups: Tensor, count: int) -> Tensor:
+    sums = _feature_sums(context, model, groups, count, context.rows.weights())
+    return sums / context.counts(groups, count).clamp_min(1e-300)[:, None]
+
+
+def _first_sides(
+    context: FitContext, model: ClusterModel, groups: Tensor, params: Batch, cut: Cut
+) -> Tensor:
+    rows, count, weight = context.rows, len(params), context.rows.weights()
+
+    def centred(values: Tensor) -> Tensor:
+        sums = rows.team.sum(tally(groups, weight * values, count))
+        return values - (sums / context.counts(groups, count))[groups]
+
+    if cut is Cut.PRINCIPAL:
+        along = centred(normal_like(weight, context.streams.local))
+        for _ in range(_POWER_STEPS):
+            axis = torch.nn.functional.normalize(
+                _feature_sums(context, model, groups, count, weight * along), eps=1e-300
+            )
+            along = centred(
+                rows.collect(lambda part, x: paired_dot(model.features(x), axis, groups[part]))
+            )
+        means = _feature_means(context, model, 2 * groups + (along > 0), 2 * count)
+        return nearer_second(context, model, groups, means[0::2], means[1::2])
+    misfit = -rows.collect(lambda part, x: model.paired(x, params, groups[part])).double()
+    if cut is Cut.CORE:
+        return centred(misfit) > 0
+    worst = model.features(rows.take(rows.argmax(misfit, groups, count))).double()
+    return nearer_second(
+        context, model, groups, _feature_means(context, model, groups, count), worst
+    )
+
+
+@dataclass
+class _Level:
+    """One level of the trees: ``nodes`` index the halves of the level above."""
+
+    nodes: Tensor
+    halves: Batch
+    sizes: Tensor
+    gain: Tensor  # Log posterior odds of each node's split, before the node's own evidence.
+    evidence: Tensor
+
+
+def _halve(
+    context: FitContext, chain: Chain, groups: Tensor, nodes: Tensor, params: Batch, cut: Cut
+) -> tuple[_Level, Tensor]:
+    model, count = chain.model, len(params)
+    side = _first_sides(context, model, groups, params, cut)
+    halves = params[context.rows.arange(count).repeat_interleave(2)]
+    if not model.sufficient:
+        halves = model.estimate(measure(context, model, 2 * groups + side, halves), halves)
+    stats = measure(context, model, 2 * groups + side, halves)
+    for _ in range(_REFINEMENTS):
+        halves = model.estimate(stats, halves)
+        odds = second_half_odds(context, model, groups, halves, stats.weight)
+        side = uniform_like(odds, context.streams.local) <= odds.sigmoid()
+        stats = measure(context, model, 2 * groups + side, halves)
+    sizes, evidence = stats.weight / context.power, model.posterior(stats, halves).log_evidence()
+    # Dividing by the probability of the sides credits halves that overlap.
+    gain = log_split_prior(chain.alpha, sizes[0::2], sizes[1::2]) - log_division(
+        context, groups, count, odds, side
+    )
+    gain = gain + evidence[0::2] + evidence[1::2]
+    gain = torch.where(gain.isfinite() & (sizes.view(-1, 2) > 0).all(1), gain, -math.inf)
+    return _Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
+
+
+def _grow(
+    context: FitContext, chain: Chain, labels: Tensor, cut: Cut, deepest: int
+) -> tuple[list[_Level], Tensor]:
+    """Return the levels, with complete gains, and the size of each cluster among these rows."""
+    model, params = chain.model, chain.params
+    stats = measure(context, model, labels, params)
+    sizes, evidence = stats.weight / context.power, model.posterior(stats, params).log_evidence()
+    roots, levels = sizes, list[_Level]()
+    for depth in range(deepest):
+        members = context.rows.team.sum(count_labels(labels, len(params)))
+        wanted = members >= (2 if depth == 0 else 8)
+        if depth:
+            wanted &= levels[-1].gain.isfinite().repeat_interleave(2)
+        if depth >= 2:
+            wanted &= sizes >= roots.sum() / 96
+        nodes = wanted.nonzero()[:, 0]
+        if len(nodes) == 0:
+            break
+        index = wanted[labels].nonzero()[:, 0]
+        if len(nodes) < len(wanted):
+            context = context.on(index)
+        level, labels = _halve(
+            context, chain, (wanted.cumsum(0) - 1)[labels[index]], nodes, params[nodes], cut
+        )
+        level.gain = (level.gain - evidence[nodes]).nan_to_num(nan=-math.inf, neginf=-math.inf)
+        levels.append(level)
+        params, sizes, evidence = level.halves, level.sizes, level.evidence
+    return levels, roots
+
+
+def _discount_copies(context: FitContext, model: ClusterModel) -> FitContext:
+    """Scale the weights so that they add up to no more than the number of distinct rows.
+
+    Copies of a row would else look like a perfectly tight cluster, and be split off one by one.
+    """
+    rows = context.rows
+    first = distinct(rows, model.features, tolerance=1e-13)[0]
+    scale = float(rows.team.sum(rows.zeros().fill_(len(first)))) / rows.total
+    return context if scale >= 1 else replace(context, rows=rows.reweighted(scale * rows.weights()))
+
+
+def propose_splits(
+    context: FitContext, chain: Chain, cut: Cut, depth: int = _DEPTH
+) -> tuple[Batch, Tensor]:
+    """Return the clusters that the best splits leave, and their sizes."""
+    counts = context.counts(chain.labels, len(chain))
+    room = context.max_clusters - len(chain)
+    if room <= 0:
+        return chain.params, counts
+    members = context.rows.team.sum(count_labels(chain.labels, len(chain)))
+    share = max(_ROWS_EACH, _ROWS_IN_ALL / len(chain)) / min(context.power, 1) / members
+    labels = chain.labels
+    if (share < 1).any():
+        index = (
+            uniform_like(context.rows.weights(), context.streams.local) <= share[labels]
+        ).nonzero()[:, 0]
+        context, labels = context.on(index), labels[index]
+    levels, sizes = _grow(
+        _discount_copies(context, chain.model),
+        chain,
+        labels,
+        cut,
+        depth if cut is Cut.PRINCIPAL else 1,
+    )
+
+    for level, below in zip(levels[-2::-1], levels[:0:-1], strict=True):
+        best = torch.zeros_like(level.sizes).index_copy_(0, below.nodes, below.gain.clamp_min(0))
+        level.gain = level.gain + best[0::2] + best[1::2]
+
+    leaves, weights = [], []
+    params, scale = chain.params, counts / sizes.clamp_min(1e-300)
+    alive, sizes = torch.ones_like(counts, dtype=torch.bool), counts
+    for level in levels:
+        gain = torch.where(alive[level.nodes], level.gain, -math.inf)
+        split = (gain > 0) & (gain.argsort(descending=True).argsort() < room)
+        room -= int(split.sum())
+        leaf = alive.index_copy(0, level.nodes, alive[level.nodes] & ~split)
+        leaves.append(params[leaf])
+        weights.append(sizes[leaf])
+        scale, alive = scale[level.nodes].repeat_interleave(2), split.repeat_interleave(2)
+        params, sizes = level.halves, level.sizes * scale
+    return params[alive].cat(*leaves), torch.cat([sizes[alive], *weights])

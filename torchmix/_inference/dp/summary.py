@@ -1,0 +1,58 @@
+"""One clean clustering from a run of the sampler."""
+
+from torch import Tensor
+
+from ..._core.groups import tally
+from ...data import Batch
+from ..context import FitContext
+from ..passes import assign, compact, expectation, log_joint, relative_mass
+from .chain import Chain
+from .merges import merge, refit_sweep
+
+# A cluster stays if it beats giving its rows to larger ones by these log odds (20 to 1).
+_SUPPORT = 3.0
+_MERGE_ROUNDS = 10
+_EM_STEPS = 3
+
+
+def _supported(context: FitContext, chain: Chain) -> Tensor:
+    """Tell which clusters, sorted by falling size, the larger ones can't do without."""
+    rows, model, count = context.rows, chain.model, len(chain)
+    sizes, order = chain.stats.weight / context.power, rows.arange(count)
+
+    def elsewhere(part: slice, x: Tensor) -> Tensor:
+        labels = chain.labels[part]
+        barred = order[1:] >= labels[:, None]
+        mass, top = relative_mass(
+            log_joint(model, x, chain.params, sizes.log(), context.power, barred=barred)
+        )
+        return tally(labels, rows.weights(part) * (mass.sum(1).log() + top[:, 0]), count)
+
+    own = (
+        chain.alpha.log()
+        + sizes.lgamma()
+        + model.posterior(chain.stats, chain.params).log_evidence()
+    )
+    return (own > rows.sum(elsewhere, count * model.width) + _SUPPORT) | (order == 0)
+
+
+def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Tensor]:
+    """Return the clusters that the posterior really holds, from the largest: their parameters,
+    their log weights, and each row's likeliest."""
+    for _ in range(_MERGE_ROUNDS):
+        swept, overlap = refit_sweep(context, chain, survey=True)
+        chain = merge(context, swept, overlap)
+        if len(chain) == len(swept):
+            break
+    chain = chain.kept(chain.stats.weight.argsort(descending=True, stable=True))
+    keep, model = _supported(context, chain), chain.model
+    stats, params = chain.stats[keep], chain.params[keep]
+    for _ in range(_EM_STEPS):
+        params = model.estimate(stats, params)
+        stats = expectation(context, model, params, stats.weight.clamp_min(1e-300).log())[0]
+    params, log_weights = model.estimate(stats, params), stats.weight.clamp_min(1e-300).log()
+    log_weights = log_weights.log_softmax(0)
+    labels = assign(context.rows, model, params, log_weights, context.power)[0]
+    sizes, order = context.counts(labels, len(params)).sort(descending=True, stable=True)
+    order = order[sizes > 0]
+    return params[order], log_weights[order].log_softmax(0), compact(labels, order, len(params))

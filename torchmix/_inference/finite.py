@@ -1,0 +1,116 @@
+"""Mixtures of a fixed number of clusters: EM, hard assignment and Gibbs sampling."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from .._storage.registry import storable
+from ..data import Batch
+from ..families import ClusterModel, Statistics
+from ..special import log_dirichlet
+from .context import FitContext
+from .passes import assign, draw_labels, expectation, fit_labels, log_joint, measure, row_terms
+from .predictive import KEPT_DRAWS, Draw
+from .restarts import Attempt
+from .seeding import kmeans_labels
+
+# Maximum likelihood is unbounded; this much of a typical row keeps every cluster finite.
+_RIDGE = 1e-2
+
+
+@storable("FiniteState")
+@dataclass(frozen=True)
+class FiniteState:
+    model: ClusterModel
+    params: Batch
+    log_weights: Tensor
+    draws: list[Draw] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Finite:
+    """Each method advances an :class:`Attempt` whose objective is a mean log-likelihood."""
+
+    context: FitContext
+    model: ClusterModel
+    count: int
+    tol: float = 1e-4
+    alpha: float = 1.0
+    max_iter: int = 100
+
+    @property
+    def ridge(self) -> float:
+        return _RIDGE * min(1.0, self.context.rows.total / self.context.rows.count)
+
+    def begin(self, labels: Tensor | None = None) -> Attempt:
+        """Start from ``labels``, or else from k-means on the model's features."""
+        if labels is None:
+            labels = kmeans_labels(self.context, self.count, self.model.features)
+        stats, params = fit_labels(self.context, self.model, labels, self.count, self.ridge)
+        return Attempt(self._maximise(FiniteState(self.model, params, stats.weight), stats))
+
+    def _maximise(self, state: FiniteState, stats: Statistics) -> FiniteState:
+        """Fit the clusters; restart any that has emptied at one of the worst-fitting rows."""
+        rows, model = self.context.rows, state.model
+        params, sizes = model.estimate(stats, state.params, self.ridge), stats.weight
+        empty = (sizes < self.ridge).nonzero()[:, 0]
+        if len(empty):
+            labels, fit = assign(rows, model, params, sizes.log())
+            # The worst row of each of the largest clusters, so that the new ones are distinct.
+            donors = sizes.argsort(descending=True)[
+                rows.arange(len(empty)) % (self.count - len(empty))
+            ]
+            params = params.put(
+                empty, model.start(rows.take(rows.argmax(-fit, labels, self.count)[donors]))
+            )
+            sizes = sizes.index_copy(0, empty, sizes[donors] / 2)
+        return replace(state, params=params, log_weights=sizes.log().log_softmax(0))
+
+    def _conclude(self, attempt: Attempt, stats: Statistics, total: Tensor) -> Attempt:
+        state = self._maximise(attempt.state, stats)
+        objective = float(total) / self.context.rows.total
+        return attempt.advanced(state, objective, abs(objective - attempt.objective) < self.tol)
+
+    def em(self, attempt: Attempt) -> Attempt:
+        state = attempt.state
+        return self._conclude(
+            attempt, *expectation(self.context, state.model, state.params, state.log_weights)
+        )
+
+    def hard(self, attempt: Attempt) -> Attempt:
+        state, rows = attempt.state, self.context.rows
+        labels, fit = assign(rows, state.model, state.params, state.log_weights)
+        stats = measure(self.context, state.model, labels, state.params)
+        return self._conclude(attempt, stats, rows.team.sum(rows.weights() @ fit))
+
+    def gibbs(self, attempt: Attempt) -> Attempt:
+        """Draw labels, clusters, weights and hyperparameters; keep draws from the later half."""
+        state, context, shared = attempt.state, self.context, self.context.streams.shared
+        model, params = state.model, state.params
+
+        def relabel(part: slice, x: Tensor) -> Tensor:
+            return draw_labels(
+                log_joint(model, x, params, *row_terms(context, part, state.log_weights)),
+                context.streams.local,
+            )
+
+        labels = context.rows.collect(relabel, self.count * model.width)
+        stats = measure(context, model, labels, params)
+        stats, params = model.resample(
+            stats, params, lambda at: measure(context, model, labels, at), shared
+        )
+        params = params.where(stats.weight > 0, model.sample_prior(self.count, shared))
+        log_weights = log_dirichlet(stats.weight + self.alpha, shared)
+        fit = torch.where(
+            stats.weight > 0, model.log_likelihood(stats, params) + stats.weight * log_weights, 0
+        )
+        model, draws = model.update_prior(stats, params, shared), state.draws
+        left = self.max_iter - 1 - len(attempt.trace)
+        if left < self.max_iter / 2 and left % max(1, self.max_iter // (2 * KEPT_DRAWS)) == 0:
+            draws = [
+                *draws,
+                Draw(model, params, stats.weight + self.alpha, log_weights.new_zeros(())),
+            ]
+        objective = float(fit.sum()) / context.rows.total
+        return attempt.advanced(FiniteState(model, params, log_weights, draws), objective, False)

@@ -1,0 +1,1 @@
+"""Clusters of embeddings from their neighbour graph, and the mixture that describes them."""

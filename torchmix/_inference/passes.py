@@ -1,0 +1,184 @@
+"""Passes over the rows: scoring them, labelling them, and summing their statistics."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from .._core.draws import uniform_like
+from ..data import Batch, Rows
+from ..families import ClusterModel, Params, Statistics, Stats
+from .context import FitContext
+
+# A cluster this many nats behind a row's best one has a share below any draw's resolution.
+MARGIN = 20.0
+
+
+def measure(
+    context: FitContext, model: ClusterModel[Params, Stats], labels: Tensor, params: Params
+) -> Stats:
+    """Return each cluster's statistics at ``params``, under the tempered likelihood."""
+    rows = context.rows
+    return rows.sum(
+        lambda part, x: model.statistics(
+            x, labels[part], context.power * rows.weights(part), params
+        ),
+    )
+
+
+def remeasure(
+    context: FitContext,
+    model: ClusterModel[Params, Stats],
+    old: Tensor,
+    new: Tensor,
+    stats: Stats,
+    params: Params,
+) -> Stats:
+    """Return the statistics of ``new`` labels, from those of ``old`` ones if few rows moved."""
+    if model.sufficient and context.rows.count > 4096:
+        changed = old != new
+        if context.rows.team.sum(changed.sum()) < context.rows.count / 8:
+            index = changed.nonzero()[:, 0]
+            moved = context.on(index)
+            return (
+                stats
+                + measure(moved, model, new[index], params)
+                - measure(moved, model, old[index], params)
+            )
+    return measure(context, model, new, params)
+
+
+def refit_clusters(
+    context: FitContext,
+    model: ClusterModel[Params, Stats],
+    labels: Tensor,
+    params: Params,
+    passes: int,
+    prior: float = 1.0,
+) -> tuple[Stats, Params]:
+    """Fit clusters to fixed labels; return their statistics and the parameters those are at."""
+    stats = measure(context, model, labels, params)
+    for _ in range(1 if model.sufficient else passes):
+        params = model.estimate(stats, params, prior)
+        stats = stats if model.sufficient else measure(context, model, labels, params)
+    return stats, params
+
+
+def fit_labels(
+    context: FitContext,
+    model: ClusterModel[Params, Stats],
+    labels: Tensor,
+    count: int,
+    prior: float = 1.0,
+) -> tuple[Stats, Params]:
+    """Fit clusters to labels from nothing, starting each at one of its rows."""
+    members = context.rows.argmax(context.rows.weights(), labels, count)
+    return refit_clusters(context, model, labels, model.start(context.rows.take(members)), 6, prior)
+
+
+def log_joint(
+    model: ClusterModel,
+    x: Tensor,
+    params: Batch,
+    offset: Tensor,
+    power: Tensor | float = 1.0,
+    *,
+    margin: float = MARGIN,
+    barred: Tensor | None = None,
+) -> Tensor:
+    """Return power·log-likelihood + offset, [n, K]; ``barred`` masks the last few clusters.
+
+    A model that gives bounds is evaluated exactly only within ``margin`` of each row's best.
+    """
+    bounds = model.scores(x, params)
+    logits = bounds.clone() if model.bounded else bounds
+    if isinstance(power, Tensor) or power != 1:
+        logits.mul_(power)
+    logits.add_(offset.to(logits.dtype))
+    if barred is not None:
+        logits[:, len(params) - barred.shape[1] :].masked_fill_(barred, -math.inf)
+    if not model.bounded:
+        return logits
+
+    def sharpen(row: Tensor, column: Tensor) -> None:
+        for some, owner in zip(row.split(len(x) + 1), column.split(len(x) + 1), strict=True):
+            error = model.paired(x[some], params, owner) - bounds[some, owner]
+            error = error * (power[some, 0] if isinstance(power, Tensor) else power)
+            logits[some, owner] += error.nan_to_num(nan=-math.inf, neginf=-math.inf)
+
+    row, likeliest = torch.arange(len(x), device=x.device), logits.argmax(1)
+    sharpen(row, likeliest)
+    doubtful = logits > logits.gather(1, likeliest[:, None]) - margin
+    sharpen(*doubtful.scatter_(1, likeliest[:, None], False).nonzero().unbind(1))
+    return logits
+
+
+def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Overwrite logits with exp(logits − max), and return that and the maxima [n, 1]."""
+    top = logits.amax(1, keepdim=True)
+    # The floor keeps exp, and products with its result, clear of slow denormals.
+    return logits.sub_(top).clamp_min_(-60).exp_(), top
+
+
+def draw_labels(logits: Tensor, generator: Generator) -> Tensor:
+    """Draw one label for each row, with one uniform number; ``logits`` is overwritten."""
+    cumulative = relative_mass(logits)[0].cumsum_(1)
+    target = cumulative[:, -1:] * uniform_like(cumulative[:, :1], generator)
+    return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(logits.shape[1] - 1)
+
+
+def row_terms(
+    context: FitContext, part: slice, log_weights: Tensor
+) -> tuple[Tensor, Tensor | float]:
+    """Return the offset and power of :func:`log_joint` for rows that each stand for several.
+
+    A row of weight below 1 draws its label as a whole row does, and then counts for its weight.
+    Flattening its odds instead would reward every split with entropy that no likelihood pays for.
+    """
+    if context.rows.weight is None:
+        return log_weights, context.power
+    weight = context.rows.weight[part, None].clamp_min(1)
+    return weight * log_weights, weight * context.power
+
+
+def assign(
+    rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor, power: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Return each row's likeliest cluster, and its log joint density with that cluster."""
+    labels, best = rows.zeros(len(rows), dtype=torch.long), rows.zeros(len(rows))
+    for part, x in rows.chunks(len(params) * model.width):
+        best[part], labels[part] = log_joint(model, x, params, log_weights, power, margin=0.0).max(
+            1
+        )
+    return labels, best
+
+
+def log_density(rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor) -> Tensor:
+    """Return each row's log-density under the mixture, in float64."""
+
+    def chunk(_: slice, x: Tensor) -> Tensor:
+        mass, top = relative_mass(log_joint(model, x, params, log_weights))
+        return mass.sum(1).double().log() + top[:, 0]
+
+    return rows.collect(chunk, len(params) * model.width)
+
+
+def expectation(
+    context: FitContext, model: ClusterModel, params: Batch, log_weights: Tensor
+) -> tuple[Statistics, Tensor]:
+    """Return statistics under the responsibilities, and the total log-likelihood."""
+    rows, objective = context.rows, context.rows.zeros()
+
+    def chunk(part: slice, x: Tensor) -> Statistics:
+        mass, top = relative_mass(log_joint(model, x, params, log_weights, context.power))
+        norm, weight = mass.sum(1, keepdim=True), rows.weights(part)
+        objective.add_(weight @ (norm.double().log() + top)[:, 0])
+        return model.soft_statistics(x, mass.mul_(context.power * weight[:, None] / norm), params)
+
+    return rows.sum(chunk, len(params) * model.width), rows.team.sum(objective)
+
+
+def compact(labels: Tensor, keep: Tensor, count: int) -> Tensor:
+    """Renumber labels so that cluster ``keep[j]`` becomes j."""
+    position = torch.arange(len(keep), device=keep.device)
+    return keep.new_full((count,), -1).index_copy_(0, keep, position)[labels]

@@ -1,0 +1,29 @@
+"""The course of a fit."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from sklearn.utils.validation import check_is_fitted
+
+
+def trace(model: Any, ax: Axes | None = None, quantity: str | None = None) -> Axes:
+    """Draw one entry of an estimator's ``trace_``, by default K, with any warm-up shaded."""
+    check_is_fitted(model, "trace_")
+    quantity = quantity or (
+        "n_clusters" if "n_clusters" in model.trace_ else next(iter(model.trace_), "")
+    )
+    if quantity not in model.trace_:
+        raise ValueError(f"quantity must be one of {list(model.trace_)}, got {quantity!r}")
+    ax = ax or plt.figure(figsize=(7, 3.5)).add_subplot()
+    values = model.trace_[quantity]
+    ax.plot(np.arange(1, len(values) + 1), values, drawstyle="steps-mid")
+    if "sampling" in model.trace_ and not model.trace_["sampling"].all():
+        ax.axvspan(0.5, (~model.trace_["sampling"]).sum() + 0.5, color="0.9", label="warm-up")
+        ax.legend(frameon=False)
+    if values.dtype.kind == "i":
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="step", ylabel=quantity)
+    return ax
