@@ -3,11 +3,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.metrics import homogeneity_score
 
 from tests.estimators import clusters, same_clusters
 from torchmix import SphericalKMeans, SubspaceClustering, nn
 from torchmix._core.vectors import unit
 from torchmix._inference.centres import nearest
+from torchmix.cluster import _subspace
 from torchmix.data import Rows
 
 
@@ -57,10 +59,20 @@ def test_nearest_centres_are_exact_and_leads_are_bounds(seed, count, screened):
 
 @pytest.mark.parametrize("method", ["hs", "kl1", "kl2", "kl3"])
 @pytest.mark.parametrize("dim", [12, 60])
-def test_subspaces_are_recovered(method, dim):
-    truth = nn.GeneralizedWatson(torch.randn(3, dim, 3), 30.0 * dim)
-    x = truth.sample((200,)).flatten(0, 1)
-    model = SubspaceClustering(3, 3, method, random_state=0).fit(x)
-    assert same_clusters(model.labels_, torch.arange(3).repeat(200))
-    overlap = (model.cluster_centers_[model.labels_[:3]].mT @ truth.basis).square().sum((1, 2))
+def test_subspaces_are_recovered(method, dim, monkeypatch):
+    truth = nn.GeneralizedWatson(torch.randn(4, dim, 3), 30.0 * dim)
+    x, y = truth.sample((300,)).flatten(0, 1), torch.arange(4).repeat(300)
+    merge, losses = _subspace.merge_closest, []
+
+    def watched(context, model, state, reach):
+        merged = merge(context, model, state, reach)
+        losses.append(homogeneity_score(y, state.labels) - homogeneity_score(y, merged.labels))
+        return merged
+
+    monkeypatch.setattr(_subspace, "merge_closest", watched)
+    model = SubspaceClustering(4, 3, method, n_start=12, threshold=2, n_init=2, random_state=0)
+    assert same_clusters(model.fit_predict(x), y)
+    # Alternating can mend a wrong merge, so the first, which have most choice, are watched.
+    assert method == "hs" or max(losses[:4]) < 1e-9
+    overlap = (model.cluster_centers_[model.labels_[:4]].mT @ truth.basis).square().sum((1, 2))
     assert (overlap > 2.99).all()

@@ -245,12 +245,6 @@ def test_gaussians_take_any_units_and_constant_columns(name):
     assert same_clusters(make(name).fit_predict(x), y)
 
 
-@pytest.mark.parametrize("family", ["tangent_gaussian", "gaussian"])
-def test_a_request_beyond_memory_is_refused(family):
-    with pytest.raises(ValueError, match=r"20,000 dimensions would need about .* GB.*rank"):
-        torchmix.DPMixture(family).fit(torch.randn(10, 20_000))
-
-
 def test_reordered_columns_are_noticed():
     table = pd.DataFrame(clusters("vmf")[0], columns=list("abcdefgh"))
     model = make("kmeans").fit(table)

@@ -4,6 +4,8 @@ import pytest
 import torch
 from torch.distributions import kl_divergence
 
+from torchmix._core.linalg import orthonormalize
+from torchmix._core.vectors import unit
 from torchmix.distributions import GeneralizedWatson, SPDNormal, TangentGaussian, VonMisesFisher
 from torchmix.manifolds import Grassmann
 from torchmix.special import bessel_ratio
@@ -102,3 +104,19 @@ def test_bad_parameters_are_refused(build, monkeypatch):
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     with pytest.raises(ValueError):
         build()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_parameters_in_half_precision_are_put_back_on_their_manifold(dtype):
+    loc = torch.nn.functional.normalize(torch.randn(32, 64).to(dtype))
+    basis = torch.linalg.qr(torch.randn(64, 3)).Q.to(dtype)
+    for make, given, exact, argument in [
+        (VonMisesFisher, loc, unit(loc.float()), 1e4),
+        (TangentGaussian, loc, unit(loc.float()), 0.01),
+        (GeneralizedWatson, basis, orthonormalize(basis.float()), 1e4),
+    ]:
+        law, expected = make(given, argument, validate_args=True), make(exact, argument)
+        x = expected.sample((3,)).to(dtype)
+        torch.testing.assert_close(law.log_prob(x), expected.log_prob(unit(x.float())))
+        with pytest.raises(ValueError, match="constraint"):
+            make(1.5 * given, argument, validate_args=True)

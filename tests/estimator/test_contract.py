@@ -30,6 +30,18 @@ ALGORITHMS = {
 }
 
 
+def predictive(model, x):
+    """The mean of the draws' densities; a new cluster adds nothing at these rows."""
+    each = [
+        (draw.model.module(draw.params).log_prob(x.double()[:, None]) + draw.sizes.log()).logsumexp(
+            1
+        )
+        - (draw.sizes.sum() + draw.alpha).log()
+        for draw in model._draws
+    ]
+    return torch.stack(each).logsumexp(0) - math.log(len(each))
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("dim", [6, 40])
@@ -45,9 +57,13 @@ def test_every_family_works_in_every_algorithm(family, algorithm, dim, device):
     assert same_clusters(labels, y)
     assert torch.equal(labels, model.labels_) and torch.equal(shares.argmax(1), labels)
     assert (shares.sum(1) - 1).abs().max() < 1e-5 and density.dtype == x.dtype
-    # The module is written apart from the family, and averaging over draws changes little.
+    # Modules are written apart from families, so they can judge the density of every row.
     module = model.model_.log_prob(x)
-    assert (module - density).mean().abs() < (1e-3 if algorithm in ("em", "hard") else 0.03 * dim)
+    expected = predictive(model, x) if model._draws else module
+    assert (expected - density).abs().max() < 2e-3
+    if model._draws:  # The mode fits the rows better than draws do, by less than its parameters.
+        free = model.n_clusters_ * (model._model.n_parameters + 1)
+        assert -3 < (module - density).sum() < free
     module.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.model_.parameters())
     assert all(len(values) and np.isfinite(values).all() for values in model.trace_.values())

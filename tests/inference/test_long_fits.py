@@ -8,10 +8,12 @@ import sys
 import numpy as np
 import pytest
 import torch
+from scipy.sparse import csr_array
 
 from torchmix import DPMixture, FiniteMixture, SphericalKMeans
 from torchmix._inference.dp.sampler import Sampler
 from torchmix._inference.restarts import Restarts
+from torchmix.families import VMFFamily
 
 FITS = {
     "DPMixture(alpha=None, n_samples=25, keep_samples=True": Sampler,
@@ -83,3 +85,40 @@ def test_progress_shows_only_when_asked_or_on_a_terminal(capsys):
     assert capsys.readouterr().err == ""
     DPMixture(n_samples=2, progress=True).fit(torch.randn(20, 3))
     assert "sample 2/2" in capsys.readouterr().err
+
+
+def changed(x, row):
+    x = x.copy()
+    x[row, 1] = np.nextafter(x[row, 1], 9)
+    return x
+
+
+LABELS, ONES = np.arange(300) % 3, np.ones(300)
+OTHER_FITS = {
+    "a NumPy integer": ({"n_samples": np.int64(1)}, {"n_samples": np.int64(2)}),
+    "a NumPy float": ({"alpha": np.float32(1)}, {"alpha": np.float32(2)}),
+    "a tensor": ({"alpha": torch.tensor(1.0)}, {"alpha": torch.tensor(2.0)}),
+    "labels": ({"init": LABELS}, {"init": np.r_[LABELS[:-1], 0]}),
+    "named labels": ({"init": LABELS.astype(str)}, {"init": LABELS[::-1].astype(str)}),
+    "a family": ({"family": VMFFamily(5.0, [1, 0, 0])}, {"family": VMFFamily(5.0, [0, 1, 0])}),
+    "one value": ({"x": X}, {"x": changed(X, 1)}),
+    "one sparse value": ({"x": csr_array(X)}, {"x": csr_array(changed(X, 2))}),
+    "weights": ({"weight": np.r_[2, ONES[1:]]}, {"weight": np.r_[ONES[1:], 2]}),
+    "a generator": ({"seed": 0}, {"seed": 1}),
+}
+
+
+@pytest.mark.parametrize("difference", OTHER_FITS)
+def test_a_checkpoint_of_another_fit_is_refused(difference, tmp_path, monkeypatch):
+    def fit(x=X, weight=None, seed=0, **settings):
+        model = DPMixture(n_warmup=1, n_samples=1, checkpoint=tmp_path / "fit")
+        model.set_params(random_state=np.random.RandomState(seed), **settings)
+        return model.fit(x, sample_weight=weight)
+
+    first, second = OTHER_FITS[difference]
+    fit(**first)
+    calls = at_step(monkeypatch, Sampler, 0, None)
+    fit(**first)
+    assert calls == []
+    with pytest.raises(ValueError, match="not a checkpoint of this fit"):
+        fit(**second)

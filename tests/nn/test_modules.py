@@ -98,3 +98,10 @@ def test_outputs_learn_under_autocast(name, components):
     assert loss < -truth.log_prob(target.unflatten(0, (40, 4))).mean() + 0.5
     for size in (0.0, 1e4):
         assert network[1](size * torch.randn(160, 4)).log_prob(target).isfinite().all()
+
+
+def test_a_mixture_is_minus_infinity_only_where_all_components_are():
+    mixture = nn.Mixture(nn.Gaussian(torch.zeros(2, 2), torch.eye(2)))
+    x = torch.tensor([[0.0, 0], [100, 0], [1e20, 0]])
+    torch.testing.assert_close(mixture.log_prob(x), mixture.log_joint(x).logsumexp(1))
+    assert mixture.log_prob(x)[2] == -torch.inf

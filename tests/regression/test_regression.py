@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.pipeline import make_pipeline
 from torch.testing import assert_close
 
 import torchmix
@@ -156,3 +157,10 @@ def test_principal_geodesic_analysis_finds_the_geodesic():
     assert abs(np.corrcoef(coordinates[:, 0], x[:, 0])[0, 1]) == pytest.approx(1)
     assert analysis.explained_variance_ratio_.item() == pytest.approx(1)
     assert_close(analysis.inverse_transform(coordinates), truth)
+
+
+def test_principal_geodesic_analysis_names_its_output_in_a_pipeline():
+    steps = PrincipalGeodesicAnalysis(2), torchmix.FiniteMixture(2, "gaussian")
+    pipeline = make_pipeline(*steps).set_output(transform="pandas")
+    assert len(pipeline.fit_predict(expm(symmetric(30)).numpy())) == 30
+    assert steps[1].feature_names_in_.tolist() == [f"principalgeodesicanalysis{k}" for k in (0, 1)]

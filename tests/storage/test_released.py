@@ -13,7 +13,10 @@ from torch.testing import assert_close
 
 import torchmix
 from tests.estimators import ESTIMATORS, FAMILIES, clusters, make
+from tests.inference.test_long_fits import at_step
 from tests.storage import write_pickles
+from torchmix._inference.dp.sampler import Sampler
+from torchmix._inference.restarts import Restarts
 from torchmix._storage.migrations import FORMAT_VERSION
 from torchmix.heads import ClusteringHead
 from torchmix.lightning import DeepClustering
@@ -24,6 +27,12 @@ every_version = pytest.mark.parametrize(
     "folder", sorted(RELEASED.glob("v*")), ids=lambda path: path.name
 )
 RESUMABLE = ["dp-vmf", "finite-vmf", "kmeans"]
+INTERRUPTED = {
+    "dp-vmf": {},
+    "dp-spd": {},
+    "finite-half-t": {"tol": 0, "max_iter": 8},
+    "kmeans": {"n_clusters": 7, "tol": 0},
+}
 
 
 @every_version
@@ -45,10 +54,41 @@ def test_state_dicts_and_lightning_checkpoints_load(folder):
 
 @every_version
 @pytest.mark.parametrize("name", RESUMABLE)
-def test_checkpoints_resume(folder, name, tmp_path):
+def test_finished_checkpoints_take_no_more_steps(folder, name, tmp_path, monkeypatch):
     x = torchmix.load(folder / "objects.pt")[name][2]
     path = shutil.copy(folder / f"{name}.ckpt", tmp_path)
+    calls = [at_step(monkeypatch, algorithm, 0, None) for algorithm in (Sampler, Restarts)]
     assert np.bincount(make(name, checkpoint=path).fit_predict(x)).tolist() == [20, 20, 20]
+    assert calls == [[], []]
+
+
+@every_version
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_checkpoints_resume(folder, name, tmp_path, monkeypatch):
+    """The run goes on from its third step, on rows encoded as they were then."""
+    x, trace, score = torchmix.load(folder / "interrupted.pt")[name]
+    path = shutil.copy(folder / f"interrupted-{name}.ckpt", tmp_path)
+    calls = [at_step(monkeypatch, algorithm, 0, None) for algorithm in (Sampler, Restarts)]
+    model = make(name, checkpoint=path, **INTERRUPTED[name]).fit(x)
+    resumed = list(model.trace_.values())[-1]
+    assert sum(map(len, calls)) == len(resumed) - 3 > 0
+    np.testing.assert_allclose(resumed[:3], trace[:3])
+    assert model.score(x) == pytest.approx(score, abs=0.3)
+
+
+def write_interrupted(folder):
+    expected = {}
+    for name, settings in INTERRUPTED.items():
+        x = clusters(name, 400 if name == "kmeans" else 90, dim=4)[0]
+        x[0] = 100 * x[0] if "half-t" in name else x[0]
+        x = x if x.ndim == 3 else x + 0.4 * np.random.default_rng(1).normal(size=x.shape)
+        whole = make(name, **settings).fit(x)
+        expected[name] = x, list(whole.trace_.values())[-1], whole.score(x)
+        path = folder / f"interrupted-{name}.ckpt"
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
+            at_step(patch, Sampler if "dp" in name else Restarts, 4, lambda: 1 / 0)
+            make(name, checkpoint=path, checkpoint_every=3, **settings).fit(x)
+    torchmix.save(expected, folder / "interrupted.pt")
 
 
 def write(folder):
@@ -82,6 +122,7 @@ def write(folder):
     torchmix.save(answers, folder / "objects.pt")
     torch.save(heads, folder / "heads.pt")
     write_pickles.write(folder)
+    write_interrupted(folder)
     run = trainer(1)
     run.fit(DeepClustering(8, max_clusters=4), loader(X))
     run.save_checkpoint(folder / "lightning.ckpt")

@@ -1,23 +1,21 @@
 """What all estimators share: reading data, randomness, checkpoints and the form of results."""
 
 import os
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from .._core.aliases import Array, ArrayLike, Data, Device, Seed
+from .._core.aliases import Array, ArrayLike, Data, Device, FilePath, Seed
 from .._core.arguments import check_integer
 from .._core.draws import Streams, draw_seed
+from .._core.limits import check_memory
 from .._core.team import Team
 from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
 from ..data import Rows, Space, Table, as_source, read_table, weighted_rows
-
-# Settings that may change between a checkpoint and the run that resumes it.
-_INCIDENTAL = ("checkpoint", "checkpoint_every", "progress", "device")
+from .identity import fit_identity
 
 
 class Estimator(BaseEstimator):
@@ -26,6 +24,8 @@ class Estimator(BaseEstimator):
     random_state: Seed
     device: Device
     progress: bool | None
+    checkpoint: FilePath | None
+    checkpoint_every: int
 
     def _team(self) -> Team:
         return Team(getattr(self, "distributed", False))
@@ -72,7 +72,7 @@ class Estimator(BaseEstimator):
                 f"X has {source.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{shape[0]} features as input."
             )
-        return read_table(
+        table = read_table(
             source,
             self._space,
             weight,
@@ -81,28 +81,18 @@ class Estimator(BaseEstimator):
             allow_empty=allow_empty,
             team=team,
         )
+        table.names = names or table.names  # An unnamed batch leaves the names as they are.
+        return table
 
-    def _checkpoint(self, context: FitContext, rows: Rows) -> Checkpoint | None:
-        """Return the checkpoint that the settings ask for, tied to them and to ``rows``."""
-        settings = self.get_params()
-        location, every = settings["checkpoint"], settings["checkpoint_every"]
+    def _checkpoint(self, table: Table, context: FitContext) -> Checkpoint | None:
+        """Return the checkpoint that the settings ask for, tied to them and to the data."""
+        location, every = self.checkpoint, self.checkpoint_every
         check_integer("checkpoint_every", every)
         if location is None:
             return None
         if not isinstance(location, str | os.PathLike):
             raise ValueError(f"checkpoint must be None or a path, got {location!r}")
-        identity: dict[str, Any] = {
-            name: value
-            for name, value in settings.items()
-            if name not in _INCIDENTAL and isinstance(value, bool | int | float | str | None)
-        }
-        probe = rows.take(rows.arange(64) * (rows.count - 1) // 63).flatten(1).double()
-        checksum = float((rows.arange(probe.numel()).view_as(probe).sin() * probe).sum())
-        identity["estimator"] = type(self).__name__ + type(settings.get("family")).__name__
-        identity["data"] = (
-            f"{len(rows)} of {rows.count}, {tuple(rows.shape)}, {rows.total:.6g}, {checksum:.4g}"
-        )
-        return Checkpoint(context, location, every, identity)
+        return Checkpoint(context, location, every, fit_identity(self, table, context))
 
 
 class Clusterer(ClusterMixin, Estimator):
@@ -123,3 +113,10 @@ def check_enough_rows(name: str, count: int, rows: Rows) -> None:
         raise ValueError(
             f"expected at least {name}={count} usable rows, got n_samples={rows.count}"
         )
+
+
+def check_probabilities(table: Table, count: int) -> None:
+    """Refuse to form more probabilities than memory holds."""
+    what = f"the probabilities of {table.size:,} rows in {count:,} clusters"
+    needed = float(table.size) * count * table.rows.like.element_size()
+    check_memory(needed, table.rows.device, what, "pass the rows in parts, or use predict")

@@ -7,12 +7,13 @@ from torch import Tensor
 from .. import nn
 from .._core.aliases import Array, ArrayLike, Data
 from .._core.precision import numerical
+from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
 from .._inference.passes import assign, log_density, log_joint
 from .._inference.predictive import Draw, log_predictive
 from ..data import Batch, Rows, Table
-from ..families import ClusterModel, Family, VMFFamily
-from .base import Clusterer
+from ..families import ClusterModel, Family, VMFFamily, bind_checked
+from .base import Clusterer, check_probabilities
 
 
 def mixture_module(
@@ -25,6 +26,17 @@ def mixture_module(
 
 class MixtureEstimator(Clusterer):
     """Keeps one clustering for labels, and any posterior draws for densities."""
+
+    def _bind(
+        self, family: Family, table: Table, context: FitContext
+    ) -> tuple[ClusterModel, Checkpoint | None]:
+        """Return the model and the checkpoint. A resumed run keeps the model that it began with."""
+        checkpoint = self._checkpoint(table, context)
+        if checkpoint is None:
+            return bind_checked(family, context.rows), None
+        if checkpoint.model is None:
+            checkpoint.model = bind_checked(family, context.rows)
+        return checkpoint.model, checkpoint
 
     def _keep(
         self,
@@ -84,6 +96,7 @@ class MixtureEstimator(Clusterer):
     def predict_proba(self, x: Data) -> Array:
         """Return each row's probability of each cluster, [N, K]; zeros for an all-zero row."""
         table, rows = self._encode(x)
+        check_probabilities(table, self.n_clusters_)
 
         def shares(_: slice, x: Tensor) -> Tensor:
             return log_joint(self._model, x, self._params, self._log_weights, self._power).softmax(

@@ -1,12 +1,11 @@
 """What the Dirichlet-process estimators share."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._core.arguments import check_integer, check_number
+from .._core.arguments import check_integer, check_number, warn
 from .._inference.dp.sampler import SamplerState
 
 
@@ -28,10 +27,9 @@ def report_run(estimator: BaseEstimator, state: SamplerState) -> None:
         np.mean([record["alpha"] for record in sampled] or [float(state.chain.alpha)])
     )
     if max(found) >= estimator.max_clusters:
-        warnings.warn(
+        warn(
             f"the sampler reached max_clusters={estimator.max_clusters}; the data may hold more "
-            "clusters, so raise it",
-            stacklevel=4,
+            "clusters, so raise it"
         )
 
 

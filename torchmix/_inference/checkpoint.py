@@ -1,63 +1,76 @@
 """The state of a run, on disk."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .._core.aliases import FilePath
 from .._storage.archive import read_archive, write_archive
+from ..families import ClusterModel
 from .context import FitContext
 
 
-@dataclass(frozen=True)
 class Checkpoint:
-    """A file for each rank; ``identity`` tells this fit from any other."""
+    """A file for each rank; ``identity`` tells this fit from any other.
 
-    context: FitContext
-    location: FilePath
-    every: int
-    identity: dict[str, Any]
+    If all ranks have a step in common, ``resumed`` holds its number and state, ``model`` is the
+    one that the run began with, and the random streams are put back to where they were.
+    """
 
-    def _paths(self) -> tuple[Path, Path]:
-        team = self.context.rows.team
-        name = os.fspath(self.location) + (f".rank{team.rank}" if team.size > 1 else "")
-        return Path(name), Path(name + ".next")
+    def __init__(
+        self, context: FitContext, location: FilePath, every: int, identity: Mapping[str, object]
+    ) -> None:
+        self.team, self.streams, self.every = context.rows.team, context.streams, every
+        self.identity = identity
+        name = os.fspath(location) + (f".rank{self.team.rank}" if self.team.size > 1 else "")
+        self.path, self.staged = Path(name), Path(name + ".next")
+        self.resumed: tuple[int, Any] | None = None
+        self.model: ClusterModel | None = None
+        self._read(context.rows.device)
 
     def write(self, steps: int, state: object) -> None:
-        team, streams = self.context.rows.team, self.context.streams
-        path, staged = self._paths()
-        random = [streams.shared.get_state(), streams.local.get_state()]
-        with team.together():
-            content = {"identity": self.identity, "steps": steps, "state": state, "random": random}
-            write_archive(content, staged if team.size > 1 else path)
-        if team.size > 1:  # Only now has every rank got this step, so the last one can go.
-            os.replace(staged, path)
+        content = {
+            "identity": self.identity,
+            "steps": steps,
+            "state": state,
+            "model": self.model,
+            "random": [self.streams.shared.get_state(), self.streams.local.get_state()],
+        }
+        with self.team.together():
+            write_archive(content, self.staged if self.team.size > 1 else self.path)
+        if self.team.size > 1:  # Only now has every rank got this step, so the last one can go.
+            os.replace(self.staged, self.path)
 
-    def read(self) -> tuple[int, Any] | None:
-        """Restore the random streams, and return the latest step that every rank has."""
-        team, found = self.context.rows.team, {}
-        with team.together():
-            if not self._paths()[0].resolve().parent.is_dir():
-                raise ValueError(f"the folder of checkpoint {self.location} does not exist")
-            for path in filter(Path.exists, self._paths()):
-                content = read_archive(path, self.context.rows.device)
-                identity = content.get("identity", {}) if isinstance(content, dict) else {}
-                # A setting that a later release added is absent from an older file.
-                changed = [
-                    key for key, value in identity.items() if self.identity.get(key) != value
-                ]
-                if changed or not identity:
-                    raise ValueError(
-                        f"{path} is not a checkpoint of this fit "
-                        f"(it differs in {changed or 'kind'}); "
-                        "delete it or choose another path"
-                    )
+    def _check(self, path: Path, content: object) -> None:
+        identity = content.get("identity", {}) if isinstance(content, dict) else {}
+        # What a later release added to the identity is absent from an older file.
+        changed = [key for key, value in identity.items() if self.identity.get(key) != value]
+        if changed or not identity:
+            raise ValueError(
+                f"{path} is not a checkpoint of this fit (it differs in {changed or 'kind'}); "
+                "delete it or choose another path"
+            )
+
+    def _read(self, device: torch.device) -> None:
+        found = {}
+        with self.team.together():
+            if not self.path.resolve().parent.is_dir():
+                raise ValueError(f"the folder of checkpoint {self.path} does not exist")
+            for path in filter(Path.exists, (self.path, self.staged)):
+                content = read_archive(path, device)
+                self._check(path, content)
                 found[content["steps"]] = content
-        common = set.intersection(*map(set, team.gather(list(found))))
+        common = set.intersection(*map(set, self.team.gather(list(found))))
         if not common:
-            return None
+            return
         content = found[max(common)]
-        self.context.streams.shared.set_state(content["random"][0].cpu())
-        self.context.streams.local.set_state(content["random"][1].cpu())
-        return content["steps"], content["state"]
+        self.streams.shared.set_state(content["random"][0].cpu())
+        self.streams.local.set_state(content["random"][1].cpu())
+        state = content["state"]
+        self.resumed = content["steps"], state
+        # Release 0.1 kept only the latest model, which encodes rows as the first did.
+        latest = state.chain if hasattr(state, "chain") else state.current.state
+        self.model = content.get("model", getattr(latest, "model", None))

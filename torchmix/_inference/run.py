@@ -3,13 +3,13 @@
 import contextlib
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
 import torch
 from tqdm import tqdm
 
+from .._core.arguments import warn
 from .checkpoint import Checkpoint
 from .context import FitContext
 
@@ -65,7 +65,7 @@ def run(
 ) -> State:
     """Step from ``start()``, or from the checkpoint, until done or interrupted."""
     team = context.rows.team
-    steps, state = (checkpoint and checkpoint.read()) or (0, start())
+    steps, state = (checkpoint and checkpoint.resumed) or (0, start())
     bar = progress_bar(progress if team.rank == 0 else False, initial=steps, unit=" steps")
     stop = False
     with bar, _deferred_interrupt() as interrupt:
@@ -84,9 +84,7 @@ def run(
                 raise
             stop = True
     if stop:
-        warnings.warn(
-            f"interrupted after {steps} steps: the model is usable but unfinished", stacklevel=4
-        )
+        warn(f"interrupted after {steps} steps: the model is usable but unfinished")
     return state
 
 

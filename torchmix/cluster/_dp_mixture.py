@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._core.aliases import Array, ArrayLike, Data, Device, FilePath, Seed
-from .._core.arguments import check_integer, check_number
+from .._core.arguments import check_integer, check_number, warn
+from .._core.limits import check_centres, check_memory
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
@@ -23,7 +24,12 @@ from .._inference.run import run
 from .._inference.seeding import kmeans_labels
 from .._storage.registry import storable
 from ..data import Table, export
-from ..families import ClusterModel, Family, as_family, bind_checked
+from ..families import ClusterModel, Family, as_family
+
+# With its proposals and its anchors, a step holds at least about this many.
+_WORKING_CLUSTERS = 32
+# Of co_clustering: its sums, a comparison, and that comparison as a float.
+_BYTES_A_PAIR, _SLOW_COMPARISONS = 17.0, 1e10
 
 
 @storable("DPMixture")
@@ -143,10 +149,11 @@ class DPMixture(MixtureEstimator):
             family = as_family(self.family)
             space = family.space()
         table, context, index = self._read_fit(x, space, sample_weight)
-        raw, model = context.rows, bind_checked(family, context.rows)
+        check_centres(_WORKING_CLUSTERS, context.rows.shape.numel(), context.rows.device)
+        model, checkpoint = self._bind(family, table, context)
         context = replace(
             context,
-            rows=model.encode(raw),
+            rows=model.encode(context.rows),
             power=1 / float(self.temperature),
             max_clusters=self.max_clusters,
         )
@@ -160,7 +167,7 @@ class DPMixture(MixtureEstimator):
                 start_chain(context, model, labels, count, float(self.alpha or 1.0))
             )
 
-        state = run(context, sampler, start, self.progress, self._checkpoint(context, raw))
+        state = run(context, sampler, start, self.progress, checkpoint)
         mode = state.likeliest
         params, log_weights, labels = point_estimate(context, mode)
         self._keep(table, context, mode.model, params, log_weights, state.draws, labels)
@@ -192,8 +199,13 @@ class DPMixture(MixtureEstimator):
         samples = given if isinstance(given, Tensor) else torch.from_numpy(given)
         if rows is not None:
             samples = samples[:, torch.as_tensor(rows, device=samples.device)]
-        shared = samples.new_zeros(samples.shape[1], samples.shape[1], dtype=torch.float64)
+        size = samples.shape[1]
+        what, instead = f"co_clustering of {size:,} rows", "pass rows=, a few thousand positions"
+        check_memory(_BYTES_A_PAIR * size**2, samples.device, what, instead)
+        if len(samples) * size**2 > _SLOW_COMPARISONS:
+            warn(f"{what} will be slow; {instead}")
+        shared = samples.new_zeros(size, size, dtype=torch.float64)
         for labels in samples:
-            shared += (labels[:, None] == labels) & (labels >= 0)
+            shared += labels[:, None] == torch.where(labels < 0, -2, labels)
         home = samples.device if isinstance(given, Tensor) else None
-        return export(shared / len(samples), home)
+        return export(shared.div_(len(samples)), home)

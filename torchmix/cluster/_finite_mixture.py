@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.aliases import ArrayLike, Data, Device, FilePath, Seed
 from .._core.arguments import check_choice, check_integer, check_number
+from .._core.limits import check_centres
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
@@ -16,7 +17,7 @@ from .._inference.passes import log_density
 from .._inference.restarts import Restarts
 from .._inference.run import run
 from .._storage.registry import storable
-from ..families import Family, as_family, bind_checked
+from ..families import Family, as_family
 
 
 @storable("FiniteMixture")
@@ -100,17 +101,16 @@ class FiniteMixture(MixtureEstimator):
             space = family.space()
         table, context, _ = self._read_fit(x, space, sample_weight)
         check_enough_rows("n_clusters", self.n_clusters, context.rows)
-        raw, model = context.rows, bind_checked(family, context.rows)
-        context = replace(context, rows=model.encode(raw))
+        check_centres(self.n_clusters, context.rows.shape.numel(), context.rows.device)
+        model, checkpoint = self._bind(family, table, context)
+        context = replace(context, rows=model.encode(context.rows))
         finite = Finite(context, model, int(self.n_clusters), self.tol, self.alpha, self.max_iter)
         restarts = Restarts(finite.begin, getattr(finite, self.method), self.n_init, self.max_iter)
-        best = run(
-            context, restarts, restarts.start, self.progress, self._checkpoint(context, raw)
-        ).best
+        best = run(context, restarts, restarts.start, self.progress, checkpoint).best
         # One draw is a noisy summary, so Gibbs reports the mode next to its last.
         state = finite.em(best).state if self.method == "gibbs" else best.state
         self._keep(table, context, state.model, state.params, state.log_weights, state.draws)
-        self.trace_ = {"log_likelihood": np.array(best.trace) * raw.total}
+        self.trace_ = {"log_likelihood": np.array(best.trace) * context.rows.total}
         self.n_iter_, self.converged_ = len(best.trace), best.converged
         self._remember(space, table)
         return self

@@ -7,6 +7,7 @@ import torch
 
 from .._core.aliases import ArrayLike, Data, Device, FilePath, Seed
 from .._core.arguments import check_integer, check_number
+from .._core.limits import check_centres
 from .._core.precision import numerical
 from .._core.vectors import direction
 from .._estimator.base import check_enough_rows
@@ -82,6 +83,7 @@ class SphericalKMeans(CentreEstimator):
             check_number("tol", self.tol, zero=True)
         table, context, index = self._read_fit(x, SPACE, sample_weight)
         check_enough_rows("n_clusters", self.n_clusters, context.rows)
+        check_centres(self.n_clusters, context.rows.shape.numel(), context.rows.device)
         kmeans = KMeans(context, int(self.n_clusters), self.tol)
         restarts = Restarts(kmeans.begin, kmeans.advance, self.n_init, self.max_iter)
         best = run(
@@ -89,7 +91,7 @@ class SphericalKMeans(CentreEstimator):
             restarts,
             restarts.start,
             self.progress,
-            self._checkpoint(context, context.rows),
+            self._checkpoint(table, context),
         ).best
         state = best.state
         order = state.stats.weight.argsort(descending=True, stable=True)

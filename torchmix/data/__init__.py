@@ -2,11 +2,14 @@
 
 from .._storage.registry import storable
 from ._batch import Batch
+from ._loaders import Keyed
 from ._rows import Rows
 from ._spaces import Covariances, Directions, Space, Vectors
 
-__all__ = ["Batch", "Covariances", "Directions", "Rows", "Space", "Vectors", "storable"]
+__all__ = ["Batch", "Covariances", "Directions", "Keyed", "Rows", "Space", "Vectors", "storable"]
 
 # For the project's other packages; only what is in __all__ is public.
-from ._sources import Source, as_source
+from ._arrays import array_source
+from ._loaders import as_source
+from ._sources import Source
 from ._table import Table, choose_device, export, read_table, weighted_rows

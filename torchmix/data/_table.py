@@ -1,16 +1,19 @@
 """The one place where users' data is checked, and where results get their outward form."""
 
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._core.aliases import Array, ArrayLike, Data, Device
+from .._core.arguments import warn
 from .._core.team import Team
+from ._arrays import array_source
+from ._columns import warn_of_swamping_columns
+from ._loaders import as_source
 from ._rows import RESIDENT_BYTES, Reader, Rows
-from ._sources import Source, as_source
-from ._spaces import COMPLAINTS, EMPTY, Space
+from ._sources import Source
+from ._spaces import COMPLAINTS, EMPTY, Directions, Space
 
 # A memory map above this size is read again on every pass, and never copied.
 _MAPPED_BYTES = 2**27
@@ -26,6 +29,7 @@ class Table:
     home: torch.device | None
     dtype: torch.dtype
     names: list[str] | None = None
+    source: Source | None = None
 
     def all_rows(self) -> Tensor:
         """Return every usable row at once, in float64."""
@@ -99,7 +103,7 @@ def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None,
 def _read_weights(weight: ArrayLike | None, size: int, device: torch.device) -> Tensor | None:
     if weight is None:
         return None
-    source = as_source(weight, 0, nested=True)
+    source = array_source(weight)
     if source.shape != (size,):
         raise ValueError(f"expected sample_weight of shape [{size}], got {list(source.shape)}")
     values = source.read(slice(None), device).double()
@@ -154,16 +158,15 @@ def _inspect(
         if len(bad):
             raise ValueError(f"{name} has " + complaint.format(rows=first_few(bad)))
     empty, kept = (status == EMPTY).nonzero()[:, 0], (status != EMPTY).nonzero()[:, 0]
-    warnings.warn(
+    warn(
         f"{len(empty)} of the rows are all zero, at {first_few(empty)}: they are left out, "
-        "with label -1",
-        stacklevel=5,
+        "with label -1"
     )
     return Table(rows.subset(kept), size, kept, source.home, source.dtype)
 
 
 def read_table(
-    x: Data,
+    x: Data | Source,
     space: Space,
     weight: ArrayLike | None = None,
     device: Device = None,
@@ -185,6 +188,8 @@ def read_table(
         weights = _read_weights(weight, source.shape[0], target)
         if source.shape[0]:
             table = _inspect(source, space, weights, target, name)
+        if table and shape is None and isinstance(space, Directions):
+            warn_of_swamping_columns(source)
     mine = None if table is None else (tuple(table.rows.shape), table.rows.like.dtype, table.dtype)
     found, weighted = zip(*team.gather((mine, weights is not None)), strict=True)
     kinds = set(found) - {None}
@@ -207,7 +212,7 @@ def read_table(
         )
     # If any rank has weights all get them, since all must take the same steps.
     table.rows = table.rows.shared(team, table.rows.weights() if any(weighted) else None)
-    table.names = source.names
+    table.names, table.source = source.names, source
     return table
 
 

@@ -8,8 +8,9 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, constraints
 
-from .._core.linalg import eye_like, symmetrize
+from .._core.linalg import eye_like, orthonormalize, symmetrize
 from .._core.precision import full_precision, promote
+from .._core.vectors import unit
 
 
 def _tolerance(x: Tensor) -> float:
@@ -74,6 +75,20 @@ def combine(columns: Tensor, coefficients: Tensor) -> Tensor:
     return project(coefficients, columns.mT)
 
 
+def _widened(value: Tensor, constraint: object, dtype: torch.dtype) -> Tensor:
+    """Return ``value`` in ``dtype``, back on its manifold if half precision left it just off."""
+    wide = value.to(dtype)
+    if value.dtype not in (torch.float16, torch.bfloat16):
+        return wide
+    if constraint is unit_vector:
+        return torch.where(unit_vector.check(value)[..., None], unit(wide), wide)
+    if constraint is orthonormal:
+        return torch.where(orthonormal.check(value)[..., None, None], orthonormalize(wide), wide)
+    if isinstance(constraint, _Symmetric):
+        return torch.where(constraint.check(value)[..., None, None], symmetrize(wide), wide)
+    return wide
+
+
 class ManifoldDistribution(Distribution):
     """A distribution whose parameters are named, with their constraints, in ``arg_constraints``."""
 
@@ -84,7 +99,9 @@ class ManifoldDistribution(Distribution):
     ) -> None:
         like = promote(cast(Tensor, next(iter(values.values()))))
         tensors = {
-            name: value.to(like.dtype) if isinstance(value, Tensor) else like.new_tensor(value)
+            name: _widened(value, self.arg_constraints[name], like.dtype)
+            if isinstance(value, Tensor)
+            else like.new_tensor(value)
             for name, value in values.items()
         }
         shapes = [
@@ -120,7 +137,8 @@ class ManifoldDistribution(Distribution):
         if self._validate_args and not torch.compiler.is_compiling():
             self._validate_sample(value)
         dtype = torch.promote_types(promote(value).dtype, next(iter(self._given.values())).dtype)
-        return [tensor.to(dtype) for tensor in (value, *self._given.values())]
+        parameters = [tensor.to(dtype) for tensor in self._given.values()]
+        return [_widened(value, self.support, dtype), *parameters]
 
     def _per_batch(self, value: Tensor) -> Tensor:
         """Broadcast a result against the batch shape."""

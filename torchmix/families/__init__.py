@@ -21,10 +21,19 @@ __all__ = [
 
 # For the project's other packages; only what is in __all__ is public.
 from ._base import Params, Stats, bind_checked
+from ._far_rows import without_far_values
 from ._gaussian import standardisation
 from ._names import as_family, family_from_settings, family_settings
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import leading_axes
-from ._spd_geometry import centring, entries, log_spectrum, split_trace, square_norm, stiffness
+from ._spd_geometry import (
+    centring,
+    entries,
+    log_spectrum,
+    split_trace,
+    square_norm,
+    stiffness,
+    without_far_matrices,
+)
 from ._vmf import DirectionSums, VMFModel, VMFParams
 from ._watson import WatsonParams

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from torch import Generator, Tensor
 
 from .._core.draws import metropolis
+from .._core.groups import soft_sum
 from ..data import Batch, Rows, Space, Vectors
 from ..nn import DistributionModule
 from ..special import log_sphere_area
@@ -240,3 +241,8 @@ class IsotropicPriorModel(ClusterModel[Params, Stats]):
 def resolution(rows: Rows) -> float:
     """Return the least mean of 1 − cosine that the rows' dtype can tell from zero."""
     return max(2 * torch.finfo(rows.like.dtype).eps, 1e-10)
+
+
+def mean_row(rows: Rows) -> Tensor:
+    """Return the weighted mean [D] of the rows on all ranks."""
+    return rows.sum(lambda part, x: soft_sum(x, rows.weights(part)[:, None]))[0] / rows.total

@@ -10,17 +10,20 @@ from torch import Generator, Tensor
 from .. import nn
 from .._core.arguments import check_choice
 from .._core.groups import Blocks, group_sum, paired_project, project_all, tally
-from .._core.limits import check_memory
+from .._core.limits import check_covariances
 from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
 from .._storage.registry import storable
 from ..data import Rows, Space, Vectors
 from ..special import sample_wishart, wishart_log_prob
 from ._base import LOG_TWO_PI, ClusterModel, Family, Posterior, Statistics
-from ._gaussian_priors import GaussianParams, GaussianPrior, gaussian_from_natural
+from ._far_rows import without_far_values
+from ._gaussian_priors import ROUNDING, GaussianParams, GaussianPrior, gaussian_from_natural
 
 # Each row is blurred by this variance, in standardised units. Without it, a constant column or
 # a cluster of duplicates would have no posterior.
 _BLUR = 1e-9
+# Beyond this, in standardised units, features grow with the logarithm.
+_FEATURE_REACH = 1e3
 
 
 class GaussianStats(Statistics):
@@ -46,19 +49,26 @@ class GaussianFamily(Family):
     def bind(self, rows: Rows) -> "GaussianModel":
         dim = rows.shape[0]
         advice = "reduce the dimension, or use 'vmf' or TangentGaussianFamily(rank=8)"
-        check_memory(
-            2048.0 * dim**2, rows.device, f"full covariances in {dim:,} dimensions", advice
-        )
-        shift, scale = standardisation(rows)
+        check_covariances(dim, rows.device, advice)
+        near = without_far_values(rows)
+        shift, scale = standardisation(near)
 
-        def scatter(part: slice, x: Tensor) -> Tensor:
-            x = (x - shift) / scale
-            return (rows.weights(part)[:, None] * x).mT @ x
+        def spread(some: Rows) -> Tensor:
+            def scatter(part: slice, x: Tensor) -> Tensor:
+                x = (x - shift) / scale
+                return (some.weights(part)[:, None] * x).mT @ x
 
-        spread = rows.sum(scatter) / rows.total
-        return GaussianModel(
-            GaussianPrior.weak(self.prior, spread + _BLUR * eye_like(spread)), shift, scale
-        )
+            moments = some.sum(scatter) / some.total
+            return moments + _blur(moments, 1.0)
+
+        typical = spread(near)
+        prior = GaussianPrior.weak(self.prior, typical, typical if near is rows else spread(rows))
+        return GaussianModel(prior, shift, scale, has_far_rows=near is not rows)
+
+
+def _blur(scatter: Tensor, weight: Tensor | float) -> Tensor:
+    """Return the variance that blurring adds to rows of this weight and this Σ x·xᵀ."""
+    return (weight * _BLUR + ROUNDING * scatter) * eye_like(scatter)
 
 
 def standardisation(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -76,6 +86,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     prior: GaussianPrior
     shift: Tensor
     scale: Tensor
+    has_far_rows: bool = False
 
     @property
     def sufficient(self) -> bool:
@@ -90,7 +101,11 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         return self.width * (self.width + 3) // 2
 
     def encode(self, rows: Rows) -> Rows:
-        return rows.map(lambda x: ((x - self.shift) / self.scale).to(x.dtype))
+        dtype = torch.float64 if self.has_far_rows else rows.like.dtype
+        return rows.map(lambda x: ((x - self.shift) / self.scale).to(dtype))
+
+    def features(self, x: Tensor) -> Tensor:
+        return _FEATURE_REACH * (x / _FEATURE_REACH).asinh() if self.has_far_rows else x
 
     def from_covariance(self, loc: Tensor, covariance: Tensor) -> GaussianParams:
         """Return clusters with these means and covariances."""
@@ -109,6 +124,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     def scores(self, x: Tensor, params: GaussianParams) -> Tensor:
         centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.to(x.dtype).contiguous()
         square = project_all(x, params.whitener).sub_(centres).square_().sum(1)
+        # A row so far out that this overflows must still get a label, and no NaN.
+        square.nan_to_num_(nan=torch.finfo(x.dtype).max)
         return square.mul_(-0.5).add_(self._log_peak(params).to(x.dtype))
 
     def paired(self, x: Tensor, params: GaussianParams, labels: Tensor) -> Tensor:
@@ -129,7 +146,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         """Return Σ (x − loc)(x − loc)ᵀ."""
         weight, mean = stats.weight[:, None, None], _mean(stats)
         centred = stats.scatter - weight * _outer(mean)
-        return centred + weight * (_outer(mean - loc) + _BLUR * eye_like(mean))
+        return centred + weight * _outer(mean - loc) + _blur(stats.scatter, weight)
 
     def log_likelihood(self, stats: GaussianStats, params: GaussianParams) -> Tensor:
         square = (self.scatter_about(stats, params.loc) @ params.whitener * params.whitener).sum(

@@ -21,6 +21,9 @@ from ..special import log_gamma, sample_wishart
 
 # Huang and Wand's (2013) settings: half-t standard deviations and uniform correlations.
 _NU, _HALF_T_SCALE = 2.0, 1e5
+# Sums of squares gain this share on their diagonal, which keeps them positive definite when one
+# far row makes up nearly all of them.
+ROUNDING = 1e-12
 
 
 class GaussianParams(Batch):
@@ -55,9 +58,13 @@ class GaussianPrior:
     scatter: Tensor
 
     @classmethod
-    def weak(cls, name: str, spread: Tensor) -> Self:
-        """Return starting values, which say little."""
-        rho = torch.linalg.inv(spread) if name == "conditional" else spread.new_full((), 0.1)
+    def weak(cls, name: str, spread: Tensor, reach: Tensor) -> Self:
+        """Return starting values, which say little; ``reach`` is the spread with any far rows."""
+        rho = (
+            torch.linalg.inv(reach.diagonal().diag() if reach is not spread else spread)
+            if name == "conditional"
+            else spread.new_full((), 0.1)
+        )
         scatter = spread.diagonal().diag() if name == "half_t" else spread
         dof = spread.new_full((), _NU + len(spread) - 1)
         return cls(name == "half_t", spread, spread.new_zeros(len(spread)), rho, dof, scatter / 4)
@@ -84,9 +91,11 @@ class GaussianPrior:
             rate = (1 + (offset[:, None] @ params.whitener).square().sum()) / 2
             rho = log_gamma(torch.full_like(rate, size * count / 2 + 0.25), generator).exp() / rate
         else:
+            between = offset.mT @ offset
+            between = between + ROUNDING * between.diagonal().diag()
             rho = _wishart(
                 torch.full_like(self.dof, count + size),
-                offset.mT @ offset + size * self.spread,
+                between + size * self.spread,
                 generator,
             )
 

@@ -19,7 +19,7 @@ from .._storage.registry import storable
 from ..data import Batch, Rows
 from ..manifolds import SPHERE
 from ..special import log_kummer_laplace, log_sphere_area
-from ._base import LOG_TWO_PI, IsotropicPriorModel, Posterior
+from ._base import LOG_TWO_PI, IsotropicPriorModel, Posterior, resolution
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
 from ._tangent import (
@@ -54,10 +54,14 @@ class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
     axes: Tensor
 
     @classmethod
-    def for_rows(cls, rows: Rows, rank: int, variance: Tensor) -> Self:
-        """Return the model for rows with this variance in each tangent direction."""
+    def for_rows(cls, rows: Rows, rank: int, variance: Tensor, broadest: Tensor) -> Self:
+        """Return the model for rows whose variance in each tangent direction is, without the far
+        ones and with them, ``variance`` and ``broadest``."""
         precision = Precision(
-            (rows.shape[0] - 1) / 2, 1 / variance, 1 / variance, 1e6 * rows.shape[0]
+            (rows.shape[0] - 1) / 2,
+            1 / variance,
+            1 / broadest,
+            rows.shape[0] / (4 * resolution(rows)),
         )
         return cls(precision, leading_axes(rows, rank))
 

@@ -15,7 +15,7 @@ from .._core.linalg import congruence, eigvalsh, frame, invert_lower, symmetrize
 from .._storage.registry import storable
 from ..data import Batch, Covariances, Rows, Space
 from ..manifolds import expm, log_exp_jacobian, transported_frame
-from ..special import spd_log_normalizer, spd_mean_squared_distance, spd_scale
+from ..special import check_spd_size, spd_log_normalizer, spd_mean_squared_distance, spd_scale
 from ._base import ClusterModel, Family, Posterior, Statistics
 from ._precision import Precision, PrecisionPosterior
 from ._spd_geometry import (
@@ -26,6 +26,7 @@ from ._spd_geometry import (
     split_trace,
     square_norm,
     stiffness,
+    without_far_matrices,
 )
 
 
@@ -62,15 +63,17 @@ class SPDFamily(Family):
         return Covariances(float(self.shrinkage))
 
     def bind(self, rows: Rows) -> "SPDModel":
-        whitener, variance = centring(rows)
-        count = entries(len(whitener))
-        typical = spd_scale(len(whitener), count * variance) ** -2
+        check_spd_size(rows.shape[0])
+        size, near = rows.shape[0], without_far_matrices(rows)
+        whitener, variance = centring(near)
+        # The prior on means must still reach the far rows.
+        reach = variance if near is rows else centring(rows)[1]
+        typical, broadest = spd_scale(size, entries(size) * torch.stack([variance, reach])) ** -2
         if self.scale is not None:
-            typical = torch.full_like(typical, float(self.scale) ** -2)
-            variance = torch.maximum(variance, 1 / typical)
-        return SPDModel(
-            Precision(count / 2, typical, typical, 1e10, self.scale is not None), whitener, variance
-        )
+            typical = broadest = torch.full_like(typical, float(self.scale) ** -2)
+            reach = torch.maximum(reach, 1 / typical)
+        precision = Precision(entries(size) / 2, typical, broadest, 1e10, self.scale is not None)
+        return SPDModel(precision, whitener, reach)
 
 
 @storable("SPDModel")

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core.linalg import compose, eigh, eye_like, symmetrize
 from ..data import Rows
 from ..manifolds import expm, log_exp_jacobian
+from ._far_rows import without_far_rows
 
 
 def square_norm(v: Tensor) -> Tensor:
@@ -58,3 +59,8 @@ def centring(rows: Rows) -> tuple[Tensor, Tensor]:
     mean = total[:-1].view(rows.shape)
     variance = (total[-1] - square_norm(mean)) / entries(rows.shape[0])
     return symmetrize(expm(-mean / 2)), variance.clamp_min(1e-10)
+
+
+def without_far_matrices(rows: Rows) -> Rows:
+    """Return ``rows`` with no weight on the matrices whose logarithms are far from the others'."""
+    return without_far_rows(rows, lambda x: log_spectrum(x)[0].flatten(1))

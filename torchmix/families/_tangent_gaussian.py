@@ -11,15 +11,16 @@ from torch import Generator, Tensor
 from .. import nn
 from .._core.arguments import check_integer
 from .._core.draws import normal_like, uniform_directions
-from .._core.groups import Blocks, paired_project, project_all, soft_sum
-from .._core.limits import check_memory
+from .._core.groups import Blocks, paired_project, project_all
+from .._core.limits import check_covariances
 from .._core.linalg import cholesky, eigh, eye_like, invert_lower, log_diagonal
 from .._core.vectors import unit
 from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space
 from ..manifolds import SPHERE, tangent_frame
 from ..special import log_gamma, log_sphere_area, sample_wishart, wishart_log_prob
-from ._base import LOG_TWO_PI, ClusterModel, Family, IsotropicPriorModel, Posterior
+from ._base import LOG_TWO_PI, ClusterModel, Family, IsotropicPriorModel, Posterior, mean_row
+from ._far_rows import without_far_rows
 from ._low_rank_tangent import LowRankTangentModel
 from ._tangent import (
     TangentMoments,
@@ -64,15 +65,13 @@ class TangentGaussianFamily(Family):
 
     def bind(self, rows: Rows) -> ClusterModel:
         dim = rows.shape[0]
-        mean = rows.sum(lambda part, x: soft_sum(x, rows.weights(part)[:, None]))[0] / rows.total
-        variance = (2 * (1 - mean.norm()) / (dim - 1)).clamp_min(_LEAST_SCALE)
+        near = without_far_rows(rows, diameter=2)
+        lengths = torch.stack([mean_row(rows), mean_row(near)]).norm(dim=1)
+        broadest, variance = (2 * (1 - lengths) / (dim - 1)).clamp_min(_LEAST_SCALE)
         if self.rank is not None and self.rank < dim - 2:
-            return LowRankTangentModel.for_rows(rows, int(self.rank), variance)
-        what = f"full covariances in {dim:,} dimensions"
-        check_memory(
-            2048.0 * dim**2, rows.device, what, "use TangentGaussianFamily(rank=8) or 'vmf'"
-        )
-        return TangentGaussianModel(dim, variance, variance)
+            return LowRankTangentModel.for_rows(near, int(self.rank), variance, broadest)
+        check_covariances(dim, rows.device, "use TangentGaussianFamily(rank=8) or 'vmf'")
+        return TangentGaussianModel(dim, variance, broadest)
 
 
 @storable("TangentGaussianModel")

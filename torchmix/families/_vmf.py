@@ -20,10 +20,11 @@ from .._core.groups import (
 )
 from .._core.vectors import direction, unit
 from .._storage.registry import storable
-from ..data import Batch, Directions, Rows, Space, as_source
+from ..data import Batch, Directions, Rows, Space, array_source
 from ..distributions import VonMisesFisher
 from ..special import bessel_ratio, vmf_concentration, vmf_log_peak
-from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
+from ._base import Family, IsotropicPriorModel, Posterior, Statistics, mean_row, resolution
+from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
 
 
@@ -64,20 +65,20 @@ class VMFFamily(Family):
 
     def bind(self, rows: Rows) -> "VMFModel":
         dim, floor = rows.shape[0], resolution(rows)
-        mean = rows.sum(lambda part, x: soft_sum(x, rows.weights(part)[:, None]))[0] / rows.total
-        limit = dim / (2 * floor)
+        mean, limit = mean_row(rows), dim / (2 * floor)
+        lengths = torch.stack([mean, mean_row(without_far_rows(rows, diameter=2))]).norm(dim=1)
         # Below dim/2 the prior would stand for a row that is farther out than a uniform one.
-        typical = vmf_concentration(dim, mean.norm(), limit).clamp_min(dim / 2)
+        broadest, typical = vmf_concentration(dim, lengths, limit).clamp_min(dim / 2)
         if self.concentration is not None:
-            typical = torch.full_like(typical, float(self.concentration))
+            broadest = typical = torch.full_like(typical, float(self.concentration))
         if self.prior_loc is not None:
-            mean = as_source(self.prior_loc, 0, nested=True).read(slice(None), rows.device).double()
+            mean = array_source(self.prior_loc).read(slice(None), rows.device).double()
             if mean.shape != (dim,) or not 0 < mean.norm() < torch.inf:
                 raise ValueError(
                     f"prior_loc must be a non-zero vector of length {dim}, got {self.prior_loc!r}"
                 )
         precision = Precision(
-            (dim - 1) / 2, typical, typical, limit, self.concentration is not None
+            (dim - 1) / 2, typical, broadest, limit, self.concentration is not None
         )
         return VMFModel(precision, float(self.prior_concentration) * unit(mean), floor)
 

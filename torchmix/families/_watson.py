@@ -24,6 +24,7 @@ from ..special import (
     watson_log_peak,
 )
 from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
+from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
 
@@ -61,16 +62,25 @@ class WatsonFamily(Family):
         dim, rank = rows.shape[0], int(self.rank)
         if rank >= dim:
             raise ValueError(f"rank must be below the dimension, {dim}, got {rank}")
-        axes = leading_axes(rows, min(dim, max(rank, _FEATURE_AXES)))
-        inside = rows.sum(
-            lambda part, x: rows.weights(part) @ (x @ axes[:, :rank].to(x.dtype)).double().square()
-        )
         floor = 2 * resolution(rows)
         limit = (dim - rank) / floor
-        typical = watson_concentration(dim, rank, 1 - inside.sum() / rows.total, limit).clamp_min(
-            dim
-        )
-        return WatsonModel(rank, Precision((dim - rank) / 2, typical, typical, limit), axes, floor)
+
+        def spread(some: Rows) -> tuple[Tensor, Tensor]:
+            axes = leading_axes(some, min(dim, max(rank, _FEATURE_AXES)))
+            inside = some.sum(
+                lambda part, x: (
+                    some.weights(part) @ (x @ axes[:, :rank].to(x.dtype)).double().square()
+                )
+            )
+            residual = 1 - inside.sum() / some.total
+            return axes, watson_concentration(dim, rank, residual, limit).clamp_min(dim)
+
+        axes, broadest = spread(rows)
+        basis, typical = axes[:, :rank].to(rows.like.dtype), broadest
+        near = without_far_rows(rows, lambda x: x - x @ basis @ basis.mT, diameter=2)
+        if near is not rows:
+            axes, typical = spread(near)
+        return WatsonModel(rank, Precision((dim - rank) / 2, typical, broadest, limit), axes, floor)
 
 
 @storable("WatsonModel")

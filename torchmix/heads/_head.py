@@ -1,6 +1,5 @@
 """A mixture layer whose number of clusters changes."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self, cast
 
@@ -11,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._core.arguments import check_integer, check_number
+from .._core.arguments import check_integer, check_number, warn
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
 from .._inference.copies import distinct
@@ -186,9 +185,7 @@ class ClusteringHead(nn.Module):
         )
         self.last_sample.fill_(len(sample))
         if self.n_clusters == self.max_clusters > 1:
-            warnings.warn(
-                f"the head reached max_clusters={self.max_clusters}; raise it", stacklevel=3
-            )
+            warn(f"the head reached max_clusters={self.max_clusters}; raise it")
         return self.n_clusters
 
     @torch.no_grad()

@@ -91,5 +91,5 @@ class Mixture(nn.Module):
 
 def _logsumexp(x: Tensor) -> Tensor:
     """Return logsumexp over the last axis, without the denormals that slow a CPU's exp."""
-    top = x.detach().amax(-1, keepdim=True).nan_to_num(neginf=0.0)
-    return (x - top).clamp_min_(-80).exp_().sum(-1).log() + top.squeeze(-1)
+    top = x.detach().amax(-1, keepdim=True)
+    return (x - top.nan_to_num()).clamp_min_(-80).exp_().sum(-1).log() + top.squeeze(-1)

@@ -25,6 +25,8 @@ from ..families import (
     square_norm,
     standardisation,
     stiffness,
+    without_far_matrices,
+    without_far_values,
 )
 from ..manifolds import expm, transported_frame
 from ..special import spd_log_normalizer, spd_scale
@@ -69,8 +71,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
     @classmethod
     def for_pairs(cls, x: Rows, y: Rows, scale: float | None) -> Self:
         """Return the model scaled to these covariates and responses; ``scale`` is σ if known."""
-        shift, spread = standardisation(x)
-        whitener, variance = centring(y)
+        shift, spread = standardisation(without_far_values(x))
+        whitener, variance = centring(without_far_matrices(y))
         if scale is not None:
             variance = variance.clamp_min(scale**2)
         base_scale = spd_scale(len(whitener), entries(len(whitener)) * variance)

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.aliases import Array, ArrayLike, Data
@@ -17,7 +17,7 @@ from ._pairs import covariate_source, mean_weights, read_matrices
 
 
 @storable("PrincipalGeodesicAnalysis")
-class PrincipalGeodesicAnalysis(BaseEstimator):
+class PrincipalGeodesicAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """PCA of SPD matrices in the tangent space at their Fréchet mean, for plotting a fit.
 
     Args:
@@ -35,6 +35,10 @@ class PrincipalGeodesicAnalysis(BaseEstimator):
 
     def __init__(self, n_components: int = 1) -> None:
         self.n_components = n_components
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._axes.shape[1]
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:

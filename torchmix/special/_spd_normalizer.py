@@ -13,11 +13,15 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from .._core.arguments import warn
 from .._core.precision import float_dtype
 
 _NODES = 20
 # Above σ = e^2.5 every erf in the Pfaffian is 1 to rounding.
 _TOP = 2.5
+# A table takes seconds at size 64, and its cost grows with about the fifth power of the size.
+_SLOW_SIZE, _LARGEST_SIZE = 80, 192
+_INSTEAD = "project them to fewer channels first, or use their logarithms as vectors"
 
 
 def _log_pfaffian(size: int, sigma: float) -> float:
@@ -50,9 +54,24 @@ def _log_constant(size: int) -> float:
     return (size * size / 2 - pairs) * math.log(math.pi) - log_gamma
 
 
+def check_spd_size(size: int) -> None:
+    """Refuse matrices whose normaliser would take hours."""
+    if size > _LARGEST_SIZE:
+        raise ValueError(
+            f"the SPD normaliser takes matrices up to {_LARGEST_SIZE} × {_LARGEST_SIZE}, got "
+            f"{size} × {size}; {_INSTEAD}"
+        )
+
+
 @functools.cache
 def _table(size: int) -> Tensor:
     """Return Chebyshev coefficients of log Pf − (n(n−1)/2)·log σ on unit intervals of log σ."""
+    check_spd_size(size)
+    if size > _SLOW_SIZE:
+        warn(
+            f"the SPD normaliser for {size} × {size} matrices will be slow, once in each process: "
+            f"from a minute to many; {_INSTEAD}"
+        )
     # Below σ = 1e-3/√n the first term of the series is exact to rounding.
     pieces = math.ceil(_TOP - math.log(1e-3 / math.sqrt(size)))
     nodes = chebyshev.chebpts2(_NODES)  # They include both ends, so the pieces meet.

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.groups import similarities, tally
+from ..._core.limits import check_centres
 from ..._core.vectors import dense, direction
 from ...data import Rows
 from ...families import DirectionSums
@@ -139,6 +140,7 @@ class _Pass:
         (scores,), dormant, means = self._exact(row)
         label = int(pad(scores, (0, 1), value=self.threshold).argmax())
         if label == len(self.centres):
+            check_centres(label + 1, row.shape[1], row.device, quiet=label & (label + 1) > 0)
             self.centres, self.stale = torch.cat([self.centres, row]), position + 1
             self.active, self.last = (
                 pad(self.active, (0, 1), value=True),

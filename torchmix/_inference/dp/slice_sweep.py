@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from ..._core.arguments import warn
 from ..._core.draws import uniform_like
 from ...data import Batch
 from ...families import ClusterModel
@@ -23,19 +24,27 @@ from .chain import Chain
 # About α·log N sticks are broken. Above this α·N, showing them all to every row costs more than
 # the faster mixing is worth, and the cap on levels is raised to this many rows' share.
 _CROWDED, _REACH = 5e5, 32
+# Each stick costs a cluster's parameters, so the cap on clusters also caps them.
+_STICKS_A_SLOT, _FEW_SLOTS = 4, 32
 
 
 def _break_sticks(
-    log_rest: Tensor, log_least: Tensor, alpha: Tensor, generator: Generator
+    log_rest: Tensor, log_least: Tensor, alpha: Tensor, most: int, generator: Generator
 ) -> Tensor:
     """Break Beta(1, α) pieces off the rest until it's below the least slice; keep those above."""
     pieces = [log_rest.new_zeros(0)]
     while (needed := float((log_rest - log_least) * alpha)) > 0:
-        count = int(needed + 6 * math.sqrt(needed)) + 8
+        if most <= 0:
+            warn(
+                "alpha is so high that a sweep would propose far more clusters than max_clusters "
+                "allows; it proposes fewer, and is not exact. Lower alpha, or raise max_clusters"
+            )
+            break
+        count = min(int(needed + 6 * math.sqrt(needed)) + 8, most)
         log_left = uniform_like(alpha.expand(count), generator).log() / alpha
         log_after = log_rest + log_left.cumsum(0)
         pieces.append(log_after - log_left + (-log_left.expm1()).log())
-        log_rest = log_after[-1]
+        log_rest, most = log_after[-1], most - count
     sticks = torch.cat(pieces)
     return sticks[sticks >= log_least]
 
@@ -111,7 +120,8 @@ def slice_sweep(context: FitContext, chain: Chain, may_open: bool = True) -> Cha
     params, stats = chain.params, chain.stats
     if may_open and len(chain) < context.max_clusters:
         log_least = -rows.team.max(torch.cat([-log_slices, log_rest.new_zeros(1)]).max())
-        sticks = _break_sticks(log_rest, log_least, chain.alpha, shared)
+        most = _STICKS_A_SLOT * max(context.max_clusters, _FEW_SLOTS)
+        sticks = _break_sticks(log_rest, log_least, chain.alpha, most, shared)
         if len(sticks):
             log_weights = torch.cat([log_weights, sticks])
             params = params.cat(model.sample_prior(len(sticks), shared))

@@ -1,0 +1,206 @@
+"""Finding the rows in whatever a loader gives, by its contents.
+
+A batch may be an array, a list of rows, a list of samples, or a tuple or dict of fields of which
+one holds the rows. Where that is in doubt the answer is an error, never a guess.
+"""
+
+import itertools
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Key = str | int | None
+
+
+def shape_of(value: Any) -> tuple[int, ...] | None:
+    """Return the shape of an array or of evenly nested lists of numbers, and else None."""
+    if isinstance(value, list | tuple):
+        kinds = set(map(type, value))
+        if all(issubclass(kind, numbers.Number) for kind in kinds):
+            return (len(value),)
+        shapes = set(map(shape_of, value))
+        inner = shapes.pop()
+        return None if shapes or inner is None else (len(value), *inner)
+    if isinstance(value, numbers.Number):
+        return ()
+    if not hasattr(value, "shape"):
+        return None
+    if getattr(getattr(value, "dtype", None), "kind", "f") in "OSUT":
+        cells = np.asarray(value)
+        return shape_of(cells.tolist()) if cells.ndim else None
+    return tuple(value.shape)
+
+
+def describe(value: Any, depth: int = 0) -> str:
+    """Show a batch's form in a few words."""
+    kind = type(value).__name__
+    if isinstance(value, Mapping) and depth < 3:
+        entries = (f"{key!r}: {describe(item, depth + 1)}" for key, item in value.items())
+        return f"{kind} {{{', '.join(itertools.islice(entries, 12))}}}"
+    if isinstance(value, list | tuple) and depth < 3:
+        forms = [describe(item, depth + 1) for item in value[:6]]
+        alike = len(set(forms)) == 1
+        return f"{kind} of {len(value)} " + (f"× {forms[0]}" if alike else f"({', '.join(forms)})")
+    return f"{kind} {list(value.shape)}" if hasattr(value, "shape") else kind
+
+
+def _is_empty(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_is_empty, value.values() if isinstance(value, Mapping) else value))
+    return tuple(getattr(value, "shape", ()))[:1] == (0,)
+
+
+def _first_leaf(value: Any) -> Any:
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    return value
+
+
+def _holds_integers(value: Any) -> bool:
+    leaf = _first_leaf(value)
+    if isinstance(leaf, Tensor):
+        return not leaf.is_floating_point()
+    if isinstance(leaf, numbers.Number):  # A row of floats may well start with a plain 0.
+        return np.asarray(value).dtype.kind in "biu"
+    return getattr(getattr(leaf, "dtype", None), "kind", "f") in "biu"
+
+
+def _is_list_of_vectors(value: object) -> bool:
+    return (
+        isinstance(value, list | tuple)
+        and isinstance(_first_leaf(value), Tensor)
+        and _first_leaf(value).ndim == 1
+    )
+
+
+def _uncollate(value: Any) -> Tensor:
+    """Undo the default collation of rows that were lists: it gives a tensor for each position."""
+    return value if isinstance(value, Tensor) else torch.stack(list(map(_uncollate, value)), 1)
+
+
+def _may_be_collated(value: Any) -> bool:
+    """Tell whether these could be columns that collation has made of Python's floats."""
+    leaf = _first_leaf(value)
+    made = leaf.dtype == torch.float64 and leaf._base is None and leaf.untyped_storage().resizable()
+    return made and isinstance(value, list) and len(value) > 1
+
+
+@dataclass(frozen=True)
+class BatchReader:
+    """Finds rows of ``ndim`` axes, helped by what is known of where the batches come from."""
+
+    ndim: int
+    key: Key = None
+    batch_size: int | None = None  # A DataLoader's.
+    collated: bool = False  # By torch's default, which makes every sequence one of fields.
+    samples: bool = False  # Whether each item is one sample, as a Dataset's is.
+
+    def _refuse(self, batch: object, why: str) -> ValueError:
+        return ValueError(f"expected batches of rows, got a {describe(batch)}: {why}")
+
+    def blocks(self, batch: Any) -> list[Any]:
+        """Return array-likes that hold a batch's rows, in order; each is one row or several."""
+        if _is_empty(batch):
+            return []
+        if isinstance(batch, list | tuple) and not self.collated and self._lists_samples(batch):
+            each = BatchReader(self.ndim, self.key, samples=True)
+            return [block for sample in batch for block in each.blocks(sample)]
+        rows = self._choose(batch) if self._has_fields(batch) else batch
+        shape = shape_of(rows)
+        if shape is None:  # Reading it will say which row or column is at fault.
+            return [rows]
+        if _is_empty(rows):
+            return []
+        if _is_list_of_vectors(rows):
+            if self.collated:
+                rows = _uncollate(rows)
+            elif _may_be_collated(rows) and not len(rows) <= (self.batch_size or 0) != shape[-1]:
+                raise self._refuse(batch, "these may be rows or collated columns; stack the rows")
+        single = len(shape) == self.ndim and (self.batch_size or 1) == 1
+        if len(shape) != self.ndim + 1 and not single:
+            raise self._refuse(batch, f"a batch of these rows has {self.ndim + 1} axes")
+        return [rows]
+
+    def _lists_samples(self, batch: Sequence[Any]) -> bool:
+        """Tell whether a batch is a list of dicts, or of tuples of one form that aren't rows."""
+        if batch and all(isinstance(item, Mapping) for item in batch):
+            return True
+        if not batch or not all(isinstance(item, list | tuple) and item for item in batch):
+            return False
+        shape = shape_of(batch[0])
+        if shape is not None and (
+            len(shape) != self.ndim + 1 or isinstance(batch[0], list) or isinstance(batch, tuple)
+        ):
+            return False
+        axes = {tuple(len(shape_of(part) or ()) for part in item) for item in batch}
+        return len(axes) == 1 and self.ndim in axes.pop()
+
+    def _has_fields(self, batch: Any) -> bool:
+        if not isinstance(batch, list | tuple) or not batch:
+            return isinstance(batch, Mapping)
+        if self.key is not None or hasattr(batch, "_fields"):
+            return True
+        shape = shape_of(batch)
+        if shape is None:
+            # Mostly rows of one shape: a list of rows, of which some are missing or ragged.
+            shapes = [shape_of(item) for item in batch]
+            rows = [found for found in shapes if found and len(found) == self.ndim]
+            return len(batch) < 4 or len(rows) <= len(batch) / 2 or self.collated
+        if len(shape) <= self.ndim and not self.collated:
+            return False
+        if len(shape) > self.ndim + 1 or (self.samples and isinstance(batch, tuple)):
+            return True
+        arrays = [item for item in batch if hasattr(item, "shape")]
+        return len(set(map(_holds_integers, arrays))) > 1
+
+    def _choose(self, batch: Any) -> Any:
+        """Return the field that holds the rows."""
+        if hasattr(batch, "_asdict") and isinstance(self.key, str):
+            batch = batch._asdict()
+        named = isinstance(batch, Mapping)
+        fields = dict(batch if named else enumerate(batch))
+        if self.key is not None:
+            if self.key not in fields:
+                raise self._refuse(batch, f"it has no entry {self.key!r}")
+            return fields[self.key]
+        shapes = self._candidates(fields)
+        keys = [key for key in shapes if shapes[key][-1] > 1] or list(shapes)
+        floats = [key for key in keys if not _holds_integers(fields[key])]
+        if named:
+            keys = floats or keys
+        elif len(keys) > 1 and keys[0] == 0:
+            # (x, y) and (view, view), unless the first may be ids or all may be blocks of rows.
+            ids = floats and floats[0] != 0 and getattr(batch[0], "itemsize", 8) > 1
+            alike = all(shape[-self.ndim :] == shapes[0][-self.ndim :] for shape in shapes.values())
+            paired = isinstance(batch, tuple) and len(keys) == 2 and shapes[0] == shapes[keys[1]]
+            if not ids and (not alike or paired or self.collated):
+                keys = [0]
+        if len(keys) == 1:
+            return fields[keys[0]]
+        why = f"any of {keys} could be the rows" if keys else "no entry can be the rows"
+        raise self._refuse(batch, why + "; name one with torchmix.data.Keyed(loader, key)")
+
+    def _candidates(self, fields: dict[Any, Any]) -> dict[Any, tuple[int, ...]]:
+        """Return the shapes of the fields that could be a block of rows, or a sample's row."""
+        shapes = {key: shape_of(value) or () for key, value in fields.items()}
+        found = {key: shape for key, shape in shapes.items() if len(shape) == self.ndim + 1}
+        if self.batch_size is not None:
+            return found
+        # A field as long as a block of rows, or as any other field of a batch, holds labels.
+        lengths = {key: shape[0] for key, shape in found.items()}
+        if not self.samples:
+            lengths |= {
+                k: len(v) for k, v in fields.items() if shapes[k] or isinstance(v, list | tuple)
+            }
+        for key, shape in shapes.items():
+            if len(shape) == self.ndim and all(
+                n != shape[0] for k, n in lengths.items() if k != key
+            ):
+                found[key] = shape
+        found = {key: found[key] for key in fields if key in found}
+        return found

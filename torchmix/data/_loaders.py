@@ -1,0 +1,132 @@
+"""Loaders, datasets and lists of batches, read once into a temporary file."""
+
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+
+from .._core.aliases import Data
+from .._core.arguments import warn
+from ._arrays import array_source
+from ._batch_forms import BatchReader, Key, describe, shape_of
+from ._sources import Source
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A loader or dataset, with the entry of each batch or sample that holds the rows.
+
+    Args:
+        loader: gives dicts or tuples.
+        key: the name of the entry, or its position.
+
+    >>> from torchmix import SphericalKMeans
+    >>> batches = [{"image": torch.eye(4), "text": torch.eye(4, 2) + 1}]
+    >>> SphericalKMeans(2).fit(Keyed(batches, "text")).n_features_in_
+    2
+    """
+
+    loader: Iterable[Any] | Dataset[Any]
+    key: str | int
+
+    def __iter__(self) -> Iterator[Any]:
+        return (item[self.key] for item in _items(self.loader))
+
+
+def _is_indexed(loader: object) -> bool:
+    """Tell whether it is a map-style dataset, which need not end at its length of itself."""
+    if isinstance(loader, IterableDataset | DataLoader | Mapping) or not isinstance(loader, Sized):
+        return False
+    return hasattr(loader, "__getitem__") and (
+        isinstance(loader, Dataset) or not isinstance(loader, Iterable)
+    )
+
+
+def _items(loader: Any) -> Iterator[Any]:
+    return (loader[i] for i in range(len(loader))) if _is_indexed(loader) else iter(loader)
+
+
+def _reader(loader: object, ndim: int, key: Key) -> BatchReader:
+    if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
+        return BatchReader(ndim, key, samples=_is_indexed(loader))
+    size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", sys.maxsize)
+    return BatchReader(ndim, key, size, collated=loader.collate_fn is default_collate)
+
+
+def _warn_of_lost_rows(loader: object, count: int) -> None:
+    if not isinstance(loader, DataLoader) or loader.batch_size is None:
+        return
+    if isinstance(loader.sampler, Sized) and count < len(loader.sampler):
+        cause = "drop_last=True" if loader.drop_last else "its collate_fn"
+        warn(f"the loader gave {count} of its {len(loader.sampler)} rows, because of {cause}")
+
+
+def _spool(loader: Any, ndim: int, key: Key = None) -> Source:
+    """Read a loader once. That fixes the order of one that shuffles, and lets rows be reread."""
+    reader, first, count = _reader(loader, ndim, key), None, 0
+    with tempfile.TemporaryFile() as file:
+        for batch in _items(loader):
+            for rows in reader.blocks(batch):
+                try:
+                    part = array_source(rows)
+                except ValueError as error:
+                    raise ValueError(
+                        f"after {count} rows the loader gave a {describe(batch)}: {error}"
+                    ) from None
+                if part.sparse:
+                    raise ValueError("a loader must give dense batches; stack sparse ones instead")
+                if part.holds_long_integers:
+                    part.dtype = torch.float64
+                block = part.read(slice(None), torch.device("cpu"))
+                block = block.unsqueeze(0) if block.ndim == ndim else block
+                if first is None:
+                    first, home, names = block[:0].clone(), part.home, part.names
+                if block.shape[1:] != first.shape[1:]:
+                    raise ValueError(
+                        f"expected every batch to have rows of shape {list(first.shape[1:])}, "
+                        f"got a {describe(batch)} after {count} rows"
+                    )
+                if names and part.names and part.names != names:
+                    raise ValueError(
+                        f"expected the columns {names} in every batch, got {part.names}"
+                    )
+                file.write(block.to(first.dtype).numpy().tobytes())
+                count += len(block)
+        _warn_of_lost_rows(loader, count)
+        if first is None or count * first.shape[1:].numel() == 0:
+            return Source(np.empty((0,) * (ndim + 1), np.float32))
+        file.flush()
+        array = np.memmap(file, first.numpy().dtype, "r", shape=(count, *first.shape[1:]))
+        return Source(array, home, names)
+
+
+def _is_batch(item: object, ndim: int) -> bool:
+    """Tell whether an item of a list is more than one row: a block of them, or several fields."""
+    if not isinstance(item, list | tuple):
+        return isinstance(item, Mapping) or len(shape_of(item) or ()) > ndim
+    ends = (*item[:2], *item[-1:])
+    return any(isinstance(part, Mapping) or len(shape_of(part) or ()) >= ndim for part in ends)
+
+
+def as_source(x: Data | Source, ndim: int) -> Source:
+    """Wrap data in any form, whose rows have ``ndim`` axes each."""
+    if isinstance(x, Source):
+        return x
+    if isinstance(x, Keyed):
+        return _spool([x.loader] if isinstance(x.loader, Mapping) else x.loader, ndim, x.key)
+    if isinstance(x, list | tuple):
+        if x and all(scipy.sparse.issparse(item) for item in x):
+            return array_source(scipy.sparse.vstack(x))
+        return _spool(x, ndim) if any(_is_batch(item, ndim) for item in x) else array_source(x)
+    in_memory = hasattr(x, "__array__") or isinstance(x, str | bytes | Mapping)
+    if not (in_memory or scipy.sparse.issparse(x)) and (
+        isinstance(x, Iterable | Dataset) or _is_indexed(x)
+    ):
+        return _spool(x, ndim)
+    return array_source(x)

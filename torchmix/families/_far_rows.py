@@ -1,0 +1,56 @@
+"""Finding the few rows so far out that they would set the scale of every prior and floor."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..data import Rows
+
+_SAMPLE = 256
+# A deviation is far at this multiple of the one that nine rows in ten stay within...
+_FAR = 20.0
+# ...or at this multiple of the median one, which a large share of stand-in values can't move.
+_VERY_FAR = 1000.0
+
+
+def _sample(rows: Rows) -> Tensor:
+    """Return rows from all over the data, the same on every rank."""
+    if rows.count <= _SAMPLE:
+        return rows.take(rows.arange(rows.count))
+    # Steps of the golden ratio can't fall in with any period in the order of the rows.
+    return rows.take((rows.arange(_SAMPLE).double() * 0.6180339887498949 % 1 * rows.count).long())
+
+
+def _limits(deviations: Tensor) -> Tensor:
+    """Return how large each column of [n, F] may be; deviations of 0 say nothing of the scale."""
+    levels = torch.arange(0.5, 1, 0.4, dtype=deviations.dtype, device=deviations.device)
+    moved = deviations.where(deviations > 0, math.nan)
+    median, most = moved.nanquantile(levels, 0, interpolation="lower").nan_to_num(nan=math.inf)
+    return torch.minimum(_FAR * most, _VERY_FAR * median)
+
+
+def without_far_rows(
+    rows: Rows, features: Callable[[Tensor], Tensor] = lambda x: x, diameter: float = math.inf
+) -> Rows:
+    """Return ``rows`` with no weight on those whose features lie far from the others'."""
+    if rows.like.is_sparse:
+        return rows
+    sample = features(_sample(rows)).double()
+    centre = sample.median(0).values
+    limit = float(_limits((sample - centre).norm(dim=1, keepdim=True)))
+    if limit >= diameter:
+        return rows
+    near = rows.collect(lambda _, x: (features(x) - centre).norm(dim=1) <= limit)
+    return rows if rows.team.sum((~near).sum()) == 0 else rows.reweighted(rows.weights() * near)
+
+
+def without_far_values(rows: Rows) -> Rows:
+    """Return flat ``rows`` in which a column's far values have become its median."""
+    sample = _sample(rows).double()
+    centre = sample.median(0).values
+    limits = _limits((sample - centre).abs())
+    if rows.sum(lambda _, x: ((x - centre).abs() > limits).sum()) == 0:
+        return rows
+    return rows.map(lambda x: torch.where((x - centre).abs() > limits, centre, x))
