@@ -31,14 +31,12 @@ ALGORITHMS = {
 
 
 def predictive(model, x):
-    """The mean of the draws' densities; a new cluster adds nothing at these rows."""
-    each = [
-        (draw.model.module(draw.params).log_prob(x.double()[:, None]) + draw.sizes.log()).logsumexp(
-            1
-        )
-        - (draw.sizes.sum() + draw.alpha).log()
-        for draw in model._draws
-    ]
+    """The mean of the draws' densities, each with its chance of a new cluster."""
+    each, encoded = [], model._encode(x)[1].read(slice(None))
+    for draw in model._draws:
+        known = draw.model.module(draw.params).log_prob(x.double()[:, None]) + draw.sizes.log()
+        new = draw.model.log_prior_predictive(encoded) + draw.alpha.log()
+        each.append(known.logsumexp(1).logaddexp(new) - (draw.sizes.sum() + draw.alpha).log())
     return torch.stack(each).logsumexp(0) - math.log(len(each))
 
 
@@ -61,9 +59,8 @@ def test_every_family_works_in_every_algorithm(family, algorithm, dim, device):
     module = model.model_.log_prob(x)
     expected = predictive(model, x) if model._draws else module
     assert (expected - density).abs().max() < 2e-3
-    if model._draws:  # The mode fits the rows better than draws do, by less than its parameters.
-        free = model.n_clusters_ * (model._model.n_parameters + 1)
-        assert -3 < (module - density).sum() < free
+    # On these rows the mode and the draws differ by under half a nat for each parameter.
+    assert (module - density).sum().abs() < model.n_clusters_ * (model._model.n_parameters + 1) / 2
     module.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.model_.parameters())
     assert all(len(values) and np.isfinite(values).all() for values in model.trace_.values())
