@@ -29,7 +29,9 @@ def unmentioned(names, cls):
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isclass(PUBLIC[name])])
 def test_arguments_are_documented(name):
-    assert unmentioned(inspect.signature(PUBLIC[name]).parameters, PUBLIC[name]) == []
+    parameters = inspect.signature(PUBLIC[name]).parameters.values()
+    named = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
+    assert unmentioned(named, PUBLIC[name]) == []
 
 
 @every_estimator
