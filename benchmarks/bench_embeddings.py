@@ -1,15 +1,17 @@
-"""EmbeddingClustering against EVoC, UMAP + HDBSCAN and k-means."""
+"""EmbeddingClustering against its peers."""
 
 import itertools
+import tempfile
 
 import numpy as np
+from numpy.lib.format import open_memmap
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
 from torchmix import EmbeddingClustering
 
 from . import embedding_sets as sets
-from .common import PeakMemory, benchmark, host, show
+from .common import PeakMemory, benchmark, means, show
 
 SEEDS = range(3)
 
@@ -27,48 +29,60 @@ def scores(y, labels):
 
 @benchmark
 def embeddings(setting):
-    """Quality on seven real sets over three seeds, stability, and time against EVoC."""
-    methods = {
-        "torchmix": ours(setting),
-        "EVoC": sets.evoc,
-        "UMAP + HDBSCAN": sets.umap_hdbscan,
-        "k-means, told K": sets.kmeans_told_k,
-    }
-    data = {name: sets.load(setting, name) for name in sets.ALL}
-    for method, cluster in methods.items():
-        table = {
-            name: np.mean([scores(y, cluster(x, y, seed)) for seed in SEEDS], 0)
-            for name, (x, y) in data.items()
-        }
-        for name, row in table.items():
-            show(f"{method}, {name}", AMI=row[0], ARI=row[1], K=round(row[2]))
-        mean = np.mean([table[name] for name in sets.SIX], 0)
-        show(
-            f"{method}, MEAN OF SIX",
-            "AMI >= 0.71, ARI >= 0.57" if method == "torchmix" else None,
-            AMI=mean[0],
-            ARI=mean[1],
-        )
-
-    agreement = {}
-    for name, (x, y) in data.items():
+    """Quality on fifteen real sets and on 300 rows of each, and agreement between runs."""
+    cluster, table = ours(setting), []
+    for name in sets.ALL:
+        x, y = sets.load(setting, name)
         orders = [np.random.default_rng(seed).permutation(len(x)) for seed in SEEDS]
-        runs = [
-            methods["torchmix"](x[order], y, seed)[order.argsort()]
-            for seed, order in enumerate(orders)
-        ]
-        agreement[name] = np.mean([ari(a, b) for a, b in itertools.combinations(runs, 2)])
-    show(
-        "agreement across seeds and orders",
-        "mean ARI >= 0.8",
-        mean=np.mean(list(agreement.values())),
-        least=min(agreement.values()),
-    )
-    x, y = data["stackoverflow_minilm"]
-    times = setting.race(
-        lambda: methods["torchmix"](x, y, 0), lambda: sets.evoc(x, y, 0), repeats=5
-    )
-    show("time on stackoverflow / EVoC's", "<= 3", ratio=times[0] / times[1], s=times[0])
+        runs = [cluster(x[order], y, seed)[order.argsort()] for seed, order in enumerate(orders)]
+        few = [sets.shuffled(x, y, seed, 300) for seed in SEEDS]
+        row = np.mean([scores(y, labels) for labels in runs], 0)
+        table.append(
+            {
+                "AMI": row[0],
+                "ARI": row[1],
+                "K": row[2],
+                "ARI_of_300": np.mean([ari(y, cluster(x, y, 0)) for x, y in few]),
+                "agreement": np.mean([ari(a, b) for a, b in itertools.combinations(runs, 2)]),
+            }
+        )
+        show(name, **table[-1])
+    show("mean", "0.76, 0.61, 0.47 of 300, agreement 0.9", **means(table))
+
+
+@benchmark
+def embedding_peers(setting):
+    """The peers on those sets, with one seed; ours after UMAP, and told K."""
+    table = {}
+    for name in sets.ALL:
+        x, y = sets.load(setting, name)
+        low, pairs = sets.umap(x, 0), sets.neighbour_pairs(x)
+        found = {
+            "EVoC": sets.evoc(x, y, 0),
+            "UMAP + HDBSCAN": sets.hdbscan(x, low),
+            "Leiden": sets.leiden(pairs, 0),
+            "Infomap": sets.infomap(pairs, 0),
+            "k-means, told K": sets.kmeans_told_k(x, y, 0),
+            "UMAP + torchmix": ours(setting)(low, y, 0),
+            "torchmix, told K": EmbeddingClustering(y.max() + 1, random_state=0).fit_predict(x),
+        }
+        for method, labels in found.items():
+            row = dict(zip(("AMI", "ARI", "K"), scores(y, labels), strict=True))
+            table.setdefault(method, []).append(row)
+            show(f"{name}, {method}", **row)
+    for method, rows in table.items():
+        show(f"mean, {method}", **means(rows))
+
+
+@benchmark
+def embedding_speed(setting):
+    """Time against a warmed-up EVoC."""
+    from evoc import EVoC
+
+    for name in ("stackoverflow_minilm", "crisis_wordllama"):
+        x, y = sets.load(setting, name)
+        times = setting.race(lambda: ours(setting)(x, y, None), lambda: EVoC().fit(x), repeats=5)
+        show(name, "<= 1.5", ratio=times[0] / times[1], s=times[0])
 
 
 @benchmark
@@ -95,20 +109,20 @@ def embedding_variants(setting):
 
 @benchmark
 def embedding_scale(setting):
-    """Time and memory from 100,000 to 1,000,000 rows of 128 dimensions."""
-    times = []
-    for rows in (100_000, 1_000_000):
-        x, labels = setting.clusters(rows, 128, 100)
-        x *= 3  # Rows that aren't unit vectors cost a normalised copy.
-        with PeakMemory(setting.device) as memory:
-            seconds, model = setting.time(lambda: EmbeddingClustering(random_state=0).fit(x))
-        times.append(seconds)
+    """Time and memory on memory maps of 128 dimensions, with up to 20,000 clusters."""
+    for rows, count in ((1_000_000, 100), (100_000, 5000), (1_000_000, 20_000)):
+        with tempfile.TemporaryDirectory() as folder:
+            x = open_memmap(f"{folder}/rows.npy", "w+", np.float32, (rows, 128))
+            made, labels = setting.clusters(rows, 128, count, noise=0.8)
+            x[:] = made.cpu().numpy()
+            del made
+            with PeakMemory(setting.device) as memory:
+                seconds, found = setting.time(lambda: ours(setting)(x, None, 0))
         show(
-            f"{rows:,} rows",
-            "< 2000 MB",
+            f"{count:,} clusters in {rows:,} rows",
+            "ARI >= 0.95, < 4000 MB",
             s=seconds,
             MB=round(memory.megabytes),
-            K=model.n_clusters_,
-            ARI=ari(labels, host(model.labels_)),
+            K=int(found.max()) + 1,
+            ARI=ari(labels, found),
         )
-    show("time at ten times the rows", "<= 15", ratio=times[1] / times[0])

@@ -90,5 +90,9 @@ def show(label, target=None, **figures):
     print(f"{label:44} {text}" + (f"   (target: {target})" if target else ""), flush=True)
 
 
+def means(rows):
+    return {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
+
+
 def host(x):
     return x.cpu().numpy() if isinstance(x, torch.Tensor) else x

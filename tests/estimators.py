@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 import torchmix
+from torchmix._core.vectors import unit
 from torchmix.families import GaussianFamily, TangentGaussianFamily, WatsonFamily
 from torchmix.manifolds import expm
 
@@ -50,6 +51,16 @@ def clusters(name, size=120, count=3, dim=8, seed=0):
         x = np.eye(dim)[y] + rng.uniform(-1, 1, (size, 1)) * np.eye(dim)[y + count]
         return (x + 0.05 * rng.normal(size=x.shape)).astype(np.float32), y
     return (np.eye(dim)[y] + 0.05 * rng.normal(size=(size, dim))).astype(np.float32), y
+
+
+def topics(sizes, dim, cosine):
+    """Return shuffled round clusters whose rows have about this cosine, and their labels."""
+    y = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    y = y[torch.randperm(len(y))]
+    centres = unit(torch.randn(len(sizes), dim))
+    return unit(
+        cosine**0.5 * centres[y] + ((1 - cosine) / dim) ** 0.5 * torch.randn(len(y), dim)
+    ), y
 
 
 def same_clusters(a, b):

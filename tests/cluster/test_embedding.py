@@ -6,11 +6,15 @@ import torch
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, roc_auc_score
 
-from tests.estimators import same_clusters
+from tests.estimators import same_clusters, topics
+from tests.guards import device_guard
 from torchmix import EmbeddingClustering
 from torchmix._core.vectors import unit
-from torchmix._inference.graph.neighbours import neighbour_graph
-from torchmix._inference.graph.tree import link
+from torchmix._inference.embeddings import sample
+
+
+def fit(x, **settings):
+    return EmbeddingClustering(random_state=0, **settings).fit(x)
 
 
 def blobs(sizes, dim, noise):
@@ -67,7 +71,7 @@ def test_levels_nest_and_match_n_clusters(digits):
     x, _, model = digits
     assert model.n_clusters_ in model.levels_ and len(model.levels_) > 1
     np.testing.assert_array_equal(model.cut(model.n_clusters_), model.labels_)
-    for coarse, fine in itertools.pairwise([1, 2, 10, model.n_clusters_, 60]):
+    for coarse, fine in itertools.pairwise(sorted({1, 2, 10, model.n_clusters_, 60})):
         assert (
             len(set(model.cut(fine)))
             == len(set(zip(model.cut(coarse), model.cut(fine), strict=True)))
@@ -92,7 +96,12 @@ def test_it_is_a_generative_model(digits):
             [np.bincount(y[model.labels_ == k]).argmax() for k in range(model.n_clusters_)]
         )[model.labels_]
     )
-    assert roc_auc_score(wrong, -shares.max(1)) > 0.8
+    assert roc_auc_score(wrong, -model.probabilities_) > 0.75
+    rows = unit(torch.from_numpy(x))
+    theirs = model.labels_[(rows @ rows.T).topk(6).indices[:, 1:]]
+    agreed = (theirs == model.labels_[:, None]).mean(1)
+    assert shares.max(1).mean() == pytest.approx(agreed.mean(), abs=0.04)
+    assert roc_auc_score(agreed < 0.7, -shares.max(1)) > 0.85
     scrambled = np.random.default_rng(0).permuted(x, axis=0)
     assert (
         roc_auc_score(np.repeat([1, 0], len(x)), model.score_samples(np.vstack([x, scrambled])))
@@ -113,44 +122,102 @@ def test_clusters_have_sizes_and_typical_rows(digits):
         assert cosines[rows[0], k] == pytest.approx(cosines[model.labels_ == k, k].max())
 
 
-@pytest.mark.parametrize("batch", [600, 40])
-@pytest.mark.parametrize("max_rows", [300, 20_000])
-def test_partial_fit_keeps_ids_and_opens_new_ones(batch, max_rows):
-    x, y = blobs([200] * 5, 32, 0.5)
-    order = torch.randperm(len(y))
-    first = torch.cat([(y == k).nonzero()[:130, 0] for k in range(3)])
-    model = EmbeddingClustering(max_rows=max_rows, random_state=0).partial_fit(x[first])
-    before = model.labels_
-    for part in order[~torch.isin(order, first)].split(batch):
-        assert len(model.partial_fit(x[part]).labels_) == len(part)
-    assert torch.equal(model.predict(x[first]), before)
-    assert same_clusters(model.predict(x), y)
-    assert model.cluster_sizes_.sum() == 1000
+@pytest.mark.parametrize("sizes", [[5] * 4, [5] * 10, [5, 2], [3] * 100, [2] * 30 + [1] * 20])
+def test_a_few_rows_to_a_cluster(sizes):
+    x, y = topics(sizes, 256, 0.8)
+    assert same_clusters(fit(x).labels_, y)
 
 
-def test_partial_fit_finds_new_digits_and_no_others(digits):
-    x, y, _ = digits
-    old, even = y < 7, np.arange(len(y)) % 2 == 0
-    model = EmbeddingClustering(random_state=0).fit(x[old & even])
-    count, before = model.n_clusters_, model.labels_
-    assert (model.partial_fit(x[old & ~even]).labels_ < count).mean() > 0.95
-    assert (model.partial_fit(x[~old]).labels_ >= count).mean() > 0.8
-    assert (model.predict(x[old & even]) == before).mean() > 0.95
+def test_singletons_among_identities_stay_single():
+    x, y = topics([1] * 60 + [3, 5, 8, 20] * 20, 128, 0.7)
+    assert same_clusters(fit(x).labels_, y)
 
 
-def test_neighbours_are_those_of_a_full_search():
-    z = unit(blobs([300] * 4, 6, 0.8)[0])
-    graph = neighbour_graph(z, z[torch.randperm(len(z))[:50]])
-    exact = (z @ z.T).fill_diagonal_(-2).topk(10).indices
-    assert (graph.neighbours[:, :, None] == exact[:, None]).any(2).float().mean() > 0.98
+@pytest.mark.parametrize("size", [1, 2, 3, 10])
+@pytest.mark.parametrize("dim", [2, 4096])
+def test_the_smallest_tables(size, dim):
+    x = topics([size], dim, 0.9)[0]
+    model = fit(x)
+    assert torch.equal(model.predict(x), model.labels_)
+    for values in (model.predict_proba(x), model.score_samples(x), model.typicality(x)):
+        assert values.isfinite().all()
+    assert model.partial_fit(-x).cluster_sizes_.sum() == 2 * size
 
 
-def test_tree_scores_match_a_direct_computation():
-    links = torch.rand(12, 12, dtype=torch.float64) ** 6
-    links = (links + links.T) / (2 * links.sum())
-    tree = link(links, unit(torch.randn(12, 3, dtype=torch.float64)))
-    for count in range(1, 13):
-        member = torch.nn.functional.one_hot(tree.cut(count)).double()
-        joint = member.T @ links @ member
-        expected = (joint * (joint / joint.sum(0).outer(joint.sum(0))).log()).sum()
-        assert tree.information[count - 1].item() == pytest.approx(expected.item(), abs=1e-7)
+@pytest.mark.parametrize("jitter", [0, 1e-4, 0.1])
+def test_near_copies_count_as_copies(jitter):
+    x, y = topics([40] * 5, 128, 0.5)
+    x = x.repeat(5, 1) + jitter * unit(torch.randn(1000, 128))
+    assert same_clusters(fit(x).labels_, y.repeat(5))
+
+
+def test_a_stock_phrase_is_a_cluster_and_a_noisy_column_is_none():
+    x, y = topics([100] * 5 + [1], 256, 0.45)
+    stock = (y == 5).nonzero()[0].repeat(200)
+    assert same_clusters(fit(torch.cat([x, x[stock]])).labels_, torch.cat([y, y[stock]]))
+    x[:, 3] = torch.randn(len(x))
+    assert adjusted_rand_score(y, fit(x).labels_) > 0.95
+
+
+@pytest.mark.parametrize("count", [1, 2, 37, 119, 120])
+def test_any_number_of_clusters_up_to_the_distinct_rows(count):
+    x = topics([40] * 3, 16, 0.8)[0].repeat(2, 1)
+    model = fit(x, n_clusters=count)
+    assert len(model.labels_.unique()) == model.n_clusters_ == count
+    assert torch.equal(model.predict(x), model.labels_)
+    with pytest.raises(ValueError, match="at most 120"):
+        fit(x, n_clusters=121)
+
+
+@pytest.mark.parametrize("sizes", [[5000, 5000, 8], [12] * 700], ids=["rare", "many"])
+def test_no_cluster_is_lost_to_sampling(sizes, monkeypatch):
+    monkeypatch.setattr(sample, "ORDINARY_ROWS", 1024)
+    x, y = topics(sizes, 64, 0.8)
+    assert same_clusters(fit(x).labels_, y)
+
+
+def test_max_rows_caps_the_rows_that_are_kept():
+    x, y = topics([1000] * 3, 16, 0.9)
+    model = fit(x, max_rows=200)
+    assert len(model._sample) <= 200 and same_clusters(model.labels_, y)
+
+
+def test_new_rows_at_any_level(digits):
+    x, _, model = digits
+    for count in (3, 40):
+        np.testing.assert_array_equal(model.predict(x, n_clusters=count), model.cut(count))
+        shares = model.predict_proba(x, n_clusters=count)
+        assert shares.shape == (len(x), count)
+        np.testing.assert_array_equal(shares.argmax(1), model.cut(count))
+
+
+def test_strays_are_weak_members_with_even_probabilities():
+    x = topics([100] * 5 + [1] * 3, 256, 0.5)
+    model, stray = fit(x[0]), x[1] >= 5
+    assert model.probabilities_[stray].max() < 0.1 < 0.8 < model.probabilities_[~stray].median()
+    assert model.predict_proba(torch.randn(100, 256)).max() < 0.3
+    assert model.predict_proba(x[0]).amax(1).median() > 0.99
+
+
+@pytest.mark.parametrize(("dim", "copies"), [(3, 1), (256, 1), (64, 3)])
+def test_the_typicality_of_ordinary_new_rows_is_uniform(dim, copies):
+    x = topics([500] * 4, dim, 0.6)[0]
+    x = x.repeat(copies, 1)[torch.randperm(copies * len(x))]
+    old, new = x.chunk(2)
+    model = fit(old)
+    typicality = model.typicality(new)
+    for level in (0.05, 0.5):
+        error = (level * (1 - level) * 2 / 1000) ** 0.5
+        assert abs((typicality < level).double().mean() - level) < 4 * error
+    if dim > 3:
+        assert model.typicality(torch.randn(50, dim)).max() < 0.01
+
+
+def test_every_path_follows_the_device(device):
+    x, y = (v.to(device) for v in topics([1300] * 4 + [300], 16, 0.9))
+    known = y.where((y == 1) & (torch.arange(len(y), device=device) % 9 == 0), -1)
+    with device_guard():
+        model = EmbeddingClustering(random_state=0).fit(x[y < 4], known=known[y < 4])
+        model.partial_fit(x[y == 4]).typicality(x[:9])
+        labels = model.predict(x)
+    assert same_clusters(labels, y)

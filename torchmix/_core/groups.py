@@ -29,6 +29,27 @@ def count_labels(labels: Tensor, count: int) -> Tensor:
     return tally(labels, torch.ones_like(labels), count)
 
 
+def renumber(labels: Tensor) -> tuple[Tensor, int]:
+    """Return labels counted from 0 in the same order with no gaps, and how many there are."""
+    distinct, labels = labels.unique(return_inverse=True)
+    return labels, len(distinct)
+
+
+def rank_in_group(labels: Tensor) -> Tensor:
+    """Return, for each row, how many earlier rows have its label."""
+    ordered, order = labels.sort(stable=True)
+    rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(ordered, ordered)
+    return torch.empty_like(rank).scatter_(0, order, rank)
+
+
+def majority(labels: Tensor, other: Tensor) -> Tensor:
+    """Return, for each label, the value of ``other`` that most of its rows have."""
+    span = other.max() + 1
+    pairs, rows = (labels * span + other).unique(return_counts=True)
+    best = labels.new_zeros(int(labels.max()) + 1)
+    return best.scatter_reduce_(0, pairs // span, rows * span + pairs % span, "amax") % span
+
+
 def similarities(x: Tensor, centres: Tensor) -> Tensor:
     """Return the inner products [n, K] of rows with centres."""
     return x @ centres.to(x.dtype).mT
@@ -77,6 +98,13 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
             order, flat, starts, mode="sum", per_sample_weights=shares
         )
     return total.double().reshape(count, *x.shape[1:])
+
+
+def group_means(x: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return each label's mean row [count, D] and number of rows, in the rows' dtype."""
+    sizes = count_labels(labels, count)
+    means = group_sum(x, labels, None, count) / sizes.clamp_min(1)[:, None]
+    return means.to(x.dtype), sizes.to(x.dtype)
 
 
 def soft_sum(x: Tensor, shares: Tensor) -> Tensor:

@@ -38,3 +38,28 @@ def sparse_rows(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tens
     return torch.sparse_coo_tensor(
         indices, values, shape, device=values.device, check_invariants=False, is_coalesced=True
     )
+
+
+def highest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return ``values.topk(count)`` for a matrix, several times sooner if its rows are long.
+
+    The answer lies in the ``count`` blocks with the highest maxima, which are quick to find.
+    """
+    size, width = values.shape
+    depth = int((width / count) ** 0.5) // 2
+    if depth < 2:
+        return values.topk(count)
+    # A block is one column of the row, folded ``depth`` times; those left over are all examined.
+    blocks = width // depth
+    best = values[:, : depth * blocks].view(size, depth, blocks).amax(1).topk(count, sorted=False)
+    columns = torch.arange(width, device=values.device)
+    chosen = (best.indices[:, None] + columns[: depth * blocks : blocks, None]).flatten(1)
+    chosen = torch.cat([chosen, columns[depth * blocks :].expand(size, -1)], 1)
+    top, position = values.gather(1, chosen).topk(count)
+    return top, chosen.gather(1, position)
+
+
+def median_and_deviation(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a centre and a standard deviation that outliers and NaN don't move."""
+    median = values.nanmedian()
+    return median, 1.4826 * (values - median).abs().nanmedian()

@@ -9,66 +9,65 @@ from torch import Tensor
 
 from .. import nn
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
-from .._core.arguments import check_integer
-from .._core.draws import uniform_like
-from .._core.groups import count_labels, group_sum, paired_dot, tally
+from .._core.arguments import check_integer, warn
+from .._core.groups import count_labels, tally
 from .._core.precision import numerical
 from .._core.vectors import direction
-from .._estimator.base import Clusterer, check_enough_rows
+from .._estimator.base import Clusterer, check_enough_rows, check_probabilities
 from .._estimator.centres import vmf_mixture
 from .._estimator.mixture import mixture_module
 from .._inference.centres.sums import sums
-from .._inference.context import FitContext
-from .._inference.copies import distinct
-from .._inference.graph.atlas import Atlas, build_atlas, open_new_topics
-from .._inference.graph.topics import find_topics, price
+from .._inference.embeddings import stream
+from .._inference.embeddings.fitting import (
+    Found,
+    Request,
+    cluster_again,
+    cluster_classes,
+    cluster_rows,
+    level_of,
+    take_sample,
+)
+from .._inference.embeddings.lineage import Lineage, carry_sizes, hand_down_ids
+from .._inference.embeddings.novelty import add_topics, has_drifted, has_new_topic
+from .._inference.embeddings.sample import ORDINARY_ROWS, Sample
+from .._inference.embeddings.typicality import ordinary_remoteness, remoteness, typicality
+from .._inference.graph.atlas import Atlas
 from .._inference.passes import log_density
 from .._inference.run import progress_bar
+from .._storage.migrations import migration
 from .._storage.registry import storable
-from ..data import Batch, Directions, Rows, Table, export
-from ..families import Family, VMFFamily
+from ..data import Directions, Rows, Table, export, first_few, read_classes
+from ..families import Family
+from ._embedding_upgrade import with_classes_and_lineage
 
 _SPACE = Directions()
-_EXEMPLARS = 10
-# The prices of entropy, relative to the chosen one, whose best levels are offered too.
-_OTHER_PRICES = (1.2, 1.1, 1.0, 0.92, 0.85)
-
-
-class _Sample(Batch):
-    x: Tensor  # [M, D], distinct unit rows
-    weight: Tensor  # [M], with that of each row's copies
-    key: Tensor  # [M]; the highest stay when samples are pooled
-    position: Tensor  # [M], among all rows so far
-    label: Tensor  # [M]
-    founder: Tensor  # [M], whether the row was there when its cluster opened
-
-
-def _by_size(labels: Tensor, weight: Tensor) -> Tensor:
-    """Renumber labels from the one with the most weight."""
-    sizes = tally(labels, weight, int(labels.max()) + 1)
-    return sizes.argsort(descending=True, stable=True).argsort()[labels]
+migration("EmbeddingClustering", 1)(with_classes_and_lineage)
 
 
 @storable("EmbeddingClustering")
 class EmbeddingClustering(Clusterer):
     """Finds the clusters in embeddings, of any shape and number, and gives every row one.
 
-    A fine vMF mixture is fitted, its components are joined into a tree by the nearest-neighbour
-    links between them, and the tree is cut where neighbours best predict each other's cluster.
+    The rows' neighbour graph is partitioned at many resolutions, and each part of the data takes
+    the one at which its clusters stand apart best. A fine vMF mixture then describes the result.
 
     Args:
         n_clusters: the level to cut at, or None to choose it from the data.
-        max_rows: the tree is built on a sample of at most this many rows, which the estimator
-            keeps for :meth:`partial_fit`. A cluster needs about ten of them to be found.
+        max_rows: a cap on the rows that are clustered, and kept in the estimator. By default it
+            takes all of 65,536, and of more rows enough that no cluster is left out.
         random_state: a seed or a generator, or None for a fresh seed.
         device: where to compute; by default, where the data is.
         progress: whether to show a bar; by default, on a terminal.
 
     Attributes:
         labels_: [N], counted from the largest cluster; −1 for an all-zero row.
-        n_clusters_: K.
+        probabilities_: [N], how firmly each row belongs: 1 in a cluster's core, 0 for a stranger.
+        n_clusters_: K. In a stream it counts ids, those of merged clusters included.
         levels_: ``{number of clusters: score}`` for a few good levels; see :meth:`cut`.
         cluster_sizes_, cluster_centers_: each cluster's weight [K] and mean direction [K, D].
+        cluster_classes_: [K], each cluster's known class, or −1 for a discovered one.
+        cluster_parents_: [K], the id that each cluster of a stream split from, or −1.
+        cluster_successors_: [K], the id that each has merged into, or its own.
         exemplars_: K arrays, of the positions of a cluster's most typical rows, best first.
         model_: an :class:`~torchmix.nn.Mixture` of M vMF components.
         component_labels_: [M], each component's cluster.
@@ -80,11 +79,15 @@ class EmbeddingClustering(Clusterer):
     tensor([50., 50., 50.])
     """
 
+    _atlas: Atlas
+    _sample: Sample
+    _mass: Tensor
+
     def __init__(
         self,
         n_clusters: int | None = None,
         *,
-        max_rows: int = 20_000,
+        max_rows: int | None = None,
         random_state: Seed = None,
         device: Device = None,
         progress: bool | None = None,
@@ -95,193 +98,217 @@ class EmbeddingClustering(Clusterer):
         self.device = device
         self.progress = progress
 
-    def _draw_sample(
-        self, table: Table, context: FitContext, index: Tensor | None, before: int
-    ) -> _Sample:
-        """Return a weighted sample of the rows, with keys by which samples can be pooled."""
-        rows = context.rows
-        key = uniform_like(rows.weights(), context.streams.local).log() / rows.weights()
-        chosen = key.topk(min(self.max_rows, len(rows))).indices.sort().values
-        position = chosen
-        for kept in (index, table.kept):
-            position = position if kept is None else kept[position]
-        # Weight has already had its say in which rows of a larger set were chosen.
-        weight = (
-            rows.weights()[chosen] if len(chosen) == len(rows) else torch.ones_like(key[chosen])
-        )
-        return _Sample(
-            x=rows.read(chosen),
-            weight=weight,
-            key=key[chosen],
-            position=position + before,
-            label=torch.zeros_like(chosen),
-            founder=torch.zeros_like(chosen, dtype=torch.bool),
-        )
-
-    def _without_copies(self, sample: _Sample) -> _Sample:
-        first, group = distinct(Rows.of(sample.x))
-        return sample[first].replace(weight=tally(group, sample.weight, len(first)))
+    def _check_settings(self, known: Tensor) -> None:
+        check_integer("n_clusters", self.n_clusters, optional=True)
+        check_integer("max_rows", self.max_rows, 100, optional=True)
+        classes = len(known[known >= 0].unique())
+        for name, room in (("n_clusters", self.n_clusters), ("max_rows", self.max_rows)):
+            needed = classes * (2 if name == "max_rows" else 1)
+            if room is not None and room < needed:
+                raise ValueError(
+                    f"expected {name} of at least {needed} for {classes} known classes, got {room}"
+                )
 
     @numerical
-    def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Find the clusters among the rows of ``x``; ``y`` is ignored."""
-        check_integer("n_clusters", self.n_clusters, optional=True)
-        check_integer("max_rows", self.max_rows, 100)
-        table, context, index = self._read_fit(x, _SPACE, sample_weight)
+    def fit(
+        self,
+        x: Data,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        known: ArrayLike | None = None,
+    ) -> Self:
+        """Find the clusters among the rows of ``x``; ``y`` is ignored.
+
+        ``known`` [N] gives the classes of some rows as integers, and −1 for the others. Each class
+        becomes one cluster, and classes with no example are still discovered.
+        """
+        table, context, _ = self._read_fit(x, _SPACE, sample_weight)
+        classes = read_classes(known, table)
+        self._check_settings(classes)
         check_enough_rows("n_clusters", self.n_clusters or 1, context.rows)
-        with progress_bar(self.progress, total=3, unit=" stages") as bar:
-            sample = self._without_copies(self._draw_sample(table, context, index, 0))
-            rows = Rows.of(sample.x)
-            model = VMFFamily().bind(rows)
-            topics = find_topics(rows, model, context.streams, self.n_clusters or 1)
-            bar.update()
-            atlas = build_atlas(
-                Rows.of(sample.x, sample.weight),
-                model,
-                topics,
-                topics.cluster,
-                False,
-                self.n_clusters or 1,
-            )
-            chosen = int(atlas.owner.max()) + 1
-            if self.n_clusters is not None:
-                atlas = replace(atlas, owner=self._level(atlas, self.n_clusters))
-            bar.update()
-            component = atlas.nearest(table.rows)
-            atlas = replace(
-                atlas,
-                owner=_by_size(
-                    atlas.owner, tally(component, table.rows.weights(), len(atlas.tree))
-                ),
-            )
-            bar.update()
-        sample = sample.replace(label=atlas.owner[atlas.nearest(rows)], founder=~sample.founder)
-        self._seen, self._sizes = 0, rows.zeros(0)
-        self._keep(table, atlas, sample, component, chosen)
+        with progress_bar(self.progress, unit=" stages") as bar:
+            request = Request(self.n_clusters, self.max_rows, context.streams.shared, bar.update)
+            found = cluster_rows(table.rows, classes, request)
+        owner, position = found.atlas.owner, found.sample.position
+        sample = found.sample.replace(
+            position=position if table.kept is None else table.kept[position]
+        )
+        self._seen, self._lineage = 0, Lineage.start(int(owner.max()) + 1, owner.device)
+        self._sizes, self._waiting = table.rows.zeros(len(self._lineage)), 0.0
+        self._keep_clusters(table, replace(found, sample=sample))
+        self._keep_batch(table, found.component, found.distance, classes)
         return self
+
+    def fit_predict(
+        self,
+        x: Data,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        known: ArrayLike | None = None,
+    ) -> Array:
+        """Fit, and return ``labels_``."""
+        return self.fit(x, y, sample_weight, known=known).labels_
 
     @numerical
     def partial_fit(
-        self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
+        self,
+        x: Data,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        known: ArrayLike | None = None,
     ) -> Self:
-        """Add a batch. Old clusters keep their ids, and new topics get the next ones.
+        """Add a batch. Clusters split, merge and appear; an id stays with most of its rows.
 
-        ``labels_`` and :meth:`cut` then describe this batch; sizes and exemplars count all rows
-        so far, in the order given.
+        ``labels_``, ``probabilities_`` and :meth:`cut` then describe this batch; sizes and
+        exemplars count all rows so far, in the order given.
         """
         if not hasattr(self, "_atlas"):
-            return self.fit(x, y, sample_weight)
-        table, context, index = self._context(self._read_new(x, sample_weight), salt=self._seen)
-        batch = self._draw_sample(table, context, index, self._seen)
+            return self.fit(x, y, sample_weight, known=known)
+        table, context, _ = self._context(self._read_new(x, sample_weight), salt=self._seen)
+        rows, generator, kept, atlas = table.rows, context.streams.shared, self._sample, self._atlas
+        classes = read_classes(known, table)
+        self._check_settings(torch.cat([kept.known, classes]))
+        component, distance = atlas.nearest(rows)
+        stray = atlas.familiarity(component, distance) < 0.5
+        room = self.max_rows or max(ORDINARY_ROWS, len(kept))
+        batch = take_sample(rows, classes, room, stray, generator)
+        at = batch.position
         batch = batch.replace(
-            x=batch.x.to(self._sample.x.dtype),
-            label=self._atlas.owner[self._atlas.nearest(Rows.of(batch.x))],
+            position=self._seen + (at if table.kept is None else table.kept[at]),
+            label=atlas.owner[component[at]],
+            stray=stray[at],
         )
-        sample = self._without_copies(self._sample.cat(batch))
-        if len(sample) > self.max_rows:  # Exemplars stay, so that no cluster is forgotten.
-            key = sample.key.masked_fill(self._exemplary(sample, self.n_clusters_)[0], torch.inf)
-            sample = sample[key.topk(self.max_rows).indices.sort().values]
-        rows, model = Rows.of(sample.x), self._atlas.model
-        topics = find_topics(rows, model, context.streams)
-        label, founder = open_new_topics(
-            topics.cluster, sample.label, sample.founder, self.n_clusters_
-        )
-        atlas = build_atlas(Rows.of(sample.x, sample.weight), model, topics, label, lasting=True)
-        sample = sample.replace(label=label, founder=founder)
-        self._keep(table, atlas, sample, atlas.nearest(table.rows), int(label.max()) + 1)
+        sample = stream.pooled(kept, batch, room, generator)
+        corrected = (classes >= 0) & (self._classes()[atlas.owner[component]] != classes)
+        fresh, found = sample.position >= self._seen, None
+        novel = has_new_topic(sample, atlas, generator) or has_drifted(sample, fresh)
+        waiting = self._waiting + stream.backlog(batch, novel)
+        if (
+            corrected.any()
+            or stream.is_overdue(kept, waiting, novel)
+            or (novel and self.n_clusters is not None)
+        ):
+            with progress_bar(self.progress, unit=" stages") as bar:
+                request = Request(self.n_clusters, self.max_rows, generator, bar.update)
+                found, waiting = cluster_again(sample, rows, classes, request), 0
+        elif novel:
+            found = add_topics(sample, fresh | sample.stray, atlas, self._mass, rows, generator)
+            sample = sample.replace(stray=torch.zeros_like(fresh))
+        self._sample, self._waiting = sample, waiting
+        if found is not None:
+            self._keep_clusters(table, self._with_lasting_ids(found))
+            component, distance = found.component, found.distance
+        self._keep_batch(table, component, distance, classes)
         return self
 
-    def _exemplary(self, sample: _Sample, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Return which rows are exemplars, all rows by cluster and typicality, and the centres."""
-        centres = direction(group_sum(sample.x, sample.label, sample.weight, count))
-        cosine = Rows.of(sample.x).collect(
-            lambda part, x: paired_dot(x, centres, sample.label[part])
-        )
-        order = (4 * sample.label - cosine.double()).argsort(stable=True)
-        ordered = sample.label[order]
-        rank = torch.arange(len(order), device=order.device) - torch.searchsorted(ordered, ordered)
-        return (rank < _EXEMPLARS)[order.argsort()], order, centres
+    def _with_lasting_ids(self, found: Found) -> Found:
+        """Give a stream's new clusters ids, and hand down the old ones' sizes and lineage."""
+        old, new, weight = self._sample.label, found.sample.label, found.sample.weight
+        earlier = found.sample.position < self._seen
+        count = int(found.atlas.owner.max()) + 1
+        ids, self._lineage = hand_down_ids(self._lineage, old, new, count, weight, earlier)
+        moved = old[earlier], ids[new[earlier]], weight[earlier]
+        self._sizes = carry_sizes(self._sizes, *moved, len(self._lineage))
+        atlas = replace(found.atlas, owner=ids[found.atlas.owner])
+        return replace(found, atlas=atlas, sample=found.sample.replace(label=ids[new]))
 
-    def _keep(
-        self, table: Table, atlas: Atlas, sample: _Sample, component: Tensor, chosen: int
-    ) -> None:
-        count, rows = int(atlas.owner.max()) + 1, table.rows
-        sizes = tally(atlas.owner[component], rows.weights(), count)
-        sizes[: len(self._sizes)] += self._sizes
-        self._atlas, self._sample, self._sizes, self._seen = (
-            atlas,
-            sample,
-            sizes,
-            self._seen + table.size,
-        )
-        self._component, self._mass = (
-            table.spread(component, -1),
-            tally(component, rows.weights(), len(atlas.tree)),
-        )
-        self.n_clusters_, self.labels_ = count, table.report(atlas.owner[component], -1)
-        self.component_labels_ = table.export(atlas.owner.clone())
+    def _classes(self) -> Tensor:
+        return cluster_classes(self._sample.label, self._sample.known, len(self._lineage))
+
+    def _keep_clusters(self, table: Table, found: Found) -> None:
+        atlas, count = found.atlas, len(self._lineage)
+        self._atlas, self._sample, self._mass = atlas, found.sample, found.mass
+        self.n_clusters_ = count
+        levels = {count: found.levels[len(atlas.owner.unique())], **found.levels}
+        self.levels_ = dict(sorted(levels.items()))
         self.model_ = mixture_module(atlas.model, atlas.params, atlas.log_weights, table.dtype)
 
-        exemplary, order, centres = self._exemplary(sample, count)
-        order = order[exemplary[order]]
-        lengths = count_labels(sample.label[order], count).long().tolist()
-        self.exemplars_ = [table.export(part) for part in sample.position[order].split(lengths)]
-        self.cluster_centers_ = table.export(centres.to(table.dtype))
-        self.cluster_sizes_ = table.export(sizes.to(table.dtype, copy=True))
-        fair = price(atlas.tree)
-        others = {
-            1 + int(atlas.tree.scores(factor * fair)[: 8 * chosen].argmax())
-            for factor in _OTHER_PRICES
-        }
-        scores = atlas.tree.scores(fair).tolist()
-        self.levels_ = {
-            k: scores[k - 1]
-            for k in sorted({chosen, count} | (others - {1} if chosen > 1 else set()))
-        }
+    def _keep_batch(self, table: Table, component: Tensor, distance: Tensor, known: Tensor) -> None:
+        atlas, sample, count = self._atlas, self._sample, self.n_clusters_
+        labels, classes, weight = atlas.owner[component], self._classes(), table.rows.weights()
+        self._ordinary: Tensor | None = None
+        self._sizes = self._sizes + tally(labels, weight, count)
+        self._seen, self._component = self._seen + table.size, table.spread(component, -1)
+        self.labels_ = table.report(labels, -1)
+        self.probabilities_ = table.report(atlas.strength(component, distance).to(table.dtype), 0)
+        best, centres = stream.exemplars(sample, count)
+        lengths = count_labels(sample.label[best], count).long().tolist()
+        self.exemplars_ = [table.export(part) for part in sample.position[best].split(lengths)]
+        self.cluster_centers_ = table.export(centres[self._lineage.successor].to(table.dtype))
+        self.cluster_sizes_ = table.export(self._sizes.to(table.dtype, copy=True))
+        self.cluster_classes_ = table.export(classes)
+        self.cluster_parents_ = table.export(self._lineage.parent.clone())
+        self.cluster_successors_ = table.export(self._lineage.successor.clone())
+        self.component_labels_ = table.export(atlas.owner.clone())
         self._remember(_SPACE, table)
+        lost = table.spread((known >= 0) & (classes[labels] != known) & (weight > 0), 0).nonzero()[
+            :, 0
+        ]
+        if len(lost):
+            warn(
+                f"the known rows {first_few(lost)} didn't get their classes: they can't be told "
+                "apart from rows of another class"
+            )
 
     def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
         sample = self._sample
         stats = sums(Rows.of(sample.x, sample.weight), sample.label, self.n_clusters_)
-        return "vmf", vmf_mixture(direction(stats.sum), stats)
+        mixture = vmf_mixture(direction(stats.sum), stats)
+        mixture.logits.data.masked_fill_(stats.weight == 0, -1e9)
+        return "vmf", mixture
 
-    def _level(self, atlas: Atlas, count: int) -> Tensor:
-        if count > len(atlas.tree):
-            raise ValueError(
-                f"expected at most {len(atlas.tree)} clusters, the distinct components that these "
-                f"rows give, got {count}"
-            )
-        return atlas.tree.cut(int(count))
+    def _at_level(self, n_clusters: int | None) -> tuple[Atlas, int]:
+        """Return the atlas with its components grouped in so many clusters, and that number."""
+        check_is_fitted(self, "n_features_in_")
+        check_integer("n_clusters", n_clusters, optional=True)
+        if n_clusters is None or n_clusters == self.n_clusters_:
+            return self._atlas, self.n_clusters_
+        return replace(self._atlas, owner=level_of(self._atlas, n_clusters, self._mass)), n_clusters
 
     def cut(self, n_clusters: int) -> Array:
         """Return the training rows' labels at another level of the tree. Levels nest."""
-        check_is_fitted(self, "n_features_in_")
         check_integer("n_clusters", n_clusters)
-        owner = self._atlas.owner
-        if n_clusters != self.n_clusters_:
-            owner = _by_size(self._level(self._atlas, n_clusters), self._mass)
+        owner = self._at_level(n_clusters)[0].owner
         labels = torch.where(self._component < 0, -1, owner[self._component])
         return export(labels, self.labels_.device if isinstance(self.labels_, Tensor) else None)
 
     @numerical
-    def predict(self, x: Data) -> Array:
-        """Return each row's cluster, or −1 for an all-zero row."""
-        table = self._read_new(x)
-        return table.report(self._atlas.owner[self._atlas.nearest(table.rows)], -1)
+    def predict(self, x: Data, n_clusters: int | None = None) -> Array:
+        """Return each row's cluster, or −1 if it is all zero; ``n_clusters`` as in :meth:`cut`."""
+        atlas, table = self._at_level(n_clusters)[0], self._read_new(x)
+        return table.report(atlas.owner[atlas.nearest(table.rows)[0]], -1)
 
     @numerical
-    def predict_proba(self, x: Data) -> Array:
-        """Return each row's probability of each cluster, calibrated on its likely neighbours."""
-        table, atlas = self._read_new(x), self._atlas
+    def predict_proba(self, x: Data, n_clusters: int | None = None) -> Array:
+        """Return each row's probability of each cluster, [N, K]; even ones far from them all."""
+        (atlas, count), table = self._at_level(n_clusters), self._read_new(x)
+        check_probabilities(table, count)
+        shares = table.rows.collect(lambda _, chunk: atlas.probabilities(chunk, count), len(atlas))
+        return table.report(shares, 0)
 
-        def shares(_: slice, chunk: Tensor) -> Tensor:
-            return (atlas.power * atlas.cluster_logits(chunk)[:, : self.n_clusters_]).softmax(1)
+    def _ordinary_remoteness(self) -> Tensor:
+        """Worked out when first needed, since it costs a part of a fit."""
+        if self._ordinary is None:
+            kept = self._sample
+            self._ordinary = ordinary_remoteness(kept.x, kept.weight, kept.copied)
+        return self._ordinary
 
-        return table.report(table.rows.collect(shares, len(atlas.tree)), 0)
+    @numerical
+    def typicality(self, x: Data) -> Array:
+        """Return, for each new row, the share of ordinary new rows that would score lower.
+
+        So ``typicality(x) < 0.05`` flags one ordinary row in twenty, and strays far more often.
+        """
+        table, sample = self._read_new(x), self._sample
+        remote = remoteness(table.rows, sample.x)
+        return table.report(typicality(remote, self._ordinary_remoteness()).to(table.dtype), 0)
 
     @numerical
     def score_samples(self, x: Data) -> Array:
-        """Return each row's log-density under ``model_``; outliers score low."""
+        """Return each row's log-density under ``model_``; see :meth:`typicality` for outliers."""
         table, atlas = self._read_new(x), self._atlas
         density = log_density(table.rows, atlas.model, atlas.params, atlas.log_weights)
         return table.report(density.to(table.dtype), -torch.inf)

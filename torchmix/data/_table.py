@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,6 +114,23 @@ def _read_weights(weight: ArrayLike | None, size: int, device: torch.device) -> 
             f"sample_weight must be finite and non-negative; see rows {first_few(bad)}"
         )
     return values
+
+
+def read_classes(known: ArrayLike | None, table: Table) -> Tensor:
+    """Return the class that a user gave for each usable row, or −1."""
+    if known is None:
+        return table.rows.zeros(len(table.rows), dtype=torch.long) - 1
+    expected = "expected known to hold an integer for each row, −1 where the class is unknown"
+    values = np.asarray(known.detach().cpu() if isinstance(known, Tensor) else known)
+    if values.shape != (table.size,):
+        raise ValueError(f"{expected}: shape [{table.size}], got {list(values.shape)}")
+    if values.dtype.kind not in "iuf":
+        raise ValueError(f"{expected}, got {values.dtype}; pandas.factorize makes such codes")
+    bad = np.flatnonzero(~(np.isfinite(values) & (values >= -1) & (values == np.round(values))))
+    if len(bad):
+        raise ValueError(f"{expected}; see rows {first_few(torch.from_numpy(bad))}")
+    classes = torch.from_numpy(values.astype(np.int64)).to(table.rows.device)
+    return classes if table.kept is None else classes[table.kept]
 
 
 def _inspect(

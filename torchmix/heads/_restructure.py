@@ -1,5 +1,6 @@
 """Reclustering a head's sample of rows, and fitting the result into its fixed slots."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -8,16 +9,20 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .._core.draws import Streams
-from .._core.groups import count_labels
+from .._core.groups import count_labels, group_means
 from .._inference.context import FitContext
 from .._inference.dp.chain import start_chain
+from .._inference.dp.merges import merge, refit_sweep
 from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
-from .._inference.graph.topics import find_topics
+from .._inference.graph.partition import find_partition
+from .._inference.graph.tree import grow_tree
 from .._inference.passes import fit_labels
 from .._inference.run import run_quietly
-from ..data import Rows
-from ..families import Family
+from ..data import Directions, Rows, Space
+from ..families import ClusterModel, Family
+
+_ROWS_PER_PARAMETER = 2
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,33 @@ class Plan:
         return Plan(values, self.slots.to(device), self.parents.to(device))
 
 
+def _graph_clusters(context: FitContext, model: ClusterModel, space: Space, most: int) -> Tensor:
+    """Return the labels that ``EmbeddingClustering``'s method gives, joined down to ``most``."""
+    rows = context.rows
+    features = rows.collect(lambda _, x: model.features(x))
+    dim = min(rows.shape.numel() - isinstance(space, Directions), (model.n_parameters or 2**31) - 1)
+    partition = find_partition(features, rows.weights(), max(dim, 1), context.streams.shared)
+    labels, judge = partition.labels, partition.judge
+    if (count := int(labels.max()) + 1) > most:
+        centres = group_means(judge.graph.x, labels, count)[0]
+        none = labels.new_full((count,), -1)
+        labels = grow_tree(judge.links.between(labels, count), centres, none, none).cut(most)[
+            labels
+        ]
+    return labels[partition.node]
+
+
+def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
+    """Join the pieces of a long cluster that one component describes, if rows suffice to tell."""
+    count = int(labels.max()) + 1
+    if len(labels) < _ROWS_PER_PARAMETER * count * (model.n_parameters or math.inf):
+        return labels
+    chain = start_chain(context, model, labels, count, 1.0)
+    while len(chain := merge(context, *refit_sweep(context, chain, survey=True))) < count:
+        labels, count = chain.labels, len(chain)
+    return labels
+
+
 def recluster(
     x: Tensor, old: Tensor, family: Family, temperature: float | None, capacity: int, seed: int
 ) -> Plan:
@@ -42,7 +74,7 @@ def recluster(
         model.encode(Rows.of(x)), Streams(seed, x.device), 1 / (temperature or 1), capacity
     )
     if temperature is None:
-        labels = find_topics(context.rows, model, context.streams, most=capacity).cluster
+        labels = _joined(context, model, _graph_clusters(context, model, family.space(), capacity))
         stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
         model = model.update_prior(stats, params, context.streams.shared)
         params, log_weights = model.estimate(stats, params), stats.weight.log()

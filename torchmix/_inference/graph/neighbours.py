@@ -1,74 +1,114 @@
-"""A nearest-neighbour graph, searched through the components of a mixture."""
+"""Each row's nearest rows: exactly among few, and through cells of near rows among many."""
 
 import math
-from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ..._core.groups import count_labels, tally
-from ..._core.vectors import unit
+from ..._core.groups import count_labels, group_sum
+from ..._core.vectors import highest
+from ...data import Batch, Rows
 
-_NEIGHBOURS = 10
-_PROBES = 12
-# A link counts for this much, and for one more if it is returned.
-_ONE_WAY = 0.5
-# A cluster with fewer rows than neighbours must link to strangers. Links fade once their squared
-# length passes this multiple of that to the few closest rows.
-_JUMP, _CLOSE = 3.0, 4
-
-
-@dataclass(frozen=True)
-class Graph:
-    """Each row's ``neighbours`` [N, k], and the ``strength`` [N, k] of its links to them."""
-
-    neighbours: Tensor
-    strength: Tensor
-
-    def gather(self, values: Tensor) -> Tensor:
-        """Return each row's strength-weighted sum of its neighbours' values [N, F]."""
-        strength = self.strength.to(values.dtype)
-        return torch.nn.functional.embedding_bag(
-            self.neighbours, values, mode="sum", per_sample_weights=strength
-        )
-
-    def smooth(self, z: Tensor) -> Tensor:
-        """Average unit rows with their neighbours, twice."""
-        for _ in range(2):
-            z = unit(z + self.gather(z))
-        return z
-
-    def links(self, labels: Tensor, count: int) -> Tensor:
-        """Return the symmetric share [count, count] of all links that joins two labels."""
-        pairs = labels[:, None] * count + labels[self.neighbours]
-        links = tally(pairs.flatten(), self.strength.flatten(), count * count).view(count, count)
-        return (links + links.mT) / (2 * links.sum())
+NEIGHBOURS = 15
+# Up to here a full search is the faster one.
+_EXACT_ROWS = 5000
+# A cell has √N rows or this many, and each row is looked at by so many cells. On real embeddings
+# that finds about 95% of the neighbours.
+_ROWS_PER_CELL, _NEAR_CELLS = 200, 12
+_CELL_STEPS, _CELL_SAMPLE = 4, 48
+# Searching for more rows than this in full costs as much as searching for all through cells.
+_STALE_ROWS = 4000
 
 
-def neighbour_graph(z: Tensor, centres: Tensor) -> Graph:
-    """Link at least two unit rows to their nearest, looking only in the components near each."""
-    size, count = len(z), len(centres)
-    wanted, probes = min(_NEIGHBOURS, size - 1), min(_PROBES, count)
-    near = torch.cat([(part @ centres.mT).topk(probes).indices for part in z.split(4096)])
+class Neighbours(Batch):
+    index: Tensor  # [N, k], nearest first
+    distance: Tensor  # [N, k], squared
 
-    def by_component(labels: Tensor) -> tuple[Tensor, ...]:
-        return labels.argsort(stable=True).split(count_labels(labels, count).long().tolist())
 
-    similarity = z.new_full((size * probes, wanted), -math.inf)
-    found = near.new_zeros(size * probes, wanted)
-    # Components differ too much in size to be padded into one batch.
-    for members, visits in zip(by_component(near[:, 0]), by_component(near.flatten()), strict=True):
-        take = min(wanted, len(members))
-        for some in visits.split(max(1, 2**21 // max(len(members), 1))) if take else ():
-            asking = some // probes
-            products = (z[asking] @ z[members].mT).masked_fill_(
-                asking[:, None] == members, -math.inf
+def _lifted(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return queries and keys [N, D + 1], whose products fall with the squared distance."""
+    half_square = x.square().sum(1, keepdim=True) / 2
+    return torch.cat([x, torch.ones_like(half_square)], 1), torch.cat([x, -half_square], 1)
+
+
+def _best(queries: Tensor, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the highest products [n, count] of each query, and those keys' positions."""
+    # Under some hundred queries at a time, the product waits for memory.
+    step = max(256, Rows.of(queries).chunk_length(len(keys) // 2))
+    found = [highest(part @ keys.mT, count) for part in queries.split(step)]
+    return torch.cat([values for values, _ in found]), torch.cat([index for _, index in found])
+
+
+def _cells(queries: Tensor, generator: Generator) -> Tensor:
+    """Return the keys of centres from a few steps of k-means."""
+    count = min(len(queries) // _ROWS_PER_CELL, math.isqrt(len(queries)))
+    order = torch.randperm(len(queries), generator=generator, device=queries.device)
+    sample = queries[order[: _CELL_SAMPLE * count]]
+    centres = sample[:count, :-1]
+    for _ in range(_CELL_STEPS):
+        # A centre with few rows lies far out and would lose them, so all get the same length.
+        labels = (sample[:, :-1] @ torch.nn.functional.normalize(centres).mT).argmax(1)
+        centres = (group_sum(sample[:, :-1], labels, None, count) + centres).to(sample.dtype)
+    return torch.nn.functional.pad(torch.nn.functional.normalize(centres), (0, 1))
+
+
+def _through_cells(
+    queries: Tensor, keys: Tensor, count: int, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Do as :func:`_best`, but a cell's rows look only at the rows to which it is near."""
+    cells = _cells(queries, generator)
+    near = _best(queries, cells, _NEAR_CELLS)[1]
+
+    def by_cell(labels: Tensor) -> tuple[Tensor, ...]:
+        return labels.argsort(stable=True).split(count_labels(labels, len(cells)).long().tolist())
+
+    everyone = torch.arange(len(queries), device=queries.device)
+    products = queries.new_empty(len(queries), count)
+    found = near.new_empty(products.shape)
+    # Cells differ too much in size to be padded into one batch.
+    for members, visits in zip(by_cell(near[:, 0]), by_cell(near.flatten()), strict=True):
+        if len(members):
+            seen = visits // _NEAR_CELLS if len(visits) >= count else everyone
+            values, position = _best(
+                queries.index_select(0, members), keys.index_select(0, seen), count
             )
-            similarity[some, :take], position = products.topk(take, sorted=False)
-            found[some, :take] = members[position]
-    similarity, position = similarity.view(size, -1).topk(wanted)
-    neighbours = found.view(size, -1).gather(1, position)
-    returned = (neighbours[neighbours] == torch.arange(size, device=z.device)[:, None, None]).any(2)
-    distance = (1 - similarity).clamp_min(1e-7)
-    plausible = (_JUMP * distance[:, :_CLOSE].amax(1, keepdim=True) / distance).clamp_max(1) ** 4
-    return Graph(neighbours, ((_ONE_WAY + returned) * plausible).nan_to_num(nan=0.0))
+            products[members], found[members] = values, seen[position]
+    return products, found
+
+
+def _without_itself(products: Tensor, index: Tensor, own: Tensor, keys: Tensor) -> Neighbours:
+    """Drop each query's ``own`` key, which rounding may have put after a near-copy."""
+    distance = (-2 * (keys[own, -1:] + products)).clamp_min(0)
+    distance.masked_fill_(index == own[:, None], math.inf)
+    distance, position = distance.topk(index.shape[1] - 1, largest=False)
+    return Neighbours(index=index.gather(1, position), distance=distance)
+
+
+def nearest_rows(x: Tensor, generator: Generator | None, count: int = NEIGHBOURS) -> Neighbours:
+    """Return the nearest others of at least two rows, which are centred to keep their digits.
+
+    With no generator the search is exact, whatever it costs.
+    """
+    queries, keys = _lifted(x)
+    count = min(count, len(x) - 1) + 1
+    if generator is None or len(x) <= _EXACT_ROWS:
+        products, index = _best(queries, keys, count)
+    else:
+        products, index = _through_cells(queries, keys, count, generator)
+    return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
+
+
+def merged_neighbours(
+    neighbours: Neighbours, node: Tensor, x: Tensor, generator: Generator
+) -> Neighbours:
+    """Return the neighbours of rows ``x``, the means of earlier rows by their ``node`` [n]."""
+    row = torch.arange(len(node), device=x.device)
+    row = row.new_zeros(len(x)).scatter_reduce_(0, node, row, "amax")
+    index, distance = node[neighbours.index[row]], neighbours.distance[row]
+    listed = torch.cat([index, node[row, None]], 1).sort(1).values
+    stale = (listed.diff(dim=1) == 0).any(1).nonzero()[:, 0]
+    if len(stale) > min(_STALE_ROWS, len(x) // 2):
+        return nearest_rows(x, generator)
+    queries, keys = _lifted(x)
+    fresh = _without_itself(*_best(queries[stale], keys, index.shape[1] + 1), stale, keys)
+    return Neighbours(index=index, distance=distance).put(stale, fresh)

@@ -1,31 +1,32 @@
-"""Joining components into a tree by the links between them, and scoring its levels."""
+"""Joining components into a tree, by the links between them."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.special import entr
 
+from ..._storage.migrations import Fields, migration
 from ..._storage.registry import storable
+from .graph import standardised
+from .links import Links, best_offer, sum_pairs
+from .neighbours import nearest_rows
+
+# Each component has faint links to so many near ones, which order the joins that no link decides.
+_FAINT_LINKS, _FAINT = 5, 1e-9
+# Added to the log affinity of two components of one group, this outweighs any other term.
+_SAME_GROUP = 1e3
 
 
 @storable("Tree")
 @dataclass(frozen=True)
 class Tree:
-    """``joins`` [M − 1, 2] each put the group of a second component into that of a first.
-
-    Take a random link, and the clusters at its two ends. At index k − 1, for the level with k
-    clusters, ``entropy`` is that of one end, ``information`` is shared by the two, and
-    ``modularity`` is the chance that they agree, beyond luck.
-    """
+    """``joins`` [M − 1, 2] each put the group of a second component into that of a first."""
 
     joins: Tensor
-    entropy: Tensor
-    information: Tensor
-    modularity: Tensor
 
     def __len__(self) -> int:
-        return len(self.entropy)
+        return len(self.joins) + 1
 
     def cut(self, count: int) -> Tensor:
         """Return each component's cluster at the level with ``count`` clusters."""
@@ -35,49 +36,64 @@ class Tree:
             parent = parent[parent]
         return parent.unique(return_inverse=True)[1]
 
-    def scores(self, price: float) -> Tensor:
-        """Return each level's information, less ``price`` for each nat of its entropy."""
-        return self.information - price * self.entropy
+
+@migration("Tree", 1)
+def _without_scores(fields: Fields) -> Fields:
+    return {"joins": fields["joins"]}
 
 
-def link(links: Tensor, centres: Tensor, groups: Tensor | None = None) -> Tree:
-    """Join components bottom-up; those with the same label in ``groups`` join before any others.
+def _faint_links(centres: Tensor, groups: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return links between near centres, and a chain that connects each group and them all."""
+    near = nearest_rows(standardised(centres), None, _FAINT_LINKS)
+    order = groups.argsort(stable=True)
+    own = torch.arange(len(order), device=order.device).repeat_interleave(near.index.shape[1])
+    weight = _FAINT / (near.distance.flatten().double() + 1e-6) ** 0.5
+    # Equal weights along the chain would let only one pair join in a round.
+    chain = _FAINT**2 * (2 + order[1:].double().sin())
+    return (
+        torch.cat([own, order[:-1]]),
+        torch.cat([near.index.flatten(), order[1:]]),
+        torch.cat([weight, chain]),
+    )
 
-    ``links`` [M, M] sums to 1. Unit ``centres`` order the joins that no link decides.
+
+def grow_tree(links: Links, centres: Tensor, groups: Tensor, classes: Tensor) -> Tree:
+    """Join components bottom-up: first within ``groups``, and last across known ``classes``.
+
+    The pair with most links for its degrees goes first (Bonald, Charpentier, Galland and Hollocou,
+    2018). No join can change the choice of two that prefer each other, so all those join at once.
     """
-    size = len(links)
-    faint = 1e-9 / size**2 * (10 * (centres @ centres.mT - 1)).exp()
-    links = links + faint
-    degree = links.sum(1)
-    alive = torch.ones_like(degree, dtype=torch.bool)
-    groups = torch.zeros_like(alive) if groups is None else groups
-
-    def affinity(rows: int | slice) -> Tensor:
-        # The share of the smaller one's links, discounted by their joint size.
-        own = degree[rows, None]
-        value = (links[rows] / (own.minimum(degree) * (own + degree).sqrt())).log()
-        return torch.where(alive, value + 1000 * (groups[rows, None] == groups), -torch.inf)
-
-    table = affinity(slice(None)).fill_diagonal_(-torch.inf)
-    joint = entr(links).sum()
-    joins, levels = [], []
+    size = len(groups)
+    own = torch.arange(size, device=groups.device)
+    if size == 1:
+        return Tree(own.new_zeros(0, 2))
+    given = links.source, links.target, links.weight.double()
+    first, second, weight = map(torch.cat, zip(given, _faint_links(centres, groups), strict=True))
+    degree = links.degree.double().clamp_min(1)
+    into, height = own, torch.full_like(degree, math.inf)
+    joins, heights = [], []
     while True:
-        levels.append(torch.stack([entr(degree).sum(), joint, links.trace() - degree @ degree]))
-        if len(levels) == size:
+        first, second = into[first], into[second]
+        apart = (first != second).nonzero()[:, 0]
+        if not len(apart):
             break
-        i = int(table.amax(1).argmax())
-        j = int(table[i].argmax())
-        joins.append((i, j))
-        pair = links[[i, j]]
-        joint = joint - 2 * entr(pair).sum() + entr(pair[:, [i, j]]).sum()
-        row = pair.sum(0)
-        row[i] += row[j]
-        row[j] = links[j] = links[:, j] = 0
-        links[i] = links[:, i] = row
-        joint = joint + 2 * entr(row).sum() - entr(row[i])
-        degree[i], degree[j], alive[j] = row.sum(), 0, False
-        table[i] = table[:, i] = affinity(i)
-        table[j] = table[:, j] = table[i, i] = -torch.inf
-    entropy, joint, modularity = torch.stack(levels).flip(0).unbind(1)
-    pairs = torch.tensor(joins, dtype=torch.long, device=links.device).view(-1, 2)
-    return Tree(pairs, entropy, 2 * entropy - joint, modularity)
+        ends = first.minimum(second)[apart], first.maximum(second)[apart]
+        first, second, weight = sum_pairs(*ends, weight[apart], size)
+        affinity = (weight / (degree[first] * degree[second])).log()
+        affinity += _SAME_GROUP * (groups[first] == groups[second])
+        two_classes = (classes[first] != classes[second]) & (
+            classes[first].minimum(classes[second]) >= 0
+        )
+        affinity -= _SAME_GROUP * two_classes
+        both = torch.cat([first, second]), torch.cat([second, first]), affinity.repeat(2)
+        choice = best_offer(own, torch.full_like(degree, -math.inf), *both)
+        mutual = ((choice[first] == second) & (choice[second] == first)).nonzero()[:, 0]
+        kept, gone = first[mutual], second[mutual]
+        # A join never comes before those that it builds on, whatever rounding says.
+        height[kept] = affinity[mutual].minimum(height[kept]).minimum(height[gone])
+        degree[kept] += degree[gone]
+        classes = classes.index_copy(0, kept, classes[kept].maximum(classes[gone]))
+        into = own.index_copy(0, gone, kept)
+        joins.append(torch.stack([kept, gone], 1))
+        heights.append(height[kept])
+    return Tree(torch.cat(joins)[torch.cat(heights).argsort(descending=True, stable=True)])

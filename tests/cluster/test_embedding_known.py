@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score as ari
+
+from tests.estimators import same_clusters, topics
+from torchmix import EmbeddingClustering
+
+
+def fit(x, known, **settings):
+    return EmbeddingClustering(random_state=0, **settings).fit(x, known=known)
+
+
+def some(classes, every=4):
+    return classes.where(torch.arange(len(classes)) % every == 0, -1)
+
+
+def test_classes_keep_their_numbers_and_others_are_discovered():
+    x, y = topics([60] * 6, 64, 0.7)
+    classes = torch.tensor([700, 3, -1, -1, 41, -1])[y]
+    model = fit(x, some(classes))
+    assert same_clusters(model.labels_, y)
+    assert torch.equal(model.cluster_classes_[model.labels_], classes)
+
+
+def test_a_class_may_join_clusters_or_part_one():
+    x, y = topics([200] * 3, 8, 0.95)
+    assert same_clusters(fit(x, some(torch.tensor([0, 0, -1])[y])).labels_, y == 2)
+    side = x[:, 0] > x[y == 0, 0].median()
+    classes = side.long().where(y == 0, -1)
+    model = fit(x, some(classes, 3))
+    assert (model.cluster_classes_[model.labels_] == classes).double().mean() > 0.9
+
+
+@pytest.mark.parametrize("max_rows", [None, 100])
+def test_every_known_row_keeps_its_class_even_a_surprising_one(max_rows):
+    x, y = topics([100] * 3, 32, 0.8)
+    known = some(y)
+    known[:8:4] = (known[:8:4] + 1) % 3
+    model = fit(x, known, max_rows=max_rows)
+    assert torch.equal(model.cluster_classes_[model.labels_][known >= 0], known[known >= 0])
+    assert torch.equal(model.predict(x), model.labels_)
+    assert ari(y, model.labels_) > 0.9
+
+
+def test_known_digits_help_with_the_other_rows():
+    x, y = load_digits(return_X_y=True)
+    known = np.where((y % 2 == 1) & (np.arange(len(y)) % 4 == 0), y, -1)
+    plain, told = (ari(y[known < 0], fit(x, k).labels_[known < 0]) for k in (None, known))
+    assert told > plain
+
+
+def test_a_later_batch_can_correct_the_clusters():
+    x, y = topics([100] * 3, 32, 0.8)
+    model = fit(x[20:], None).partial_fit(x[:20], known=torch.tensor([5, 5, -1])[y[:20]])
+    assert torch.equal(model.cluster_classes_[model.predict(x)], torch.tensor([5, 5, -1])[y])
+
+
+def test_y_is_ignored_and_a_column_of_classes_is_read():
+    x, y = topics([30] * 3, 32, 0.8)
+    assert EmbeddingClustering().fit(x, y).cluster_classes_.tolist() == [-1] * 3
+    assert sorted(fit(x, pd.Series(y.numpy())).cluster_classes_.tolist()) == [0, 1, 2]
+
+
+def test_bad_classes_are_named():
+    x, y = topics([30] * 3, 32, 0.8)
+    for known in (y[1:], y + 0.5, y - 2, ["a"] * 90):
+        with pytest.raises((ValueError, TypeError), match="known"):
+            fit(x, known)
+    with pytest.raises(ValueError, match="at least 3 for 3 known classes"):
+        fit(x, y, n_clusters=2)
+    with pytest.warns(UserWarning, match="can't be told apart"):
+        fit(torch.cat([x, x[:1]]), torch.cat([y, (y[:1] + 1) % 3]))

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_mutual_info_score as ami
+
+import torchmix
+from tests.estimators import same_clusters, topics
+from torchmix import EmbeddingClustering
+from torchmix._core.vectors import unit
+from torchmix._inference.embeddings import lineage
+
+
+@pytest.mark.parametrize("batch", [600, 40])
+@pytest.mark.parametrize("max_rows", [300, None])
+def test_ids_stay_and_new_topics_get_new_ones(batch, max_rows):
+    x, y = topics([200] * 5, 32, 0.8)
+    order = torch.randperm(len(y))
+    first = torch.cat([(y == k).nonzero()[:130, 0] for k in range(3)])
+    model = EmbeddingClustering(max_rows=max_rows, random_state=0).partial_fit(x[first])
+    before = model.labels_
+    for part in order[~torch.isin(order, first)].split(batch):
+        assert torch.equal(model.partial_fit(x[part]).labels_, model.predict(x[part]))
+    assert torch.equal(model.predict(x[first]), before)
+    assert same_clusters(model.predict(x), y)
+    assert model.cluster_sizes_.sum() == pytest.approx(1000)
+
+
+def test_a_new_topic_leaves_the_old_components_as_they_were():
+    x, y = topics([500] * 4 + [60, 60], 64, 0.7)
+    late = (y >= 4) | (torch.arange(len(y)) < 100)
+    model = EmbeddingClustering(random_state=0).fit(x[~late])
+    before = model.model_.components.loc.detach().clone()
+    model.partial_fit(x[late])
+    assert torch.equal(model.model_.components.loc[: len(before)], before)
+    assert same_clusters(model.predict(x), y) and same_clusters(model.cut(6), y[late])
+    assert model.cluster_parents_.tolist() == [-1] * 6
+    assert model.cluster_sizes_.tolist() == [500] * 4 + [60] * 2
+
+
+def test_new_digits_get_new_ids_and_old_ones_keep_theirs():
+    x, y = load_digits(return_X_y=True)
+    old, even = y < 7, np.arange(len(y)) % 2 == 0
+    model = EmbeddingClustering(random_state=0).fit(x[old & even])
+    before = model.labels_
+    count = model.partial_fit(x[old & ~even]).n_clusters_
+    assert (model.partial_fit(x[~old]).labels_ >= count).mean() > 0.8
+    now = model.predict(x[old & even])
+    inherited = model.cluster_parents_[now] == before
+    assert (inherited | (now == model.cluster_successors_[before])).mean() > 0.9
+
+
+@pytest.mark.parametrize("by_class", [False, True])
+def test_batches_end_near_one_fit(by_class):
+    x, y = load_digits(return_X_y=True)
+    order = y.argsort() if by_class else np.random.default_rng(0).permutation(len(y))
+    model = EmbeddingClustering(random_state=0)
+    for part in np.array_split(order, 10):
+        model.partial_fit(x[part])
+    assert ami(y, model.predict(x)) > 0.82  # One fit has 0.88 to 0.92.
+
+
+def test_a_cluster_splits_and_its_id_follows_most_rows():
+    centres = unit(torch.eye(32)[0] + 0.2 * torch.eye(32)[1:3])
+    y = (torch.arange(1500) % 3 == 2).long()
+    x = centres[y] + 0.055 * torch.randn(1500, 32)
+    model = EmbeddingClustering(random_state=0).fit(x[:4])
+    assert model.n_clusters_ == 1
+    assert (model.partial_fit(x[4:]).labels_ == y[4:]).double().mean() > 0.97
+    assert model.cluster_parents_.tolist() == [-1, 0]
+
+
+def test_clusters_merge_when_the_gap_between_them_fills():
+    x = torch.cat([torch.full((3000, 1), 8.0), torch.randn(3000, 3)], 1)
+    ends = x[:, 1].abs() > 1.6
+    model = EmbeddingClustering(random_state=0).fit(x[ends])
+    assert model.n_clusters_ == 2
+    (kept,) = model.partial_fit(x[~ends]).labels_.unique().tolist()
+    assert model.cluster_successors_.tolist() == [kept, kept]
+    assert model.cluster_sizes_[kept] == pytest.approx(3000)
+    assert model.predict_proba(x[:5])[:, kept].tolist() == [1] * 5
+
+
+def test_an_endless_stream_takes_bounded_memory(tmp_path):
+    x = topics([2000] * 4, 16, 0.9)[0]
+    model, sizes = EmbeddingClustering(max_rows=200, random_state=0), []
+    for batch in x.split(200):
+        torchmix.save(model.partial_fit(batch), tmp_path / "model.pt")
+        model = torchmix.load(tmp_path / "model.pt")
+        sizes.append((tmp_path / "model.pt").stat().st_size)
+    assert max(sizes) < 1.3 * sizes[2] and model.n_clusters_ == 4
+
+
+def test_ids_long_out_of_use_are_used_again(monkeypatch):
+    monkeypatch.setattr(lineage, "_RETIRED", 2)
+    history, ids = lineage.Lineage.start(1, "cpu"), torch.zeros(4, dtype=torch.long)
+    weight = torch.ones(4, dtype=torch.float64)
+    for new in [torch.tensor([0, 0, 1, 2]), torch.zeros_like(ids)] * 10:
+        given, history = lineage.hand_down_ids(
+            history, ids, new, int(new.max()) + 1, weight, weight > 0
+        )
+        ids = given[new]
+        assert ids[0] == 0 and torch.equal(history.successor[ids], ids)
+    assert len(history) == 5
