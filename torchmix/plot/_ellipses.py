@@ -3,12 +3,41 @@
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize
+from matplotlib.patches import Patch
 from scipy.spatial import KDTree
 
 from .._core.aliases import ArrayLike, Data
 from ..regression import read_matrices
-from ._style import as_numpy, colours_of, read_labels
+from ._names import Names, name_of
+from ._style import as_numpy, colours_of, new_axes, read_labels
+
+_KEY_ROWS, _KEY_COLUMNS = 20, 2
+
+
+def _add_key(ax: Axes, labels: np.ndarray | None, names: Names) -> None:
+    """Say what the colours mean: the largest clusters, or with no labels, orientations."""
+    if labels is None:
+        scale = ScalarMappable(Normalize(0, 180), "twilight")
+        bar = ax.inset_axes((1.02, 0, 0.03, 1))
+        ax.figure.colorbar(scale, cax=bar, ticks=[0, 90, 180], label="orientation (°)")
+        return
+    kinds, first, counts = np.unique(labels, return_index=True, return_counts=True)
+    shown = np.sort(np.argsort(-counts, kind="stable")[: _KEY_ROWS * _KEY_COLUMNS])
+    patches = [Patch(facecolor=colour) for colour in colours_of(labels)[first[shown]]]
+    key = ax.legend(
+        patches,
+        [" "] * len(shown),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        ncols=1 + (len(shown) > _KEY_ROWS),
+    )
+    # A legend would read dollar signs as mathematics, and may drop names with a leading underscore.
+    for text, kind in zip(key.get_texts(), kinds[shown], strict=True):
+        text.set(text=name_of(kind, names), parse_math=False, usetex=False)
 
 
 def spd_ellipses(
@@ -16,11 +45,13 @@ def spd_ellipses(
     positions: ArrayLike | None = None,
     labels: ArrayLike | None = None,
     ax: Axes | None = None,
+    *,
+    names: Names = None,
 ) -> Axes:
     """Draw SPD matrices as ellipses at ``positions`` [N, 2], or in a row.
 
     A matrix larger than 2 × 2 is drawn as its ellipsoid's shadow on the first two axes. Without
-    labels, colour shows orientation.
+    labels, colour shows orientation. ``names``, a list or a dict, names the labels in the key.
     """
     x = as_numpy(read_matrices(matrices, "matrices", device="cpu").all_rows())
     positions = (
@@ -37,12 +68,9 @@ def spd_ellipses(
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     spacing = np.median(gaps) if len(gaps) else 1.0
     minor, major = (0.95 * spacing * np.sqrt(values / np.quantile(values[:, 1], 0.95))).T
-    colours = (
-        plt.get_cmap("twilight")(angle / 180)
-        if labels is None
-        else colours_of(read_labels(labels, len(x)))
-    )
-    ax = ax or plt.figure(figsize=(6, 6)).add_subplot()
+    labels = None if labels is None else read_labels(labels, len(x))
+    colours = plt.get_cmap("twilight")(angle / 180) if labels is None else colours_of(labels)
+    ax = ax or new_axes(7, 6)
     style = {"facecolors": colours, "edgecolors": "0.3", "linewidths": 0.3}
     ax.add_collection(
         EllipseCollection(
@@ -57,4 +85,5 @@ def spd_ellipses(
     )
     low, high = positions.min(0) - spacing, positions.max(0) + spacing
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    _add_key(ax, labels, names)
     return ax

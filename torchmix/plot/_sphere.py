@@ -3,18 +3,17 @@
 import math
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 
 from .._core.aliases import ArrayLike, Data
 from ..data import Directions, read_table
-from ._style import as_numpy, colours_of, read_labels
+from ._style import as_numpy, colours_of, new_axes, read_labels
 
 
 def _globe(ax: Axes | None) -> Axes:
-    ax = ax or plt.figure(figsize=(8, 4.4)).add_subplot(projection="mollweide")
+    ax = ax or new_axes(8, 4.4, "mollweide")
     ax.set(xticklabels=[], yticklabels=[])
     ax.grid(alpha=0.25)
     return ax

@@ -1,12 +1,18 @@
-"""Labels and their colours, alike in every picture."""
+"""Figures, labels and their colours, alike in every picture."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 
 from .._core.aliases import ArrayLike
 
-MAX_NAMES = 40
+
+def new_axes(width: float, height: float, projection: str | None = None) -> Axes:
+    """Return the axes of a new figure, which leaves room for every label."""
+    return plt.figure(figsize=(width, height), layout="constrained").add_subplot(
+        projection=projection
+    )
 
 
 def as_numpy(value: ArrayLike) -> np.ndarray:

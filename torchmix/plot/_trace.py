@@ -2,11 +2,12 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
+
+from ._style import new_axes
 
 
 def trace(model: Any, ax: Axes | None = None, quantity: str | None = None) -> Axes:
@@ -17,7 +18,7 @@ def trace(model: Any, ax: Axes | None = None, quantity: str | None = None) -> Ax
     )
     if quantity not in model.trace_:
         raise ValueError(f"quantity must be one of {list(model.trace_)}, got {quantity!r}")
-    ax = ax or plt.figure(figsize=(7, 3.5)).add_subplot()
+    ax = ax or new_axes(7, 3.5)
     values = model.trace_[quantity]
     ax.plot(np.arange(1, len(values) + 1), values, drawstyle="steps-mid")
     if "sampling" in model.trace_ and not model.trace_["sampling"].all():

@@ -2,25 +2,44 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from sklearn.utils.validation import check_is_fitted
 
-from ._style import MAX_NAMES, as_numpy, colours_of
+from ._names import MAX_NAMES, Names, name_of
+from ._style import as_numpy, colours_of, new_axes
+
+# Up to so many clusters, their own branches are drawn too.
+_FEW = 20
 
 
-def cluster_tree(model: Any, ax: Axes | None = None, n_leaves: int | None = None) -> Axes:
+def _name_leaves(ax: Axes, clusters: np.ndarray, names: Names) -> None:
+    """Name each run of leaves that is one cluster, in letters small enough not to touch."""
+    starts = np.flatnonzero(np.diff(clusters, prepend=-1))
+    middles = (starts + np.r_[starts[1:], len(clusters)] - 1) / 2
+    texts = [name_of(cluster, names) for cluster in clusters[starts]]
+    room = 72 * ax.bbox.width / ax.figure.dpi / (len(clusters) + 1)
+    upright = names is None and 0.65 * 8 * max(map(len, texts)) < room
+    size = 8 if upright else min(0.85 * room, 9)
+    rotation = 0 if upright else 90
+    ax.set_xticks(middles, texts, fontsize=size, rotation=rotation, parse_math=False, usetex=False)
+
+
+def cluster_tree(
+    model: Any, ax: Axes | None = None, n_leaves: int | None = None, *, names: Names = None
+) -> Axes:
     """Draw the top of an ``EmbeddingClustering``'s tree, with its chosen level dashed.
 
-    A join's height is the number of clusters that it parts. Leaves show their cluster's id.
+    A join's height is the number of clusters that it parts. Each cluster has its id below it, or
+    its entry in ``names``, a list or a dict.
     """
     check_is_fitted(model)
     if not hasattr(model, "levels_"):
         raise TypeError(f"expected an EmbeddingClustering, got {type(model).__name__}")
     tree, owner = model._atlas.tree, as_numpy(model._atlas.owner)
-    count = min(len(tree), n_leaves or max(2 * model.n_clusters_, 8))
+    clusters = len(np.unique(owner))
+    count = min(len(tree), n_leaves or (max(2 * clusters, 8) if clusters <= _FEW else clusters))
     joins = tree.joins[len(tree) - count :].tolist() or [[0, 0]]
     order = [joins[-1][0]]
     for first, second in joins[::-1][: count - 1]:
@@ -30,12 +49,12 @@ def cluster_tree(model: Any, ax: Axes | None = None, n_leaves: int | None = None
     for level, (first, second) in zip(range(count, 1, -1), joins, strict=False):
         (left, left_height), (right, right_height) = tips[first], tips[second]
         segments.append([(left, left_height), (left, level), (right, level), (right, right_height)])
-        owners.append(owner[first] if level > model.n_clusters_ else -1)
+        owners.append(owner[first] if level > clusters else -1)
         tips[first] = (left + right) / 2, level
-    ax = ax or plt.figure(figsize=(9, 4.5)).add_subplot()
+    ax = ax or new_axes(max(9, min(count, MAX_NAMES) / 7), 4.5 if names is None else 6.5)
     colours = np.where(np.array(owners)[:, None] < 0, 0.3, colours_of(np.array(owners, int)))
     ax.add_collection(LineCollection(segments, colors=colours))
-    ax.axhline(model.n_clusters_ + 0.5, color="0.5", linestyle="--", linewidth=1)
+    ax.axhline(clusters + 0.5, color="0.5", linestyle="--", linewidth=1)
     ax.set(
         yscale="log",
         ylim=(1.25 * count, 1.5),
@@ -46,6 +65,7 @@ def cluster_tree(model: Any, ax: Axes | None = None, n_leaves: int | None = None
     ticks = [k for k in (2, 3, 5, 10, 20, 50, 100, 200, 500) if k <= count]
     ax.set_yticks(ticks, map(str, ticks))
     ax.minorticks_off()
-    named = order if model.n_clusters_ <= count <= 2 * MAX_NAMES else []
-    ax.set_xticks(range(len(named)), map(str, owner[named]), fontsize=7)
+    ax.set_xticks([])
+    if clusters <= count <= MAX_NAMES:
+        _name_leaves(ax, owner[order], names)
     return ax
