@@ -38,3 +38,13 @@ class SyncCounter(TorchDispatchMode):
         )
         self.count += masked or any(wait in name for wait in self.WAITS)
         return func(*args, **(kwargs or {}))
+
+
+class LaunchCounter(TorchDispatchMode):
+    """Counts the operations that would launch a kernel on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))

@@ -13,6 +13,7 @@ PACKAGES = [
     "data",
     "distributions",
     "families",
+    "functional",
     "heads",
     "lightning",
     "manifolds",

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from . import data, distributions, families, heads, manifolds, nn, regression, special
+from . import data, distributions, families, functional, heads, manifolds, nn, regression, special
 from ._storage.registry import _rebuild  # noqa: F401  (pickles name it)
 from .cluster import (
     DDPVMFMeans,
@@ -32,6 +32,7 @@ __all__ = [
     "data",
     "distributions",
     "families",
+    "functional",
     "heads",
     "load",
     "manifolds",

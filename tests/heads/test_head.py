@@ -101,3 +101,14 @@ def test_the_reservoir_is_uniform():
     kept = reservoir.rows(torch.device("cpu"))[:, 0]
     assert len(kept.unique()) == 2000
     assert (kept.histc(10, 0, 50_000) - 200).abs().max() < 4 * 200**0.5
+
+
+@pytest.mark.parametrize("family", ["vmf", "spd"])
+def test_tokens_are_rows(family):
+    x = data(family)[0]
+    head = ClusteringHead(x.shape[-1], family, 8)
+    head(x.unflatten(0, (20, 15)))
+    assert head.update() == 3
+    tokens, rows = head(x.unflatten(0, (20, 15))), head(x)
+    assert tokens.responsibilities.shape == (20, 15, 8) and tokens.loss == rows.loss
+    assert torch.equal(tokens.labels, rows.labels.view(20, 15))

@@ -105,3 +105,13 @@ def test_a_mixture_is_minus_infinity_only_where_all_components_are():
     x = torch.tensor([[0.0, 0], [100, 0], [1e20, 0]])
     torch.testing.assert_close(mixture.log_prob(x), mixture.log_joint(x).logsumexp(1))
     assert mixture.log_prob(x)[2] == -torch.inf
+
+
+def test_a_batch_of_mixtures_is_each_of_them():
+    loc, logits, x = torch.randn(2, 3, 4, 5), torch.randn(2, 3, 4), torch.randn(7, 2, 3, 5)
+    batch = nn.Mixture(nn.VonMisesFisher(loc, 1e5), logits)
+    one = nn.Mixture(nn.VonMisesFisher(loc[1, 2], 1e5), logits[1, 2])
+    torch.testing.assert_close(batch.log_prob(x)[:, 1, 2], one.log_prob(x[:, 1, 2]))
+    assert batch().batch_shape == (2, 3) and batch.sample((0,)).shape == (0, 2, 3, 5)
+    shares = batch.responsibilities(batch.sample((4000,))).mean(0)
+    assert (shares - batch.weights).abs().max() < 4 * 0.5 / 4000**0.5

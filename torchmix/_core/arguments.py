@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection
 from typing import cast
 
+import torch
 from torch import Tensor
 
 
@@ -37,6 +38,14 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
+
+
+def check_generator(generator: object, device: torch.device | None) -> None:
+    """Raise unless ``generator`` is None, or one that can draw on ``device`` if that is given."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be None or a torch.Generator, got {generator!r}")
+    if generator is not None and device is not None and generator.device.type != device.type:
+        raise ValueError(f"expected a generator on {device}, like x, got {generator.device}")
 
 
 def check_vector(name: str, value: Tensor) -> None:

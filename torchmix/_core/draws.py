@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 
 from .aliases import Seed
 from .team import Team
-from .vectors import unit
 
 
 def draw_seed(random_state: Seed) -> int:
@@ -53,9 +52,20 @@ def symmetric_normal_like(like: Tensor, generator: Generator | None = None) -> T
     return (noise + noise.mT) / 2
 
 
+def direction_noise(like: Tensor, generator: Generator | None) -> Tensor:
+    """Return normal draws of which only each row's direction is wanted.
+
+    For a long row float32 has digits enough, at a fifth of the cost.
+    """
+    dtype = torch.float32 if like.shape[-1] > 16 else torch.float64
+    return torch.randn(like.shape, dtype=dtype, device=like.device, generator=generator).to(
+        like.dtype
+    )
+
+
 def uniform_directions(like: Tensor, generator: Generator | None) -> Tensor:
     """Return uniform unit vectors with the shape, dtype and device of ``like``."""
-    return unit(torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator))
+    return torch.nn.functional.normalize(direction_noise(like, generator), dim=-1, eps=1e-30)
 
 
 def metropolis(log_ratio: Tensor, generator: Generator | None = None) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .mapping import mapped
 from .vectors import along_first
 
 # With this few clusters, one product against all of them beats gathering each row's own.
@@ -26,7 +27,7 @@ def tally(labels: Tensor, weight: Tensor, count: int) -> Tensor:
 
 def count_labels(labels: Tensor, count: int) -> Tensor:
     """Return how often each label occurs, in float64; ``bincount`` would wait for the device."""
-    return tally(labels, torch.ones_like(labels), count)
+    return tally(labels, torch.ones_like(labels, dtype=torch.float64), count)
 
 
 def renumber(labels: Tensor) -> tuple[Tensor, int]:
@@ -52,6 +53,8 @@ def majority(labels: Tensor, other: Tensor) -> Tensor:
 
 def similarities(x: Tensor, centres: Tensor) -> Tensor:
     """Return the inner products [n, K] of rows with centres."""
+    if mapped():  # A batch of products with few columns is twice as fast this way round.
+        return (centres.to(x.dtype) @ x.mT).mT
     return x @ centres.to(x.dtype).mT
 
 
@@ -86,10 +89,10 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
             .scatter_add_(1, labels.expand_as(columns), columns)
             .mT
         )
-    elif count <= _FEW:
+    elif count <= _FEW or mapped():
         member = flat.new_zeros(count, len(x))
         share = flat.new_ones(len(x)) if weight is None else weight.to(flat.dtype)
-        total = member.scatter_(0, labels[None], share[None]) @ flat
+        total = member.scatter_add_(0, labels[None], share[None]) @ flat
     else:
         order = labels.int().argsort(stable=True)
         starts = torch.searchsorted(labels[order], torch.arange(count, device=x.device))
@@ -126,22 +129,21 @@ class Blocks:
         self._last: tuple[Tensor, Tensor] | None = None
         self.length = max(4, min(max(width, 64), len(labels) // (2 * count)))
         ordered, order = labels.sort(stable=True)
-        bounds = torch.searchsorted(ordered, torch.arange(count + 1, device=labels.device))
+        sizes = labels.new_zeros(count + 1).scatter_add_(0, labels + 1, torch.ones_like(labels))
+        bounds = sizes.cumsum(0)
         blocks = (bounds.diff() + self.length - 1) // self.length
         ends = blocks.cumsum(0)
         shift = (ends - blocks) * self.length - bounds[:-1]
         position = torch.arange(len(labels), device=labels.device) + shift[ordered]
-        self.slots = torch.empty_like(order).scatter_(0, order, position)
-        numbers = torch.arange(
-            len(labels) // self.length + min(count, len(labels)), device=labels.device
-        )
-        self.owner = torch.searchsorted(ends, numbers, right=True).clamp_max(count - 1)
+        self.slots = position.scatter(0, order, position)
+        opened = labels.new_zeros(len(labels) // self.length + min(count, len(labels)) + 1)
+        opened = opened.scatter_add_(0, ends, torch.ones_like(ends)).cumsum(0)
+        self.owner = opened[:-1].clamp_max(count - 1)
 
     def _pad(self, x: Tensor) -> Tensor:
         if self._last is None or self._last[0] is not x:  # Callers often pad the same rows twice.
-            padded = x.new_zeros(len(self.owner) * self.length, x.shape[1]).index_copy_(
-                0, self.slots, x
-            )
+            padded = x.new_zeros(len(self.owner) * self.length, x.shape[1])
+            padded = padded.index_put_((self.slots,), x)
             self._last = x, padded.view(len(self.owner), self.length, x.shape[1])
         return self._last[1]
 
@@ -154,7 +156,7 @@ class Blocks:
         """Return each label's Σ weight·u·vᵀ, in float64."""
         products = self._pad(u).mT @ self._pad(v * along_first(weight, v).to(v.dtype))
         total = products.new_zeros(self.count, *products.shape[1:], dtype=torch.float64)
-        return total.index_add_(0, self.owner, products.double())
+        return total.index_add(0, self.owner, products.double())
 
 
 def paired_project(x: Tensor, matrices: Tensor, labels: Tensor) -> Tensor:

@@ -7,36 +7,41 @@ import torch
 from torch import Generator, Tensor
 
 from .draws import uniform_like
+from .mapping import mapped
 
-_POINTS = 21
+# The points of a grid, and the number of grids. One problem wants few steps. A batch wants few
+# points, and its problems are small, with wide peaks.
+_GRIDS, _MAPPED_GRIDS = (51, 2), (11, 3)
 
 
 class ScalarProposal:
     """Student's t with two degrees of freedom, at the peak of each of K log-densities.
 
     ``log_density`` maps points [K, m] to values [K, m]. The peak is sought within ``reach`` of
-    ``centre`` [K] by three ever finer grids, so that no step depends on the data.
+    ``centre`` [K] by ever finer grids, so that no step depends on the data.
     """
 
     def __init__(
         self, log_density: Callable[[Tensor], Tensor], centre: Tensor, reach: float = 14.0
     ) -> None:
-        grid = torch.linspace(-1, 1, _POINTS, dtype=centre.dtype, device=centre.device)
-        for _ in range(3):
-            points = centre[:, None] + reach * grid
+        size, grids = _MAPPED_GRIDS if mapped() else _GRIDS
+        grid = torch.linspace(-1, 1, size, dtype=centre.dtype, device=centre.device)
+        for _ in range(grids):
+            points = centre[:, None].add(grid, alpha=reach)
             values = log_density(points).nan_to_num(nan=-math.inf)
-            best = values.argmax(1, keepdim=True).clamp(1, _POINTS - 2)
-            centre, reach = points.gather(1, best)[:, 0], reach * 2 / (_POINTS - 1)
-        left, top, right = values.gather(1, best + torch.arange(-1, 2, device=best.device)).unbind(
-            1
-        )
-        bend = (2 * top - left - right).clamp_min(reach**2 / 16)
-        shift = ((right - left) / (2 * bend)).clamp(-1, 1)
-        deviation = reach * bend.rsqrt()
-        self.mode = centre + reach * shift
-        self.scale = 0.85 * deviation
-        #: Laplace's approximation to the logarithm of the density's integral.
-        self.log_integral = top + bend * shift**2 / 2 + (math.sqrt(2 * math.pi) * deviation).log()
+            best = values[:, 1:-1].argmax(1, keepdim=True)
+            centre, reach = points[:, 1:].gather(1, best)[:, 0], reach * 2 / (size - 1)
+        left, self._top, right = (values[:, k:].gather(1, best)[:, 0] for k in range(3))
+        self._bend = (-left - right).add(self._top, alpha=2).clamp_min(reach**2 / 16)
+        self._shift, self._spacing = ((right - left) / self._bend).clamp(-2, 2), reach
+        self.mode = centre.add(self._shift, alpha=reach / 2)
+        self.scale = 0.85 * reach * self._bend.rsqrt()
+
+    @property
+    def log_integral(self) -> Tensor:
+        """Laplace's approximation to the logarithm of the density's integral."""
+        peak = self._top + self._bend * self._shift**2 / 8
+        return peak + math.log(math.sqrt(2 * math.pi) * self._spacing) - self._bend.log() / 2
 
     def sample(self, generator: Generator) -> Tensor:
         """Return one draw for each density."""

@@ -15,16 +15,22 @@ Scalar = Callable[[Tensor], Tensor]
 class _Spectral(torch.autograd.Function):
     """Applies a function to eigenvalues; the gradient is Daleckii and Krein's."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, function: Scalar, floor: float) -> Tensor:
+    def forward(x: Tensor, function: Scalar, floor: float) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors = eigh(x)
-        ctx.save_for_backward(values, vectors)
-        ctx.function, ctx.floor = function, floor
-        return compose(function(values), vectors)
+        return compose(function(values), vectors), values, vectors
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*output[1:])
+        ctx.function, ctx.floor = inputs[1:]
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None, None]:
         values, vectors = ctx.saved_tensors
         left, right = values.unsqueeze(-1), values.unsqueeze(-2)
         middle, half = (left + right) / 2, (left - right).abs() / 2
@@ -39,7 +45,7 @@ class _Spectral(torch.autograd.Function):
 
 def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
     """Apply ``function`` to symmetric matrices; ``floor=0`` suits one that is singular at 0."""
-    return _Spectral.apply(symmetrize(x.double()), function, floor).to(x.dtype)
+    return _Spectral.apply(symmetrize(x.double()), function, floor)[0].to(x.dtype)
 
 
 class _Polar(torch.autograd.Function):

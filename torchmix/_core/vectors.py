@@ -12,9 +12,11 @@ def unit(x: Tensor) -> Tensor:
 
 
 def direction(vector: Tensor) -> Tensor:
-    """Return unit vectors, with the first axis standing in for a vector that is zero."""
-    result = unit(vector)
-    result[:, 0] += result.abs().amax(1) == 0
+    """Return the directions of sums or means; the first axis stands in for one that is zero."""
+    length = torch.linalg.vector_norm(vector, dim=1)
+    zero = length == 0
+    result = vector / (length + zero)[:, None]
+    result[:, 0] += zero
     return result
 
 

@@ -6,7 +6,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from .._core.arguments import check_integer, check_number, warn
+from .._inference.dp.diagnostics import effective_size, rhat
 from .._inference.dp.sampler import SamplerState
+
+# Chains that mix well stay under this R-hat even in a hundred steps.
+_AGREED = 1.1
 
 
 def check_sampler(estimator: BaseEstimator) -> None:
@@ -17,10 +21,11 @@ def check_sampler(estimator: BaseEstimator) -> None:
     check_integer("max_clusters", estimator.max_clusters)
 
 
-def report_run(estimator: BaseEstimator, state: SamplerState) -> None:
+def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
     """Set the attributes that describe a run, and warn if it met the cap on clusters."""
-    estimator.trace_ = columns(state.trace)
-    sampled = [record for record in state.trace if record["sampling"]] or state.trace[-1:]
+    state, trace = states[0], [record for state in states for record in state.trace]
+    estimator.trace_ = columns(trace)
+    sampled = [record for record in trace if record["sampling"]] or trace[-1:]
     found = [record["n_clusters"] for record in sampled] or [len(state.chain)]
     estimator.n_clusters_posterior_ = np.bincount(found) / len(found)
     estimator.alpha_ = float(
@@ -30,6 +35,26 @@ def report_run(estimator: BaseEstimator, state: SamplerState) -> None:
         warn(
             f"the sampler reached max_clusters={estimator.max_clusters}; the data may hold more "
             "clusters, so raise it"
+        )
+
+
+def report_mixing(estimator: BaseEstimator, states: list[SamplerState]) -> None:
+    """Set ``rhat_`` and ``ess_``, and warn if several chains disagree."""
+    sampled = [[record for record in state.trace if record["sampling"]] for state in states]
+    steps = min(map(len, sampled))
+    draws = {
+        key: np.array([[record[key] for record in chain[:steps]] for chain in sampled])
+        for key in estimator.trace_
+    }
+    estimator.rhat_ = {key: rhat(values) for key, values in draws.items()}
+    estimator.ess_ = {key: effective_size(values) for key, values in draws.items()}
+    apart = [f"{key} {value:.2f}" for key, value in estimator.rhat_.items() if value > _AGREED]
+    if apart and len(states) > 1:
+        counts = draws["n_clusters"].mean(1).round(1).tolist()
+        warn(
+            f"the chains disagree (R-hat: {', '.join(apart)}; mean K: {counts}). Each has explored "
+            "only near its start, so the spread of the draws understates the posterior's. Raise "
+            "n_samples, or read the fit as one good clustering among others"
         )
 
 

@@ -48,6 +48,8 @@ class Checkpoint:
         identity = content.get("identity", {}) if isinstance(content, dict) else {}
         # What a later release added to the identity is absent from an older file.
         changed = [key for key, value in identity.items() if self.identity.get(key) != value]
+        if "n_chains" not in identity and self.identity.get("n_chains", 1) != 1:
+            changed.append("n_chains")
         if changed or not identity:
             raise ValueError(
                 f"{path} is not a checkpoint of this fit (it differs in {changed or 'kind'}); "
@@ -71,6 +73,8 @@ class Checkpoint:
         self.streams.local.set_state(content["random"][1].cpu())
         state = content["state"]
         self.resumed = content["steps"], state
-        # Release 0.1 kept only the latest model, which encodes rows as the first did.
-        latest = state.chain if hasattr(state, "chain") else state.current.state
-        self.model = content.get("model", getattr(latest, "model", None))
+        if "model" in content:
+            self.model = content["model"]
+        else:  # Release 0.1 kept only the latest model, which encodes rows as the first did.
+            latest = state.chain if hasattr(state, "chain") else state.current.state
+            self.model = getattr(latest, "model", None)

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import uniform_like
+from .._core.mapping import mapped
 from ..data import Batch, Rows
 from ..families import ClusterModel, Params, Statistics, Stats
 from .context import FitContext
@@ -14,15 +15,18 @@ from .context import FitContext
 MARGIN = 20.0
 
 
+def _tempered(context: FitContext, part: slice) -> Tensor:
+    weight = context.rows.weights(part)
+    return weight if context.power == 1 else context.power * weight
+
+
 def measure(
     context: FitContext, model: ClusterModel[Params, Stats], labels: Tensor, params: Params
 ) -> Stats:
     """Return each cluster's statistics at ``params``, under the tempered likelihood."""
     rows = context.rows
     return rows.sum(
-        lambda part, x: model.statistics(
-            x, labels[part], context.power * rows.weights(part), params
-        ),
+        lambda part, x: model.statistics(x, labels[part], _tempered(context, part), params),
     )
 
 
@@ -76,6 +80,12 @@ def fit_labels(
     return refit_clusters(context, model, labels, model.start(context.rows.take(members)), 6, prior)
 
 
+def _all_pairs(model: ClusterModel, x: Tensor, params: Batch) -> Tensor:
+    """Return exact scores [n, K] from a model whose own are bounds."""
+    pair = torch.arange(len(x) * len(params), device=x.device)
+    return model.paired(x[pair // len(params)], params, pair % len(params)).view(len(x), -1)
+
+
 def log_joint(
     model: ClusterModel,
     x: Tensor,
@@ -90,14 +100,15 @@ def log_joint(
 
     A model that gives bounds is evaluated exactly only within ``margin`` of each row's best.
     """
-    bounds = model.scores(x, params)
-    logits = bounds.clone() if model.bounded else bounds
+    bounded = model.bounded and not mapped()
+    bounds = model.scores(x, params) if bounded == model.bounded else _all_pairs(model, x, params)
+    logits = bounds.clone() if bounded else bounds
     if isinstance(power, Tensor) or power != 1:
         logits.mul_(power)
     logits.add_(offset.to(logits.dtype))
     if barred is not None:
         logits[:, len(params) - barred.shape[1] :].masked_fill_(barred, -math.inf)
-    if not model.bounded:
+    if not bounded:
         return logits
 
     def sharpen(row: Tensor, column: Tensor) -> None:
@@ -122,7 +133,8 @@ def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
 
 def draw_labels(logits: Tensor, generator: Generator) -> Tensor:
     """Draw one label for each row, with one uniform number; ``logits`` is overwritten."""
-    cumulative = relative_mass(logits)[0].cumsum_(1)
+    cumulative = relative_mass(logits)[0]
+    cumulative = cumulative.cumsum(1) if mapped() else cumulative.cumsum_(1)
     target = cumulative[:, -1:] * uniform_like(cumulative[:, :1], generator)
     return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(logits.shape[1] - 1)
 
@@ -181,4 +193,4 @@ def expectation(
 def compact(labels: Tensor, keep: Tensor, count: int) -> Tensor:
     """Renumber labels so that cluster ``keep[j]`` becomes j."""
     position = torch.arange(len(keep), device=keep.device)
-    return keep.new_full((count,), -1).index_copy_(0, keep, position)[labels]
+    return keep.new_full((count,), -1).scatter_(0, keep, position)[labels]

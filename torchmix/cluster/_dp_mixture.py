@@ -15,9 +15,10 @@ from .._core.limits import check_centres, check_memory
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
-from .._estimator.sampling import check_sampler, report_run
+from .._estimator.sampling import check_sampler, report_mixing, report_run
 from .._inference.context import FitContext
 from .._inference.dp.chain import start_chain
+from .._inference.dp.chains import Chains, dispersed_count
 from .._inference.dp.sampler import Sampler, SamplerState
 from .._inference.dp.summary import point_estimate
 from .._inference.run import run
@@ -49,6 +50,8 @@ class DPMixture(MixtureEstimator):
         keep_samples: keep every step's labels.
         max_clusters: a cap on K; reaching it warns.
         distributed: fit one model to the shards of all ranks of torch.distributed.
+        n_chains: chains, of which all but the first start from 4, 16 or 64 clusters. Their draws
+            are pooled, and it warns if they disagree.
         checkpoint: a file to write the run to, from which it resumes if that exists.
         checkpoint_every: the steps between two writes.
         random_state: a seed or a generator, or None for a fresh seed.
@@ -63,8 +66,11 @@ class DPMixture(MixtureEstimator):
         model_: the clusters as an :class:`~torchmix.nn.Mixture`, which can be trained further.
         alpha_: the posterior mean of α.
         n_clusters_posterior_: [largest K + 1], P(K = k) at index k, passing singletons included.
-        trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``: [steps].
-        label_samples_: [n_samples, N], with ``keep_samples``.
+        trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``: [steps],
+            of one chain after another.
+        rhat_, ess_: the rank-normalised split R-hat, and the bulk effective sample size, of each
+            entry of ``trace_`` over the exact steps.
+        label_samples_: [n_chains · n_samples, N], with ``keep_samples``.
         n_features_in_: D.
         feature_names_in_: [D], if the rows came with column names.
 
@@ -72,6 +78,8 @@ class DPMixture(MixtureEstimator):
     >>> DPMixture(n_samples=10, random_state=0).fit(x).n_clusters_
     3
     """
+
+    n_chains = 1  # For models that were stored without it.
 
     def __init__(
         self,
@@ -85,6 +93,7 @@ class DPMixture(MixtureEstimator):
         max_clusters: int = 1024,
         distributed: bool = False,
         *,
+        n_chains: int = 1,
         checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
         random_state: Seed = None,
@@ -100,6 +109,7 @@ class DPMixture(MixtureEstimator):
         self.keep_samples = keep_samples
         self.max_clusters = max_clusters
         self.distributed = distributed
+        self.n_chains = n_chains
         self.checkpoint = checkpoint
         self.checkpoint_every = checkpoint_every
         self.random_state = random_state
@@ -146,6 +156,7 @@ class DPMixture(MixtureEstimator):
         with self._team().together():
             check_sampler(self)
             check_number("temperature", self.temperature)
+            check_integer("n_chains", self.n_chains)
             family = as_family(self.family)
             space = family.space()
         table, context, index = self._read_fit(x, space, sample_weight)
@@ -161,28 +172,38 @@ class DPMixture(MixtureEstimator):
             context, self.n_warmup, self.n_samples, self.alpha is None, self.keep_samples
         )
 
-        def start() -> SamplerState:
-            labels, count = self._first_labels(table, context, index, model)
+        def start(chain: int = 0) -> SamplerState:
+            if chain:
+                count = dispersed_count(chain, min(self.max_clusters - 1, context.rows.count))
+                labels = kmeans_labels(context, count, model.features)
+            else:
+                labels, count = self._first_labels(table, context, index, model)
             return sampler.start(
                 start_chain(context, model, labels, count, float(self.alpha or 1.0))
             )
 
-        state = run(context, sampler, start, self.progress, checkpoint)
-        mode = state.likeliest
+        if self.n_chains == 1:
+            states = [run(context, sampler, start, self.progress, checkpoint)]
+        else:
+            chains = range(self.n_chains)
+            states = run(
+                context, Chains(sampler), lambda: [*map(start, chains)], self.progress, checkpoint
+            )
+        mode = max(states, key=lambda state: state.mode_score).likeliest
         params, log_weights, labels = point_estimate(context, mode)
-        self._keep(table, context, mode.model, params, log_weights, state.draws, labels)
+        # Each chain gives its share of the draws, so that scoring costs what it does with one.
+        draws = [draw for state in states for draw in state.draws[::-1][:: len(states)][::-1]]
+        drawn = [labels for state in states for labels in state.label_samples]
+        self._keep(table, context, mode.model, params, log_weights, draws, labels)
         self.__dict__.pop("label_samples_", None)
         if self.keep_samples:
-            samples = context.rows.zeros(
-                len(table.rows), len(state.label_samples), dtype=torch.long
-            ).fill_(-1)
-            if state.label_samples:
-                samples[slice(None) if index is None else index] = torch.stack(
-                    state.label_samples, 1
-                ).long()
+            samples = context.rows.zeros(len(table.rows), len(drawn), dtype=torch.long).fill_(-1)
+            if drawn:
+                samples[slice(None) if index is None else index] = torch.stack(drawn, 1).long()
             self.label_samples_ = table.export(table.spread(samples, -1).mT.contiguous())
         self._remember(space, table)
-        report_run(self, state)
+        report_run(self, *states)
+        report_mixing(self, states)
         return self
 
     def co_clustering(self, rows: ArrayLike | None = None) -> Array:

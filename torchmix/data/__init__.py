@@ -12,4 +12,5 @@ __all__ = ["Batch", "Covariances", "Directions", "Keyed", "Rows", "Space", "Vect
 from ._arrays import array_source
 from ._loaders import as_source
 from ._sources import Source
+from ._spaces import COMPLAINTS, EMPTY, row_status
 from ._table import Table, choose_device, export, first_few, read_classes, read_table, weighted_rows

@@ -6,13 +6,14 @@ from typing import Self, dataclass_transform
 import torch
 from torch import Tensor
 
+from .._core.mapping import Record
 from .._core.vectors import along_first
 from .._storage.registry import NAMES, storable
 
 
 @storable("Batch")
 @dataclass_transform(kw_only_default=True, eq_default=False)
-class Batch:
+class Batch(Record):
     """The parameters or the statistics of K clusters, as attributes of shape [K, ...].
 
     A subclass that annotates its fields has their names checked by mypy.
@@ -67,4 +68,4 @@ class Batch:
 
     def put(self, index: Tensor, other: Self) -> Self:
         """Return a copy with the clusters at ``index`` replaced by those of ``other``."""
-        return self.map(lambda a, b: a.index_copy(0, index, b), other)
+        return self.map(lambda a, b: a.index_put((index,), b), other)

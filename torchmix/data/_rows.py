@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Generator, Tensor
 
+from .._core.mapping import mapped
 from .._core.team import Team
 from .._core.vectors import dense
 from ._batch import Batch
@@ -92,6 +93,8 @@ class Rows:
     @property
     def total(self) -> float:
         """The weight of the rows on all ranks."""
+        if mapped() and self.weight is not None:  # It differs between problems, so stays a tensor.
+            return cast(float, self.weight.sum())
         if self._total is None:
             self._total = float(self.size if self.weight is None else self.weight.sum())
         return self._total
@@ -102,6 +105,8 @@ class Rows:
 
     def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return zeros on the rows' device."""
+        if mapped():  # Each problem needs zeros of its own, to write into.
+            return self.like.new_zeros(shape, dtype=dtype)
         return torch.zeros(shape, dtype=dtype, device=self.device)
 
     def arange(self, count: int) -> Tensor:
@@ -112,10 +117,12 @@ class Rows:
         """Return the float64 weights of a slice of the rows, ones if none were given."""
         if self.weight is not None:
             return self.weight[part]
-        return self.zeros(len(range(self.size)[part])).fill_(1)
+        return torch.ones(len(range(self.size)[part]), dtype=torch.float64, device=self.device)
 
     def chunk_length(self, width: int = 1) -> int:
         """Return how many rows to take at once, for temporaries of ``width`` numbers a row."""
+        if mapped():
+            return max(self.size, 1)
         if not self.like.is_sparse:
             width = max(width, self.shape.numel() // 2)
         budget = _CHUNK_ELEMENTS * (1 if self.device.type == "cpu" else 32)

@@ -40,7 +40,8 @@ class Space:
         raise NotImplementedError
 
 
-def _status(x: Tensor, zero_is_empty: bool) -> Tensor:
+def row_status(x: Tensor, zero_is_empty: bool) -> Tensor:
+    """Tell which rows aren't finite, and which are empty."""
     largest = x.flatten(1).abs().amax(1)
     return torch.where(largest.isfinite(), EMPTY * ((largest == 0) & zero_is_empty), NOT_FINITE)
 
@@ -52,7 +53,7 @@ class Vectors(Space):
     has_offsets = True
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        return x, _status(x, zero_is_empty=False)
+        return x, row_status(x, zero_is_empty=False)
 
 
 @storable("Directions")
@@ -82,7 +83,7 @@ class Directions(Space):
             return x, None
         if low > 1e-12 and high < 1e12:
             return x / norm, None
-        return unit(x), _status(x, zero_is_empty=True)
+        return unit(x), row_status(x, zero_is_empty=True)
 
     def _prepare_sparse(self, x: Tensor) -> tuple[Tensor, Tensor]:
         row, values = x.indices()[0], x.values()
@@ -90,7 +91,7 @@ class Directions(Space):
         values = values / torch.where(largest > 0, largest, 1)[row]
         norm = values.new_zeros(len(x)).index_add_(0, row, values.square()).sqrt()
         values = values / norm.clamp_min(0.5)[row]
-        return sparse_rows(x.indices(), values, x.shape), _status(norm[:, None], True)
+        return sparse_rows(x.indices(), values, x.shape), row_status(norm[:, None], True)
 
 
 @storable("Covariances")
@@ -112,7 +113,7 @@ class Covariances(Space):
         return len(shape) == 2 and shape[0] == shape[1] >= 1
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        status = _status(x, self.allow_zero)
+        status = row_status(x, self.allow_zero)
         resolution = max(2 * torch.finfo(x.dtype).eps, 1e-14)
         x = x.double()
         lopsided = (x - x.mT).abs().amax((1, 2)) > 1e-2 * x.abs().amax((1, 2))

@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 from torch.distributions import constraints, register_kl
 
 from .._core.arguments import check_vector
-from .._core.draws import normal_like
+from .._core.draws import direction_noise
 from .._core.vectors import dot, unit
 from ..special import bessel_ratio, tilted_beta_angle, vmf_log_peak
 from ._base import ManifoldDistribution, is_outer, project, unit_vector
@@ -66,7 +66,7 @@ class VonMisesFisher(ManifoldDistribution):
         loc, kappa = self._given.values()
         half = (shape[-1] - 1) / 2
         angle = 2 * tilted_beta_angle(half, half, 2 * kappa, shape[:-1], generator).unsqueeze(-1)
-        tangent = normal_like(loc.expand(shape), generator)
+        tangent = direction_noise(loc.expand(shape), generator)
         if shape[-1] > 16:  # Wide noise is never close to parallel, so one projection is enough.
             along = project(tangent, loc.unsqueeze(-1))
             length = (

@@ -2,6 +2,7 @@
 
 from ._base import ClusterModel, Family, Posterior, Statistics
 from ._gaussian import GaussianFamily
+from ._maximiser import Maximiser
 from ._spd import SPDFamily
 from ._tangent_gaussian import TangentGaussianFamily
 from ._vmf import VMFFamily
@@ -11,6 +12,7 @@ __all__ = [
     "ClusterModel",
     "Family",
     "GaussianFamily",
+    "Maximiser",
     "Posterior",
     "SPDFamily",
     "Statistics",
@@ -23,6 +25,7 @@ __all__ = [
 from ._base import Params, Stats, bind_checked
 from ._far_rows import without_far_values
 from ._gaussian import standardisation
+from ._maximiser import Components
 from ._names import as_family, family_from_settings, family_settings
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import leading_axes

@@ -14,6 +14,7 @@ from .._core.groups import soft_sum
 from ..data import Batch, Rows, Space, Vectors
 from ..nn import DistributionModule
 from ..special import log_sphere_area
+from ._maximiser import Maximiser
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -42,6 +43,12 @@ class Family(BaseEstimator, ABC):
     @abstractmethod
     def bind(self, rows: Rows) -> "ClusterModel":
         """Return the model for these rows, with its prior scaled to them."""
+
+    def maximiser(self) -> Maximiser:
+        """Return the differentiable steps of EM, which only ``functional.fit_mixture`` needs."""
+        raise TypeError(
+            f"fit_mixture needs the method maximiser, which {type(self).__name__} lacks"
+        )
 
 
 class Posterior(ABC, Generic[Params, Stats]):

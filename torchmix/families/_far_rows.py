@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._core.mapping import mapped
 from ..data import Rows
 
 _SAMPLE = 256
@@ -25,9 +26,9 @@ def _sample(rows: Rows) -> Tensor:
 
 def _limits(deviations: Tensor) -> Tensor:
     """Return how large each column of [n, F] may be; deviations of 0 say nothing of the scale."""
-    levels = torch.arange(0.5, 1, 0.4, dtype=deviations.dtype, device=deviations.device)
-    moved = deviations.where(deviations > 0, math.nan)
-    median, most = moved.nanquantile(levels, 0, interpolation="lower").nan_to_num(nan=math.inf)
+    ordered = deviations.where(deviations > 0, math.inf).sort(0).values
+    last = ((deviations > 0).sum(0, keepdim=True) - 1).clamp_min(0)
+    median, most = (ordered.gather(0, last * tenths // 10)[0] for tenths in (5, 9))
     return torch.minimum(_FAR * most, _VERY_FAR * median)
 
 
@@ -39,11 +40,13 @@ def without_far_rows(
         return rows
     sample = features(_sample(rows)).double()
     centre = sample.median(0).values
-    limit = float(_limits((sample - centre).norm(dim=1, keepdim=True)))
-    if limit >= diameter:
+    limit = _limits((sample - centre).norm(dim=1, keepdim=True))
+    if not mapped() and limit >= diameter:
         return rows
     near = rows.collect(lambda _, x: (features(x) - centre).norm(dim=1) <= limit)
-    return rows if rows.team.sum((~near).sum()) == 0 else rows.reweighted(rows.weights() * near)
+    if not mapped() and rows.team.sum((~near).sum()) == 0:
+        return rows
+    return rows.reweighted(rows.weights() * near)
 
 
 def without_far_values(rows: Rows) -> Rows:
@@ -51,6 +54,6 @@ def without_far_values(rows: Rows) -> Rows:
     sample = _sample(rows).double()
     centre = sample.median(0).values
     limits = _limits((sample - centre).abs())
-    if rows.sum(lambda _, x: ((x - centre).abs() > limits).sum()) == 0:
+    if not mapped() and rows.sum(lambda _, x: ((x - centre).abs() > limits).sum()) == 0:
         return rows
     return rows.map(lambda x: torch.where((x - centre).abs() > limits, centre, x))

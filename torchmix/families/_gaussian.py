@@ -18,6 +18,7 @@ from ..special import sample_wishart, wishart_log_prob
 from ._base import LOG_TWO_PI, ClusterModel, Family, Posterior, Statistics
 from ._far_rows import without_far_values
 from ._gaussian_priors import ROUNDING, GaussianParams, GaussianPrior, gaussian_from_natural
+from ._matrix_maximisers import GaussianMaximiser
 
 # Each row is blurred by this variance, in standardised units. Without it, a constant column or
 # a cluster of duplicates would have no posterior.
@@ -45,6 +46,9 @@ class GaussianFamily(Family):
     def space(self) -> Space:
         check_choice("prior", self.prior, ("half_t", "conjugate", "conditional"))
         return Vectors()
+
+    def maximiser(self) -> GaussianMaximiser:
+        return GaussianMaximiser()
 
     def bind(self, rows: Rows) -> "GaussianModel":
         dim = rows.shape[0]
@@ -123,7 +127,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
 
     def scores(self, x: Tensor, params: GaussianParams) -> Tensor:
         centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.to(x.dtype).contiguous()
-        square = project_all(x, params.whitener).sub_(centres).square_().sum(1)
+        square = project_all(x, params.whitener).sub_(centres).pow_(2).sum(1)
         # A row so far out that this overflows must still get a label, and no NaN.
         square.nan_to_num_(nan=torch.finfo(x.dtype).max)
         return square.mul_(-0.5).add_(self._log_peak(params).to(x.dtype))

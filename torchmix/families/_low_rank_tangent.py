@@ -96,9 +96,9 @@ class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
 
     def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
         angle, stretch = angles(x, params.loc)
-        relief = project_all(x, params.axes * self._relief(params).sqrt()[:, None]).square_().sum(1)
+        relief = project_all(x, params.axes * self._relief(params).sqrt()[:, None]).pow_(2).sum(1)
         square = (
-            angle.square_()
+            angle.pow_(2)
             .mul_(params.precision.to(x.dtype))
             .sub_(relief.mul_(stretch).mul_(stretch))
         )

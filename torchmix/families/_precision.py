@@ -28,10 +28,11 @@ class Precision:
     limit: float
     known: bool = False
 
-    def log_prob(self, log_value: Tensor) -> Tensor:
-        """Return the density of the logarithm of the precision."""
-        log_scaled = log_value + (self.shape / self.typical).log()
-        return self.shape * log_scaled - log_scaled.exp() - math.lgamma(self.shape)
+    def log_density(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """Return the density of the log precision, as a function of that and of the precision."""
+        rate = self.shape / self.typical
+        constant = self.shape * rate.log() - math.lgamma(self.shape)
+        return lambda log, value: constant.add(log, alpha=self.shape).addcmul(rate, value, value=-1)
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         """Return precisions drawn from the prior."""
@@ -60,9 +61,18 @@ class PrecisionPosterior:
         self.prior, self.log_marginal, self.count = prior, log_marginal, len(guess)
         if not prior.known:
             centre = guess.clamp(1e-30, 1e30).log()
-            self.fit = ScalarProposal(
-                lambda t: prior.log_prob(t) + log_marginal(t.exp()), centre, 10.0
-            )
+            self.log_prior = prior.log_density()
+            self.fit = ScalarProposal(lambda t: self._log_joint(t, t.exp()), centre, 10.0)
+
+    def _log_joint(self, log: Tensor, value: Tensor) -> Tensor:
+        return self.log_prior(log, value) + self.log_marginal(value)
+
+    def log_weight(self, values: Tensor) -> Tensor:
+        """Return log posterior − log proposal of candidates [K, m], but for a constant."""
+        if self.prior.known:
+            return torch.zeros_like(values)
+        log = values.log()
+        return self._log_joint(log, values) - self.fit.log_prob(log.mT).mT
 
     def sample(self, generator: Generator) -> Tensor:
         if self.prior.known:
@@ -74,7 +84,8 @@ class PrecisionPosterior:
     def log_ratio(self, value: Tensor) -> Tensor:
         if self.prior.known:
             return torch.zeros_like(value)
-        return self.prior.log_prob(value.log()) - self.fit.log_prob(value.log())
+        log = value.log()
+        return self.log_prior(log, value) - self.fit.log_prob(log)
 
     def log_evidence(self) -> Tensor:
         if self.prior.known:

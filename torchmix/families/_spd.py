@@ -17,6 +17,7 @@ from ..data import Batch, Covariances, Rows, Space
 from ..manifolds import expm, log_exp_jacobian, transported_frame
 from ..special import check_spd_size, spd_log_normalizer, spd_mean_squared_distance, spd_scale
 from ._base import ClusterModel, Family, Posterior, Statistics
+from ._matrix_maximisers import SPDMaximiser
 from ._precision import Precision, PrecisionPosterior
 from ._spd_geometry import (
     centring,
@@ -61,6 +62,9 @@ class SPDFamily(Family):
         check_number("scale", self.scale, optional=True)
         check_number("shrinkage", self.shrinkage, zero=True, most=1)
         return Covariances(float(self.shrinkage))
+
+    def maximiser(self) -> SPDMaximiser:
+        return SPDMaximiser(None if self.scale is None else float(self.scale))
 
     def bind(self, rows: Rows) -> "SPDModel":
         check_spd_size(rows.shape[0])

@@ -18,7 +18,7 @@ class TangentMoments(Statistics):
 def angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
     """Return θ and θ / sin θ between every row and every mean."""
     least = 1e-8 if x.dtype == torch.float64 else 1e-4  # What a cosine can resolve.
-    angle = similarities(x, loc).clamp_(-1, 1).acos_().clamp_(least, math.pi - 1e-4)
+    angle = similarities(x, loc).clamp(-1, 1).acos_().clamp(least, math.pi - 1e-4)
     return angle, angle / angle.sin()
 
 

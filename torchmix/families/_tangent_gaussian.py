@@ -22,6 +22,7 @@ from ..special import log_gamma, log_sphere_area, sample_wishart, wishart_log_pr
 from ._base import LOG_TWO_PI, ClusterModel, Family, IsotropicPriorModel, Posterior, mean_row
 from ._far_rows import without_far_rows
 from ._low_rank_tangent import LowRankTangentModel
+from ._sphere_maximisers import TangentMaximiser
 from ._tangent import (
     TangentMoments,
     angles,
@@ -62,6 +63,9 @@ class TangentGaussianFamily(Family):
     def space(self) -> Space:
         check_integer("rank", self.rank, optional=True)
         return Directions()
+
+    def maximiser(self) -> TangentMaximiser:
+        return TangentMaximiser(self.rank)
 
     def bind(self, rows: Rows) -> ClusterModel:
         dim = rows.shape[0]
@@ -119,9 +123,9 @@ class TangentGaussianModel(IsotropicPriorModel[TangentParams, TangentStats]):
 
     def scores(self, x: Tensor, params: TangentParams) -> Tensor:
         angle, stretch = angles(x, params.loc)
-        square = project_all(x, params.whitener).square_().sum(1).mul_(stretch).mul_(stretch)
+        square = project_all(x, params.whitener).pow_(2).sum(1).mul_(stretch).mul_(stretch)
         # The antipode has no tangent part, and would pass for the mean without this floor.
-        far = angle.sub_(1e-3).clamp_min_(0).square_().mul_(params.least.to(x.dtype))
+        far = angle.sub_(1e-3).clamp_min_(0).pow_(2).mul_(params.least.to(x.dtype))
         values = stretch.log_().mul_(self.dim - 2).sub_(torch.maximum(square, far), alpha=0.5)
         return values.add_(self._log_peak(params).to(x.dtype))
 

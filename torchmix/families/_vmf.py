@@ -1,5 +1,6 @@
 """Von Mises-Fisher clusters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +10,7 @@ from torch import Generator, Tensor
 from .. import nn
 from .._core.aliases import ArrayLike
 from .._core.arguments import check_number
+from .._core.draws import metropolis, uniform_directions
 from .._core.groups import (
     BFLOAT16_ERROR,
     group_sum,
@@ -22,10 +24,11 @@ from .._core.vectors import direction, unit
 from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space, array_source
 from ..distributions import VonMisesFisher
-from ..special import bessel_ratio, vmf_concentration, vmf_log_peak
+from ..special import bessel_ratio, log_sphere_area, vmf_concentration, vmf_log_normalizer
 from ._base import Family, IsotropicPriorModel, Posterior, Statistics, mean_row, resolution
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
+from ._sphere_maximisers import VMFMaximiser
 
 
 class VMFParams(Batch):
@@ -63,6 +66,9 @@ class VMFFamily(Family):
         check_number("prior_concentration", self.prior_concentration, zero=True)
         return Directions(takes_sparse=True)
 
+    def maximiser(self) -> VMFMaximiser:
+        return VMFMaximiser(None if self.concentration is None else float(self.concentration))
+
     def bind(self, rows: Rows) -> "VMFModel":
         dim, floor = rows.shape[0], resolution(rows)
         mean, limit = mean_row(rows), dim / (2 * floor)
@@ -80,17 +86,22 @@ class VMFFamily(Family):
         precision = Precision(
             (dim - 1) / 2, typical, broadest, limit, self.concentration is not None
         )
-        return VMFModel(precision, float(self.prior_concentration) * unit(mean), floor)
+        strength = float(self.prior_concentration)
+        return VMFModel(precision, strength * unit(mean), floor, uniform=strength == 0)
 
 
 @storable("VMFModel")
 @dataclass(frozen=True)
 class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
-    """``pull`` [D] is κ₀·μ₀ of the prior on means, and ``floor`` the least 1 − cosine."""
+    """``pull`` [D] is κ₀·μ₀ of the prior on means, and ``floor`` the least 1 − cosine.
+
+    ``uniform`` promises that ``pull`` is 0, which saves work.
+    """
 
     precision: Precision
     pull: Tensor
     floor: float
+    uniform: bool = False
 
     @property
     def sufficient(self) -> bool:
@@ -102,7 +113,7 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
 
     def log_normalizer(self, concentration: Tensor) -> Tensor:
         """Return log C(κ)."""
-        return vmf_log_peak(len(self.pull), concentration) - concentration
+        return vmf_log_normalizer(len(self.pull), concentration)
 
     def params(self, loc: Tensor, concentration: Tensor) -> VMFParams:
         """Return clusters with these means and concentrations."""
@@ -110,10 +121,12 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
             loc=loc, concentration=concentration, log_normalizer=self.log_normalizer(concentration)
         )
 
-    def resolved_sum(self, stats: DirectionSums) -> Tensor:
-        """Return the sums, no longer than rounding lets us believe."""
+    def resolved(self, stats: DirectionSums) -> tuple[Tensor, Tensor]:
+        """Return the sums' lengths, no more than rounding lets us believe, and the factors that
+        shorten them so."""
         length = torch.linalg.vector_norm(stats.sum, dim=1).clamp_min(1e-300)
-        return stats.sum * (stats.weight * (1 - self.floor) / length).clamp(0, 1)[:, None]
+        believed = length.minimum(stats.weight * (1 - self.floor)).clamp_min(0)
+        return believed, believed / length
 
     def start(self, x: Tensor) -> VMFParams:
         return self.params(direction(x.double()), self.precision.typical.expand(len(x)))
@@ -144,33 +157,49 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         return DirectionSums(weight=shares.sum(0, dtype=torch.float64), sum=soft_sum(x, shares))
 
     def log_likelihood(self, stats: DirectionSums, params: VMFParams) -> Tensor:
-        alignment = (self.resolved_sum(stats) * params.loc).sum(1)
+        alignment = self.resolved(stats)[1] * (stats.sum * params.loc).sum(1)
         return stats.weight * params.log_normalizer + params.concentration * alignment
 
     def estimate(self, stats: DirectionSums, at: VMFParams, prior: float = 1.0) -> VMFParams:
-        dim, total = len(self.pull), self.resolved_sum(stats)
+        dim, (length, factor) = len(self.pull), self.resolved(stats)
         kappa = self.precision.typical.expand(len(stats))
         if not self.precision.known:
-            resultant = total.norm(dim=1) + prior * bessel_ratio(
-                dim / 2 - 1, self.precision.typical
-            )
+            resultant = length + prior * bessel_ratio(dim / 2 - 1, self.precision.typical)
             kappa = vmf_concentration(dim, resultant / (stats.weight + prior), self.precision.limit)
-        return self.params(
-            direction(prior * self.pull + kappa.clamp_min(1e-30)[:, None] * total), kappa
-        )
+        natural = (prior * self.pull).addcmul((factor * kappa.clamp_min(1e-30))[:, None], stats.sum)
+        return self.params(direction(natural), kappa)
 
     def posterior(self, stats: DirectionSums, at: VMFParams) -> "_Posterior":
         return _Posterior(self, stats)
 
     def draw_means(self, natural: Tensor, concentration: Tensor, generator: Generator) -> VMFParams:
         """Return clusters whose means are drawn from vMFs with these natural parameters."""
-        law = VonMisesFisher(direction(natural), natural.norm(dim=1), validate_args=False)
-        return self.params(law.sample(generator=generator), concentration)
+        law = VonMisesFisher(direction(natural), natural.norm(dim=-1), validate_args=False)
+        return self.params(
+            law.expand(concentration.shape).sample(generator=generator), concentration
+        )
+
+    def resample(
+        self,
+        stats: DirectionSums,
+        params: VMFParams,
+        measure: Callable[[VMFParams], DirectionSums],
+        generator: Generator,
+    ) -> tuple[DirectionSums, VMFParams]:
+        posterior, old = self.posterior(stats, params), params.concentration
+        new = posterior.kappa.sample(generator)
+        before, after = posterior.kappa.log_weight(torch.stack([old, new], 1)).unbind(1)
+        return stats, posterior.given(
+            new.where(metropolis(after - before, generator), old), generator
+        )
 
     def sample_prior(self, count: int, generator: Generator) -> VMFParams:
-        return self.draw_means(
-            self.pull.expand(count, -1), self.precision.sample(count, generator), generator
-        )
+        concentration = self.precision.sample(count, generator)
+        if self.uniform:
+            return self.params(
+                uniform_directions(self.pull.expand(count, -1), generator), concentration
+            )
+        return self.draw_means(self.pull[None], concentration, generator)
 
     def update_prior(self, stats: DirectionSums, params: VMFParams, generator: Generator) -> Self:
         return replace(self, precision=self.precision.updated(params.concentration, generator))
@@ -196,39 +225,45 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
     model: VMFModel
 
     def __init__(self, model: VMFModel, stats: DirectionSums) -> None:
-        self.model, self.total = model, model.resolved_sum(stats)
-        self.weight = stats.weight[:, None]
-        self.square = self.total.square().sum(1, keepdim=True)
-        self.cross = (self.total @ model.pull)[:, None]
-        self.strength = model.pull.norm().expand_as(self.weight)
+        length, self.factor = model.resolved(stats)
+        self.model, self.stats = model, stats
+        self.weight, self.length = stats.weight[:, None], length[:, None]
+        if not model.uniform:
+            self.cross = (self.factor * (stats.sum @ model.pull))[:, None]
+            self.strength = model.pull.norm()
         prior = model.precision
-        spread = stats.weight - self.square[:, 0].sqrt()
-        guess = (stats.weight + 1) / (1 / prior.typical + spread / prior.shape)
+        guess = (stats.weight + 1) / (1 / prior.typical + (stats.weight - length) / prior.shape)
         self.kappa = PrecisionPosterior(prior, self._log_marginal, guess)
 
     def _log_normalizers(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
         """Return log C(κ), and log C(κ₀) − log C(‖κ₀μ₀ + κΣx‖), from one Bessel evaluation."""
-        square = self.strength**2 + kappa * (2 * self.cross + kappa * self.square)
-        values = self.model.log_normalizer(
-            torch.cat([kappa, square.clamp_min(0).sqrt(), self.strength], 1)
-        )
+        joint = kappa * self.length
+        if self.model.uniform:
+            own, joint = self.model.log_normalizer(torch.stack([kappa, joint]))
+            return own, -log_sphere_area(len(self.model.pull)) - joint
+        square = self.strength**2 + 2 * kappa * self.cross + joint**2
+        points = [kappa, square.clamp_min(0).sqrt(), self.strength.expand_as(self.weight)]
+        values = self.model.log_normalizer(torch.cat(points, 1))
         own, joint, prior = values.split([kappa.shape[1], kappa.shape[1], 1], 1)
         return own, prior - joint
 
     def _log_marginal(self, kappa: Tensor) -> Tensor:
         own, means = self._log_normalizers(kappa)
-        return self.weight * own + means
+        return means.addcmul(self.weight, own)
 
     def sample(self, generator: Generator) -> VMFParams:
-        kappa = self.kappa.sample(generator)
-        return self.model.draw_means(
-            self.model.pull + kappa[:, None] * self.total, kappa, generator
-        )
+        return self.given(self.kappa.sample(generator), generator)
+
+    def given(self, kappa: Tensor, generator: Generator) -> VMFParams:
+        """Return clusters with these concentrations, and means from their exact posterior."""
+        natural = self.model.pull.addcmul((kappa * self.factor)[:, None], self.stats.sum)
+        return self.model.draw_means(natural, kappa, generator)
 
     def log_ratio(self, params: VMFParams) -> Tensor:
         kappa = params.concentration
         means = self._log_normalizers(kappa[:, None])[1][:, 0]
-        return self.kappa.log_ratio(kappa) + means - kappa * (self.total * params.loc).sum(1)
+        alignment = self.factor * (self.stats.sum * params.loc).sum(1)
+        return self.kappa.log_ratio(kappa) + means - kappa * alignment
 
     def log_evidence(self) -> Tensor:
         return self.kappa.log_evidence()

@@ -27,6 +27,7 @@ from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolutio
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
+from ._sphere_maximisers import WatsonMaximiser
 
 # Up to this dimension the whole scatter matrix is kept; above it, its product with the basis.
 _WHOLE_SCATTER = 32
@@ -57,6 +58,9 @@ class WatsonFamily(Family):
     def space(self) -> Space:
         check_integer("rank", self.rank)
         return Directions()
+
+    def maximiser(self) -> WatsonMaximiser:
+        return WatsonMaximiser(int(self.rank))
 
     def bind(self, rows: Rows) -> "WatsonModel":
         dim, rank = rows.shape[0], int(self.rank)
@@ -126,7 +130,7 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
 
     def scores(self, x: Tensor, params: WatsonParams) -> Tensor:
         half = params.concentration / 2
-        inside = project_all(x, params.basis * half.sqrt()[:, None, None]).square_().sum(1)
+        inside = project_all(x, params.basis * half.sqrt()[:, None, None]).pow_(2).sum(1)
         return inside.add_((params.log_peak - half).to(x.dtype))
 
     def paired(self, x: Tensor, params: WatsonParams, labels: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ _MASKED = -1e30
 
 @pickled_as("HeadOutput")
 class HeadOutput(NamedTuple):
-    """``responsibilities`` and ``log_joint`` are [N, max_clusters], and ``labels`` [N].
+    """``responsibilities`` and ``log_joint`` are [..., max_clusters], and ``labels`` [...].
 
     ``loss`` is the mean negative log-likelihood for each coordinate of a row.
     """
@@ -143,16 +143,20 @@ class ClusteringHead(nn.Module):
         return values.new_full((len(x), self.max_clusters), _MASKED).index_copy(1, slots, values)
 
     def forward(self, x: Tensor, observe: bool | None = None) -> HeadOutput:
-        """Score a batch. It joins the sample if ``observe``, which by default is ``training``."""
+        """Score rows [N, D] or tokens [B, N, D]. They join the sample if ``observe``, which by
+        default is ``training``."""
         shape = self._reservoir.shape
-        if x.shape[1:] != shape:
-            raise ValueError(f"expected a batch of shape [N, *{list(shape)}], got {list(x.shape)}")
-        x = promote(x)
+        if x.ndim <= len(shape) or x.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"expected a batch of shape [N, ..., *{list(shape)}], got {list(x.shape)}"
+            )
+        leading, x = x.shape[: -len(shape)], promote(x).flatten(0, -1 - len(shape))
         if self.training if observe is None else observe:
             self._reservoir.add(x.detach())
         log_joint = self._log_joint(x)
         loss = -log_joint.logsumexp(1).mean() / x.shape[1:].numel()
-        return HeadOutput(log_joint.softmax(1), loss, log_joint.argmax(1), log_joint)
+        log_joint = log_joint.unflatten(0, leading)
+        return HeadOutput(log_joint.softmax(-1), loss, log_joint.argmax(-1), log_joint)
 
     @numerical
     def update(self, optimizers: Optimizer | Iterable[Optimizer] = ()) -> int:

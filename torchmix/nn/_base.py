@@ -89,9 +89,13 @@ class DistributionModule(nn.Module):
             setattr(self, name, PointParameter(data, manifold))
 
     def _select(self, index: Tensor) -> Self:
-        """Return a view of some members of a batch [K], through which gradients still flow."""
+        """Return a view of some members of the flattened batch, through which gradients flow."""
         view = copy.copy(self)
-        view._parameters = {n: None if p is None else p[index] for n, p in self._parameters.items()}  # type: ignore[misc]
+        last = len(self.batch_shape) - 1
+        view._parameters = {
+            name: None if p is None else p.flatten(0, last)[index]  # type: ignore[misc]
+            for name, p in self._parameters.items()
+        }
         view.batch_shape = index.shape
         return view
 

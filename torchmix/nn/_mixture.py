@@ -15,8 +15,9 @@ class Mixture(nn.Module):
     """A mixture of the K members of ``components``, with weights softmax(``logits``).
 
     Args:
-        components: a module of batch shape [K].
-        logits: [K]; by default the weights are equal.
+        components: a module of batch shape [..., K]. Leading axes make a batch of mixtures,
+            against which points broadcast, as in torch.distributions.
+        logits: [..., K]; by default the weights are equal.
 
     >>> from torchmix.nn import VonMisesFisher
     >>> mixture = Mixture(VonMisesFisher(torch.eye(2), 1.0))
@@ -31,8 +32,8 @@ class Mixture(nn.Module):
                 f"components must be a torchmix.nn module, got {type(components).__name__}"
             )
         shape = components.batch_shape
-        if len(shape) != 1:
-            raise ValueError(f"components must have batch shape [K], got {list(shape)}")
+        if len(shape) == 0:
+            raise ValueError(f"components must have batch shape [..., K], got {list(shape)}")
         like = next(components.parameters())
         logits = like.new_zeros(shape) if logits is None else as_float(logits, like)
         if logits.shape != shape:
@@ -42,7 +43,7 @@ class Mixture(nn.Module):
 
     @property
     def weights(self) -> Tensor:
-        """The mixing weights [K]."""
+        """The mixing weights [..., K]."""
         return self.logits.softmax(-1)
 
     def forward(self) -> MixtureSameFamily:
@@ -58,31 +59,38 @@ class Mixture(nn.Module):
 
     def _chunks(self, x: Tensor) -> Sequence[Tensor]:
         event = self.components.event_shape
-        if x.ndim != len(event) + 1 or torch.compiler.is_compiling():
+        if x.ndim != len(event) + 1 or self.logits.ndim > 1 or torch.compiler.is_compiling():
             return [x]
         width = len(self.logits) * (event.numel() if len(event) > 1 else 1)
         return x.split(max(1, _CHUNK_ELEMENTS // max(width, event.numel())))
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """Return the log-density of points [N, *event], as [N]."""
+        """Return the log-density of points [..., *event], as [...]."""
         parts = [_logsumexp(self.log_joint(chunk)) for chunk in self._chunks(x)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def responsibilities(self, x: Tensor) -> Tensor:
-        """Return the probability of each component given each point, as [N, K]."""
+        """Return the probability of each component given each point, as [..., K]."""
         parts = [self.log_joint(chunk).softmax(-1) for chunk in self._chunks(x)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     @torch.no_grad()
     def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
-        """Return draws of shape ``shape + event_shape``."""
+        """Return draws of shape ``shape + the leading batch shape + event_shape``."""
         count = torch.Size(shape).numel()
         event = self.components.event_shape
+        weights, shape = (
+            self.weights.view(-1, self.logits.shape[-1]),
+            (*shape, *self.logits.shape[:-1]),
+        )
         if count == 0:
             return self.logits.new_empty(*shape, *event)
-        labels = torch.multinomial(self.weights, count, replacement=True, generator=generator)
+        labels = torch.multinomial(weights, count, replacement=True, generator=generator).mT
+        labels = (
+            labels + weights.shape[1] * torch.arange(len(weights), device=labels.device)
+        ).flatten()
         # Give each draw its own copy of its component, so that nothing is drawn and discarded.
-        size = sum(parameter[0].numel() for parameter in self.components.parameters())
+        size = sum(p.numel() for p in self.components.parameters()) // weights.numel()
         draws = []
         for part in labels.split(max(1, 8 * _CHUNK_ELEMENTS // size)):
             draws.append(self.components._select(part).sample((), generator))

@@ -22,8 +22,9 @@ def trace(model: Any, ax: Axes | None = None, quantity: str | None = None) -> Ax
     values = model.trace_[quantity]
     ax.plot(np.arange(1, len(values) + 1), values, drawstyle="steps-mid")
     if "sampling" in model.trace_ and not model.trace_["sampling"].all():
-        ax.axvspan(0.5, (~model.trace_["sampling"]).sum() + 0.5, color="0.9", label="warm-up")
-        ax.legend(frameon=False)
+        edges = np.flatnonzero(np.diff(~model.trace_["sampling"], prepend=False, append=False))
+        spans = [ax.axvspan(*span, color="0.9") for span in edges.reshape(-1, 2) + 0.5]
+        ax.legend(spans[:1], ["warm-up"], frameon=False)
     if values.dtype.kind == "i":
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel=quantity)

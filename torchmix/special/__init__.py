@@ -16,7 +16,7 @@ __all__ = [
 ]
 
 # For the project's other packages; only what is in __all__ is public.
-from ._bessel import log_sphere_area, vmf_concentration, vmf_log_peak
+from ._bessel import log_sphere_area, vmf_concentration, vmf_log_normalizer, vmf_log_peak
 from ._kummer import (
     log_kummer_laplace,
     tilted_beta_moments,

@@ -5,16 +5,21 @@ stable towards lower orders. So one formula serves every argument, with no seam.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from .._core.constants import constants
 from .._core.precision import float_dtype
 
 # Twelve terms from this order on leave a relative error near 1e-13.
 _MIN_ORDER = 14
 _TERMS = 12
+# Higher orders need only the terms before order⁻ᵏ has this many zeros.
+_DIGITS = 13
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def _debye_table() -> Tensor:
@@ -30,29 +35,66 @@ def _debye_table() -> Tensor:
 _DEBYE = _debye_table()
 
 
-def _reduced(order: float, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return log(I(order, x) / (x^order e^x)) and I(order + 1, x) / (x I(order, x)), in float64."""
+class _Expansion(NamedTuple):
+    """The constants for one order, which is raised to ``nu`` and brought back by ``steps``."""
+
+    nu: Tensor
+    degree: Tensor  # [m], from 1
+    coefficients: Tensor  # [m, 2], of the series less 1 and of its slope
+    steps: tuple[Tensor, ...]
+
+
+def _expand(order: float, device: torch.device) -> _Expansion:
     if not order > -1:
         raise ValueError(f"order must be greater than -1, got {order}")
-    x = x.double()
     shift = max(0, math.ceil(_MIN_ORDER - order))
     nu = float(order + shift)
-    degree = torch.arange(3 * _TERMS + 1, dtype=x.dtype, device=x.device)
-    coefficients = nu ** -degree[: _TERMS + 1] @ _DEBYE.to(x.device)
-    square = x * x
-    h = (square + nu * nu).sqrt()
+    terms = min(_TERMS, int(_DIGITS / math.log10(nu)))
+    degree = torch.arange(3 * terms + 1, dtype=torch.float64, device=device)
+    series = nu ** -degree[: terms + 1] @ _DEBYE[: terms + 1, : len(degree)].to(device)
+    steps = 2 * (nu - torch.arange(shift, dtype=torch.float64, device=device))
+    coefficients = torch.stack([series, series * degree], 1)[1:]
+    return _Expansion(degree.new_full((), nu), degree[1:], coefficients, steps.unbind())
+
+
+_kept_expansion = constants(_expand)
+
+
+def _series(expansion: _Expansion, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return √(x² + ν²), and there Debye's series less 1 and its slope."""
+    h, degree = torch.hypot(x, expansion.nu), expansion.degree
     # The floor keeps high powers of a small number from becoming slow denormals.
-    powers = ((nu / h).log().unsqueeze(-1) * degree).clamp_min(-200).exp()
-    series, slope = powers @ coefficients, powers @ (coefficients * degree)
-    log_value = nu * nu / (h + x) - nu * (nu + h).log() + (series / (2 * math.pi * h).sqrt()).log()
-    ratio = 1 / (nu + h) - (0.5 + slope / series) / (h * h)
-    ratios = []
-    for step in range(shift):
-        ratio = (square * ratio + 2 * (nu - step)).reciprocal()
-        ratios.append(ratio)
-    if ratios:
-        log_value = log_value - torch.stack(ratios).log().sum(0)
-    return log_value, ratio
+    p = (expansion.nu / h).clamp_min(1e-8).unsqueeze(-1)
+    powers = p.pow(degree) if p.requires_grad else p.expand(*x.shape, len(degree)).cumprod(-1)
+    series, slope = (powers @ expansion.coefficients).unbind(-1)
+    return h, series, slope
+
+
+def _quotients(
+    expansion: _Expansion, x: Tensor, h: Tensor, series: Tensor, slope: Tensor
+) -> list[Tensor]:
+    """Return x·I(n, x) / I(n + 1, x) for n from ν down to the order."""
+    found = [
+        (expansion.nu + h)
+        .reciprocal()
+        .addcdiv(slope / (series + 1) + 0.5, h * h, value=-1)
+        .reciprocal()
+    ]
+    square = x * x if expansion.steps else x
+    for step in expansion.steps:
+        found.append(torch.addcdiv(step, square, found[-1]))
+    return found
+
+
+def _log_reduced(order: float, x: Tensor, scaled: bool = True) -> Tensor:
+    """Return −log(I(order, x) / x^order) − log √(2π) in float64; if ``scaled``, plus x."""
+    expansion, x = _kept_expansion(order, x.device), x.double()
+    nu, (h, series, slope) = expansion.nu, _series(expansion, x)
+    value = h.log().sub(series.log1p(), alpha=2).mul(0.5).addcmul(nu, (nu + h).log())
+    value = value - (nu * nu / (h + x) if scaled else h)
+    if expansion.steps:
+        value = value - torch.stack(_quotients(expansion, x, h, series, slope)[1:]).log().sum(0)
+    return value
 
 
 def log_bessel_iv(order: float, x: Tensor) -> Tensor:
@@ -61,7 +103,7 @@ def log_bessel_iv(order: float, x: Tensor) -> Tensor:
     >>> log_bessel_iv(511.0, torch.tensor(10.0))
     tensor(-1857.3506)
     """
-    value = _reduced(order, x)[0] + x
+    value = x - _log_reduced(order, x) - _LOG_ROOT_TWO_PI
     if order != 0:
         value = value + order * x.double().log()
     return value.to(float_dtype(x))
@@ -75,7 +117,8 @@ def bessel_ratio(order: float, x: Tensor) -> Tensor:
     >>> bessel_ratio(0.5, torch.tensor(2.0))
     tensor(0.5373)
     """
-    return (_reduced(order, x)[1] * x).to(float_dtype(x))
+    expansion, wide = _kept_expansion(order, x.device), x.double()
+    return (wide / _quotients(expansion, wide, *_series(expansion, wide))[-1]).to(float_dtype(x))
 
 
 def log_sphere_area(dim: int) -> float:
@@ -85,18 +128,24 @@ def log_sphere_area(dim: int) -> float:
 
 def vmf_log_peak(dim: int, concentration: Tensor) -> Tensor:
     """Return the vMF log-density at its mean, log C(κ) + κ, in float64."""
-    return -_reduced(dim / 2 - 1, concentration)[0] - dim / 2 * math.log(2 * math.pi)
+    return _log_reduced(dim / 2 - 1, concentration) - (dim - 1) * _LOG_ROOT_TWO_PI
 
 
-def vmf_concentration(dim: int, resultant: Tensor, limit: float) -> Tensor:
+def vmf_log_normalizer(dim: int, concentration: Tensor) -> Tensor:
+    """Return log C(κ), in float64."""
+    return _log_reduced(dim / 2 - 1, concentration, scaled=False) - (dim - 1) * _LOG_ROOT_TWO_PI
+
+
+def vmf_concentration(dim: int, resultant: Tensor, limit: float, digits: int = 9) -> Tensor:
     """Return the κ, at most ``limit``, whose mean resultant length is ``resultant``."""
 
     def guess(r: Tensor) -> Tensor:  # Banerjee et al. (2005)
-        return r * (dim - r * r) / (1 - r * r)
+        return r.addcdiv(r, 1 - r * r, value=dim - 1)
 
-    # The guess is a nearly constant multiple of κ, so rescaling by it converges quickly.
+    # The guess is a nearly constant multiple of κ, so rescaling by it converges quickly: it
+    # starts within 1/(4·dim), and each step multiplies the error by about that.
     target = guess(resultant.double().clamp(1e-100, 1 - 1e-12))
     kappa = target
-    for _ in range(6):
+    for _ in range(min(math.ceil(digits / math.log10(4 * dim)) - 1, 6)):
         kappa = (kappa * target / guess(bessel_ratio(dim / 2 - 1, kappa))).clamp_max(limit)
     return kappa

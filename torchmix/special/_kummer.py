@@ -12,16 +12,16 @@ from ._bessel import log_sphere_area
 _NODES = 257
 
 
+def tilted_beta_mode(a: float, c: float, rate: Tensor) -> Tensor:
+    """Return the mode of logit(s). Its odds o solve c·o² + (rate + c − a)·o = a."""
+    return math.log(a / c) / 2 - ((rate + (c - a)) / (2 * math.sqrt(a * c))).asinh()
+
+
 def tilted_beta_peak(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mode of logit(s), and the curvature of its log-density there."""
-
-    def root(a: float, rate: Tensor, b: float, gap: Tensor) -> Tensor:
-        total = rate + b
-        return torch.where(total > 0, 2 * a / (total + gap), (total - gap) / (2 * rate))
-
-    gap = ((rate - a + c) ** 2 + 4 * a * c).sqrt()
-    s, rest = root(a, rate, a + c, gap), root(c, -rate, a + c, gap)
-    return s.log() - rest.log(), s * rest * gap
+    mode = tilted_beta_mode(a, c, rate)
+    s, rest = mode.sigmoid(), (-mode).sigmoid()
+    return mode, a * rest.square() + c * s.square()
 
 
 def log_beta_function(a: float, c: float) -> float:

@@ -12,35 +12,45 @@ from torch import Generator, Tensor
 from torch.autograd.function import once_differentiable
 
 from .._core.draws import metropolis
-from ._draws import log_gamma
-from ._kummer import tilted_beta_moments, tilted_beta_peak
+from .._core.mapping import mapped
+from ._draws import gamma
+from ._kummer import tilted_beta_mode, tilted_beta_moments
 
 _MAX_ROUNDS = 200
+# So few draws try enough candidates at once never to wait for the device. With the second chance
+# all are rejected, and the first stands in.
+_FEW, _FAILURE = 512, 1e-7
 _LEGENDRE = torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(48)))
 
 
+def _attempt(
+    a: float, c: float, rate: Tensor, tries: int, generator: Generator | None
+) -> tuple[Tensor, Tensor]:
+    """Return a logit for each rate, from a Beta law with shifted logit, and which are accepted."""
+    tilt = rate[:, None]
+    peak = tilted_beta_mode(a, c, tilt)
+    first, second = (gamma(rate.new_full((len(rate), tries), v), generator) for v in (a, c))
+    candidate = (first / second).log() + (peak - math.log(a / c))
+    # Target over proposal is y^(a+c)·exp(−(a+c)·y) in this y, and peaks at y = 1.
+    excess = tilt / (a + c) * (candidate.sigmoid() - peak.sigmoid())
+    found, chosen = metropolis((a + c) * (excess.log1p() - excess), generator).max(1)
+    return candidate.gather(1, chosen[:, None])[:, 0], found
+
+
 def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Tensor:
-    """Draw angles for a flat ``rate`` by rejection from a Beta law with shifted logit."""
-    mode = tilted_beta_peak(a, c, rate)[0]
+    """Draw angles for a flat ``rate`` by rejection."""
+    # The acceptance rate is at least about the inverse of this.
+    effort = math.sqrt((a + c) / c)
+    enough = math.ceil(math.log(_FAILURE) / math.log1p(-min(1 / effort, 0.7)))
+    if len(rate) <= _FEW or mapped():
+        return (_attempt(a, c, rate, enough, generator)[0] / 2).exp().atan()
     logit = torch.full_like(rate, math.nan)
     pending = rate.isfinite().nonzero()[:, 0]
-    # The acceptance rate is at least about √(c/(a + c)). Small batches try enough candidates
-    # at once to finish in one round, and so wait for the device once.
-    effort = math.sqrt((a + c) / c)
     for _ in range(_MAX_ROUNDS):
-        if len(pending) == 0:
+        tries = enough if len(pending) <= _FEW else int(effort)
+        logit[pending], found = _attempt(a, c, rate[pending], tries, generator)
+        if not len(pending := pending[~found]):
             break
-        tries = math.ceil(effort * 12) if len(pending) <= 512 else int(effort)
-        shape = rate.new_ones(len(pending), tries)
-        beta = log_gamma(a * shape, generator) - log_gamma(c * shape, generator)
-        peak, tilt = mode[pending, None], rate[pending, None]
-        candidate = beta - math.log(a / c) + peak
-        # Target over proposal is y^(a+c)·exp(−(a+c)·y) in this y, and peaks at y = 1.
-        excess = tilt * (candidate.sigmoid() - peak.sigmoid()) / (a + c)
-        accepted = metropolis((a + c) * (excess.log1p() - excess), generator)
-        found, first = accepted.max(1)
-        logit[pending] = torch.where(found, candidate.gather(1, first[:, None])[:, 0], math.nan)
-        pending = pending[~found]
     return (logit / 2).exp().atan()
 
 

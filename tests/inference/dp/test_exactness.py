@@ -1,7 +1,6 @@
 """The sampling phase against posteriors that are enumerated, and against Geweke's identity."""
 
 import math
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,68 +9,26 @@ import torch
 from scipy.special import gammaln
 from scipy.stats import wishart
 
+from tests.inference.dp.posteriors import (
+    CASES,
+    FIVE,
+    KAPPA,
+    PULL,
+    bind,
+    five_point_posterior,
+    posterior_by_averaging,
+    total_variation,
+)
 from torchmix import DPMixture
 from torchmix._core.draws import Streams
-from torchmix._core.vectors import unit
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp import anchored, sampler
 from torchmix._inference.dp.chain import Chain, start_chain, update_alpha
 from torchmix._inference.passes import measure
 from torchmix.data import Rows
 from torchmix.families import (
-    GaussianFamily,
-    SPDFamily,
-    TangentGaussianFamily,
     VMFFamily,
-    WatsonFamily,
 )
-from torchmix.manifolds import expm
-
-
-def canonical(labels):
-    names = {}
-    return tuple(names.setdefault(label, len(names)) for label in labels)
-
-
-def partitions(size):
-    found = [(0,)]
-    for _ in range(size - 1):
-        found = [(*labels, k) for labels in found for k in range(max(labels) + 2)]
-    return found
-
-
-def enumerate_posterior(weight, alpha, log_marginal):
-    scores = {}
-    for labels in partitions(len(weight)):
-        blocks = [np.flatnonzero(np.array(labels) == k) for k in set(labels)]
-        scores[labels] = sum(
-            math.log(alpha) + gammaln(weight[b].sum()) + log_marginal(b) for b in blocks
-        )
-    total = np.logaddexp.reduce(list(scores.values()))
-    return {labels: math.exp(score - total) for labels, score in scores.items()}
-
-
-def total_variation(samples, exact):
-    counts = Counter(canonical(labels) for labels in samples)
-    return sum(abs(counts[labels] / len(samples) - p) for labels, p in exact.items()) / 2
-
-
-FIVE = unit(
-    torch.tensor([[1, 0, 0.1], [1, 0.4, 0], [0.3, 1, 0], [0, 1, 0.6], [0.4, 0.3, 1]]).double()
-)
-KAPPA, PULL = 5.0, np.array([0.0, 2.0, 0.0])
-
-
-def five_point_posterior(weight, temperature):
-    def log_c(kappa):
-        return math.log(kappa / (4 * math.pi * math.sinh(kappa)))
-
-    def log_marginal(block):
-        share = weight[block] / temperature
-        joint = np.linalg.norm(PULL + KAPPA * share @ FIVE.numpy()[block])
-        return share.sum() * log_c(KAPPA) + log_c(2.0) - log_c(joint)
-
-    return enumerate_posterior(weight, 1.3, log_marginal)
 
 
 def five_point_distance(steps, weight=None, temperature=1.0):
@@ -104,38 +61,8 @@ def test_weights_and_temperature_keep_it_exact():
     assert five_point_distance(3000, np.array([3, 1, 1.5, 2, 1]), 2.0) < 0.08
 
 
-def spread_on_sphere(dim, size):
-    return unit(torch.eye(dim)[0] + 0.3 * torch.randn(size, dim)).double()
-
-
-CASES = {
-    "vmf": (VMFFamily(), lambda size: spread_on_sphere(3, size)),
-    "tangent": (TangentGaussianFamily(), lambda size: spread_on_sphere(3, size)),
-    "watson": (WatsonFamily(), lambda size: spread_on_sphere(3, size)),
-    "watson-plane": (WatsonFamily(2), lambda size: unit(torch.randn(size, 4).double())),
-    "spd": (SPDFamily(), lambda size: expm(0.6 * torch.randn(size, 2, 2).double())),
-    **{
-        prior: (GaussianFamily(prior), lambda size: torch.randn(size, 2).double())
-        for prior in ("half_t", "conjugate", "conditional")
-    },
-}
-
-
-def bind(name, size):
-    family, make = CASES[name]
-    x = make(size)
-    return x, family.bind(Rows.of(x))
-
-
-def distance_to_enumeration(x, model, log_likelihood, steps, move):
-    """Marginal likelihoods are plain averages over the prior, with hyperparameters held."""
-    exact = enumerate_posterior(
-        np.ones(len(x)),
-        1.0,
-        lambda block: (
-            float(log_likelihood[block].sum(0).logsumexp(0)) - math.log(log_likelihood.shape[1])
-        ),
-    )
+def distance_to_enumeration(x, model, steps, move):
+    exact = posterior_by_averaging(x, model)
     context = FitContext(model.encode(Rows.of(x)), Streams(0, x.device))
     chain = start_chain(context, model, torch.zeros(len(x), dtype=torch.long), 1, 1.0)
     samples = []
@@ -145,23 +72,18 @@ def distance_to_enumeration(x, model, log_likelihood, steps, move):
     return total_variation(samples, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(
-    ("steps", "limit"), [(600, 0.15), pytest.param(12_000, 0.04, marks=pytest.mark.slow)]
-)
-def test_every_family_matches_an_enumerated_posterior(name, steps, limit):
-    """Over 15 partitions, noise is about 1.5/√(steps/2); the limits are near twice that."""
+def test_every_family_matches_an_enumerated_posterior(name):
+    """Over 15 partitions, noise is about 0.02. The batched sampler has a quicker test."""
     x, model = bind(name, 4)
-    generator = torch.Generator().manual_seed(0)
-    draws = [model.module(model.sample_prior(10_000, generator)) for _ in range(6)]
-    log_likelihood = torch.cat([module.log_prob(x[:, None]).detach() for module in draws], 1)
 
     def move(context, chain):  # Two split/merge moves give their errors more weight.
         return anchored.split_or_merge(
             context, replace(sampler.exact_step(context, chain, 1), model=model), 2
         )
 
-    assert distance_to_enumeration(x, model, log_likelihood, steps, move) < limit
+    assert distance_to_enumeration(x, model, 12_000, move) < 0.04
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -10,12 +10,10 @@ from torchmix.data import Rows
 from torchmix.families import VMFFamily
 
 
-@pytest.mark.parametrize("crowded", [False, True])
 @pytest.mark.parametrize("screened", [False, True])
-def test_shortcuts_leave_the_sweep_as_it_is(screened, crowded, monkeypatch):
+def test_screening_leaves_the_sweep_as_it_is(screened, monkeypatch):
     """Two clusters overlap and the rest are apart: the share of rows that move is known."""
     monkeypatch.setattr(slice_sweep, "screens_well", lambda *_: screened)
-    monkeypatch.setattr(slice_sweep, "_CROWDED", 0 if crowded else torch.inf)
     loc = torch.eye(16)[:6].index_add(0, torch.tensor([1]), 6 * torch.eye(16)[:1])
     x = nn.VonMisesFisher(loc, 200.0).sample((3000,)).flatten(0, 1)
     context, labels = FitContext(Rows.of(x), Streams(0, x.device)), torch.arange(6).repeat(3000)

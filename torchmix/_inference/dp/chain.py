@@ -55,13 +55,9 @@ def log_split_prior(alpha: Tensor, left: Tensor, right: Tensor) -> Tensor:
 
 
 def log_partition_prior(alpha: Tensor, counts: Tensor) -> Tensor:
-    """Return the log probability of a partition with these cluster sizes."""
-    return (
-        len(counts) * alpha.log()
-        + counts.lgamma().sum()
-        + alpha.lgamma()
-        - (alpha + counts.sum()).lgamma()
-    )
+    """Return the log probability of a partition with these cluster sizes, which may be 0."""
+    clusters = (alpha.log() + counts.lgamma()).where(counts > 0, 0).sum()
+    return clusters + alpha.lgamma() - (alpha + counts.sum()).lgamma()
 
 
 def update_alpha(alpha: Tensor, clusters: int, rows: float, generator: Generator) -> Tensor:

@@ -28,6 +28,8 @@ def second_half_odds(
     """Return each row's log odds of lying in the second half of its group."""
 
     def difference(part: slice, x: Tensor) -> Tensor:
+        if len(halves) == 2 and not model.bounded:
+            return model.scores(x, halves).diff()[:, 0]
         first = 2 * groups[part]
         return model.paired(x, halves, first + 1) - model.paired(x, halves, first)
 

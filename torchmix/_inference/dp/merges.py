@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._core.groups import group_sum
 from ...data import Batch
+from ...families import ClusterModel
 from ..context import FitContext
 from ..passes import draw_labels, log_joint, measure, refit_clusters, row_terms
 from .chain import Chain, log_split_prior
@@ -25,12 +26,12 @@ class Overlap:
     entropy: Tensor
 
 
-def redraw_labels(
-    context: FitContext, chain: Chain, params: Batch, sizes: Tensor, survey: bool = False
-) -> tuple[Chain, Overlap]:
-    """Redraw all labels among the given clusters; with ``survey``, see how they overlap too."""
-    rows, model, count = context.rows, chain.model, len(params)
-    labels = torch.empty_like(chain.labels)
+def survey_labels(
+    context: FitContext, model: ClusterModel, params: Batch, sizes: Tensor, survey: bool
+) -> tuple[Tensor, Overlap]:
+    """Draw all labels among the given clusters; with ``survey``, see how they overlap too."""
+    rows, count = context.rows, len(params)
+    labels = rows.zeros(len(rows), dtype=torch.long)
     affinity, entropy = rows.zeros(2, *(count, count) if survey else (0, 0))
     for part, x in rows.chunks(count * model.width):
         logits = log_joint(model, x, params, *row_terms(context, part, sizes.log()))
@@ -45,14 +46,24 @@ def redraw_labels(
             )
             share = None if rows.weight is None else rows.weight[part].clamp_max(1)
             affinity += group_sum(odds, drawn, share, count)
-            entropy += group_sum(odds.clamp_(-30, 30).exp_().add_(1).log_(), drawn, share, count)
-    keep = context.counts(labels, count).nonzero()[:, 0]
-    moved = replace(
-        chain, labels=labels, params=params, stats=measure(context, model, labels, params)
-    ).kept(keep)
+            entropy += group_sum(
+                odds.clamp_min_(-30).clamp_max_(30).exp_().log1p_(), drawn, share, count
+            )
     if survey:
-        affinity, entropy = rows.team.sum(torch.stack([affinity, entropy]))[:, keep][:, :, keep]
-    return moved, Overlap(affinity, entropy)
+        affinity, entropy = rows.team.sum(torch.stack([affinity, entropy]))
+    return labels, Overlap(affinity, entropy)
+
+
+def redraw_labels(
+    context: FitContext, chain: Chain, params: Batch, sizes: Tensor, survey: bool = False
+) -> tuple[Chain, Overlap]:
+    """Do as :func:`survey_labels`, and drop the clusters that are left empty."""
+    labels, overlap = survey_labels(context, chain.model, params, sizes, survey)
+    keep = context.counts(labels, len(params)).nonzero()[:, 0]
+    stats = measure(context, chain.model, labels, params)
+    if survey:
+        overlap = Overlap(overlap.affinity[keep][:, keep], overlap.entropy[keep][:, keep])
+    return replace(chain, labels=labels, params=params, stats=stats).kept(keep), overlap
 
 
 def refit_sweep(context: FitContext, chain: Chain, survey: bool = False) -> tuple[Chain, Overlap]:
@@ -71,6 +82,18 @@ def _match(pairs: Tensor, gain: Tensor) -> Tensor:
             used.update(pair)
             chosen.append(candidate)
     return torch.tensor(chosen, dtype=torch.long, device=gain.device)
+
+
+def evidence_apart(
+    context: FitContext, chain: Chain, overlap: Overlap, left: Tensor, right: Tensor
+) -> Tensor:
+    """Return what the log evidence of each pair's union must beat, for the pair to merge."""
+    sizes = chain.stats.weight / context.power
+    evidence = chain.model.posterior(chain.stats, chain.params).log_evidence()
+    apart = (
+        log_split_prior(chain.alpha, sizes[left], sizes[right]) + evidence[left] + evidence[right]
+    )
+    return apart + overlap.entropy[left, right] + overlap.entropy[right, left]
 
 
 def merge(context: FitContext, chain: Chain, overlap: Overlap) -> Chain:
@@ -92,11 +115,7 @@ def merge(context: FitContext, chain: Chain, overlap: Overlap) -> Chain:
         .values.unique(dim=0)
     )
     left, right = pairs.unbind(1)
-    sizes, evidence = stats.weight / context.power, model.posterior(stats, params).log_evidence()
-    apart = (
-        log_split_prior(chain.alpha, sizes[left], sizes[right]) + evidence[left] + evidence[right]
-    )
-    apart = apart + overlap.entropy[left, right] + overlap.entropy[right, left]
+    apart = evidence_apart(context, chain, overlap, left, right)
     pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
     chosen = _match(pairs, model.posterior(pooled, at).log_evidence() - apart)
     if len(chosen) == 0:

@@ -21,6 +21,8 @@ _MAX_ROUNDS = 100
 # Rounds without a better score, in nats a row, after which splits and merges only go in circles.
 _PATIENCE, _TOLERANCE = 6, 1e-3
 _CUTS = list(Cut)
+# The likeliest partition is sought among about so many of the steps, at least five apart.
+_SCORED = 10
 
 
 def warmup_round(context: FitContext, chain: Chain, cut: Cut) -> tuple[Chain, bool, float]:
@@ -131,7 +133,10 @@ class Sampler:
         kept = state.warm and (self.n_samples - state.samples) % stride == 0
         if kept and sampling:
             state.draws.append(Draw(chain.model, chain.params, sizes, alpha))
-        if kept or state.warm != sampling:
+        scored = (
+            state.warm and (self.n_samples - state.samples) % max(self.n_samples // _SCORED, 5) == 0
+        )
+        if scored or state.warm != sampling:
             evidence = chain.model.posterior(chain.stats, chain.params).log_evidence().sum()
             score = float(evidence + log_partition_prior(alpha, sizes))
             if score > state.mode_score:

@@ -1,8 +1,7 @@
-"""The exact label sweep: a slice sampler (Ge et al. 2015; Kalli, Griffin and Walker 2011).
+"""The exact label sweep: a slice sampler (Ge et al. 2015) whose slice is the same for all rows.
 
-Each row draws u ~ U(0, level of its cluster), and then a label among the clusters whose level is
-at least u, by weight·likelihood/level. Levels are the weights capped at one row's share, so all
-clusters of any size are open to every row, and only the last few columns need a mask.
+Given the process's weights, a row may take any cluster whose weight is above a floor, and one that
+is in a lighter cluster stays. That is a Gibbs step, for which only a few sticks need be broken.
 """
 
 import math
@@ -18,22 +17,21 @@ from ...families import ClusterModel
 from ...special import log_dirichlet
 from ..centres.nearest import screens_well
 from ..context import FitContext
-from ..passes import MARGIN, compact, draw_labels, log_joint, remeasure, row_terms
+from ..passes import MARGIN, draw_labels, log_joint, remeasure, row_terms
 from .chain import Chain
 
-# About α·log N sticks are broken. Above this α·N, showing them all to every row costs more than
-# the faster mixing is worth, and the cap on levels is raised to this many rows' share.
-_CROWDED, _REACH = 5e5, 32
+# The floor, as a part of one row's share. About that part of the lone rows stay in a sweep.
+_FLOOR = 0.3
 # Each stick costs a cluster's parameters, so the cap on clusters also caps them.
 _STICKS_A_SLOT, _FEW_SLOTS = 4, 32
 
 
 def _break_sticks(
-    log_rest: Tensor, log_least: Tensor, alpha: Tensor, most: int, generator: Generator
+    log_rest: Tensor, log_floor: Tensor, alpha: Tensor, most: int, generator: Generator
 ) -> Tensor:
-    """Break Beta(1, α) pieces off the rest until it's below the least slice; keep those above."""
-    pieces = [log_rest.new_zeros(0)]
-    while (needed := float((log_rest - log_least) * alpha)) > 0:
+    """Break Beta(1, α) pieces off each rest [..., 1], until all are below their floors."""
+    pieces = [log_rest[..., :0]]
+    while (needed := float(((log_rest - log_floor) * alpha).max())) > 0:
         if most <= 0:
             warn(
                 "alpha is so high that a sweep would propose far more clusters than max_clusters "
@@ -41,44 +39,47 @@ def _break_sticks(
             )
             break
         count = min(int(needed + 6 * math.sqrt(needed)) + 8, most)
-        log_left = uniform_like(alpha.expand(count), generator).log() / alpha
-        log_after = log_rest + log_left.cumsum(0)
+        log_left = uniform_like(alpha.expand(*alpha.shape[:-1], count), generator).log() / alpha
+        log_after = log_rest + log_left.cumsum(-1)
         pieces.append(log_after - log_left + (-log_left.expm1()).log())
-        log_rest, most = log_after[-1], most - count
-    sticks = torch.cat(pieces)
-    return sticks[sticks >= log_least]
+        log_rest, most = log_after[..., -1:], most - count
+    return torch.cat(pieces, -1)
 
 
-def _draw(
-    context: FitContext,
-    model: ClusterModel,
-    params: Batch,
-    log_weights: Tensor,
-    log_cap: float,
-    log_slices: Tensor,
+def draw_weights(
+    counts: Tensor, alpha: Tensor, max_clusters: int, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Return the log weights of clusters of sizes [..., K], and those of some new ones.
+
+    Any that is below the floor, or empty, has −inf.
+    """
+    alpha = alpha[..., None]
+    shares = torch.cat([counts.clamp_min(1e-300), alpha], -1)
+    log_floor = (_FLOOR / shares.sum(-1, keepdim=True).clamp_min(1)).log()
+    log_weights = log_dirichlet(shares, generator)
+    most = _STICKS_A_SLOT * max(max_clusters, _FEW_SLOTS)
+    sticks = _break_sticks(log_weights[..., -1:], log_floor, alpha, most, generator)
+    old, new = (v.masked_fill(v < log_floor, -math.inf) for v in (log_weights[..., :-1], sticks))
+    return old, new
+
+
+def draw_above_floor(
+    context: FitContext, model: ClusterModel, params: Batch, log_weights: Tensor, labels: Tensor
 ) -> Tensor:
-    """Draw labels among clusters that are sorted by falling weight."""
-    log_levels = log_weights.clamp_max(log_cap)
-    small = log_levels[int((log_weights >= log_cap).sum()) :]
+    """Return new labels for the rows whose clusters have a weight."""
+    # A cluster from the prior may be too extreme to score, so those with no weight are masked.
+    closed = log_weights.isneginf()
 
     def chunk(part: slice, x: Tensor) -> Tensor:
-        offset, power = row_terms(context, part, log_weights)
-        barred = small < log_slices[part, None]
-        return draw_labels(
-            log_joint(model, x, params, offset - log_levels, power, barred=barred),
-            context.streams.local,
-        )
+        terms = row_terms(context, part, log_weights)
+        logits = log_joint(model, x, params, *terms, barred=closed[None])
+        return draw_labels(logits, context.streams.local)
 
-    return context.rows.collect(chunk, len(params) * model.width)
+    return labels.where(closed[labels], context.rows.collect(chunk, len(params) * model.width))
 
 
 def _sure_to_stay(
-    context: FitContext,
-    model: ClusterModel,
-    params: Batch,
-    log_weights: Tensor,
-    log_cap: float,
-    labels: Tensor,
+    context: FitContext, model: ClusterModel, params: Batch, log_weights: Tensor, labels: Tensor
 ) -> Tensor | None:
     """Tell, from rough scores, which rows have less chance of moving than a draw can resolve.
 
@@ -87,18 +88,16 @@ def _sure_to_stay(
     rows, count = context.rows, len(params)
     if rows.weight is not None or not screens_well(rows, count):
         return None
-    offset = ((log_weights - log_cap).clamp_min(0) / context.power).float()
+    offset = (log_weights / context.power).float()
 
     def chunk(part: slice, x: Tensor) -> Tensor:
         rough = model.rough_scores(x, params)
         if rough is None:
             return torch.zeros_like(labels[part], dtype=torch.bool)
-        (scores, error), own = rough, labels[part, None].clamp_max(count - 1)
+        (scores, error), own = rough, labels[part, None]
         least = scores.add_(offset + error).gather(1, own) - 2 * error[own]
         rival = scores.scatter_(1, own, -math.inf).amax(1)
-        return (context.power * (least[:, 0] - rival) > MARGIN + math.log(count)) & (
-            labels[part] < count
-        )
+        return context.power * (least[:, 0] - rival) > MARGIN + math.log(count)
 
     probe = slice(0, 1024)
     return (
@@ -108,49 +107,26 @@ def _sure_to_stay(
 
 def slice_sweep(context: FitContext, chain: Chain, may_open: bool = True) -> Chain:
     """Redraw every label at once; clusters may open and close."""
-    rows, model, shared = context.rows, chain.model, context.streams.shared
-    counts = context.counts(chain.labels, len(chain))
-    log_weights = log_dirichlet(torch.cat([counts, chain.alpha[None]]), shared)
-    log_weights, log_rest = log_weights[:-1], log_weights[-1]
-    crowded = float(chain.alpha) * rows.count > _CROWDED
-    log_cap = math.log((_REACH if crowded else 1) / max(rows.count, 64))
-    log_slices = log_weights.clamp_max(log_cap)[chain.labels]
-    log_slices = log_slices + uniform_like(log_slices, context.streams.local).log()
-
+    rows, model, shared, old = context.rows, chain.model, context.streams.shared, chain.labels
+    counts = context.counts(old, len(chain))
+    log_weights, sticks = draw_weights(counts, chain.alpha, context.max_clusters, shared)
     params, stats = chain.params, chain.stats
-    if may_open and len(chain) < context.max_clusters:
-        log_least = -rows.team.max(torch.cat([-log_slices, log_rest.new_zeros(1)]).max())
-        most = _STICKS_A_SLOT * max(context.max_clusters, _FEW_SLOTS)
-        sticks = _break_sticks(log_rest, log_least, chain.alpha, most, shared)
-        if len(sticks):
-            log_weights = torch.cat([log_weights, sticks])
-            params = params.cat(model.sample_prior(len(sticks), shared))
-            stats = stats.cat(
-                stats.map(lambda field: field.new_zeros(len(sticks), *field.shape[1:]))
-            )
+    if may_open and len(chain) < context.max_clusters and len(sticks := sticks[sticks > -math.inf]):
+        log_weights = torch.cat([log_weights, sticks])
+        params = params.cat(model.sample_prior(len(sticks), shared))
+        stats = stats.cat(stats.map(lambda field: field.new_zeros(len(sticks), *field.shape[1:])))
 
-    log_weights, order = log_weights.sort(descending=True, stable=True)
-    params, stats, old = params[order], stats[order], compact(chain.labels, order, len(order))
-    # Most sticks are so short that only the few rows with the lowest slices can reach them.
-    log_deep = log_cap - math.log(_REACH) if crowded else -math.inf
-    shallow = max(1, int((log_weights >= log_deep).sum()))
-    near, deep = (params[:shallow], log_weights[:shallow]), log_slices < log_deep
-    staying = _sure_to_stay(context, model, *near, log_cap, old)
+    staying = _sure_to_stay(context, model, params, log_weights, old)
     if staying is None:
-        labels, pending = _draw(context, model, *near, log_cap, log_slices), []
+        labels = draw_above_floor(context, model, params, log_weights, old)
     else:
-        labels, pending = old.clone(), [(~staying & ~deep, near)]
-    if crowded:
-        pending.append((deep, (params, log_weights)))
-    for wanted, clusters in pending:
-        index = wanted.nonzero()[:, 0]
+        index = (~staying).nonzero()[:, 0]
         alone = replace(context, rows=rows.local(index))  # Ranks differ in whether they screen.
-        labels[index] = _draw(alone, model, *clusters, log_cap, log_slices[index])
+        drawn = draw_above_floor(alone, model, params, log_weights, old[index])
+        labels = old.index_copy(0, index, drawn)
 
     stats = remeasure(context, model, old, labels, stats, params)
     moved = replace(chain, labels=labels, params=params, stats=stats).occupied(context)
-    return (
-        moved
-        if len(moved) <= max(context.max_clusters, len(chain))
-        else slice_sweep(context, chain, False)
-    )
+    if len(moved) <= max(context.max_clusters, len(chain)):
+        return moved
+    return slice_sweep(context, chain, False)

@@ -79,7 +79,7 @@ def _first_sides(
 
 
 @dataclass
-class _Level:
+class Level:
     """One level of the trees: ``nodes`` index the halves of the level above."""
 
     nodes: Tensor
@@ -89,9 +89,9 @@ class _Level:
     evidence: Tensor
 
 
-def _halve(
+def halve(
     context: FitContext, chain: Chain, groups: Tensor, nodes: Tensor, params: Batch, cut: Cut
-) -> tuple[_Level, Tensor]:
+) -> tuple[Level, Tensor]:
     model, count = chain.model, len(params)
     side = _first_sides(context, model, groups, params, cut)
     halves = params[context.rows.arange(count).repeat_interleave(2)]
@@ -110,17 +110,17 @@ def _halve(
     )
     gain = gain + evidence[0::2] + evidence[1::2]
     gain = torch.where(gain.isfinite() & (sizes.view(-1, 2) > 0).all(1), gain, -math.inf)
-    return _Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
+    return Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
 
 
 def _grow(
     context: FitContext, chain: Chain, labels: Tensor, cut: Cut, deepest: int
-) -> tuple[list[_Level], Tensor]:
+) -> tuple[list[Level], Tensor]:
     """Return the levels, with complete gains, and the size of each cluster among these rows."""
     model, params = chain.model, chain.params
     stats = measure(context, model, labels, params)
     sizes, evidence = stats.weight / context.power, model.posterior(stats, params).log_evidence()
-    roots, levels = sizes, list[_Level]()
+    roots, levels = sizes, list[Level]()
     for depth in range(deepest):
         members = context.rows.team.sum(count_labels(labels, len(params)))
         wanted = members >= (2 if depth == 0 else 8)
@@ -134,7 +134,7 @@ def _grow(
         index = wanted[labels].nonzero()[:, 0]
         if len(nodes) < len(wanted):
             context = context.on(index)
-        level, labels = _halve(
+        level, labels = halve(
             context, chain, (wanted.cumsum(0) - 1)[labels[index]], nodes, params[nodes], cut
         )
         level.gain = (level.gain - evidence[nodes]).nan_to_num(nan=-math.inf, neginf=-math.inf)

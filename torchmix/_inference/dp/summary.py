@@ -15,7 +15,7 @@ _MERGE_ROUNDS = 10
 _EM_STEPS = 3
 
 
-def _supported(context: FitContext, chain: Chain) -> Tensor:
+def supported(context: FitContext, chain: Chain) -> Tensor:
     """Tell which clusters, sorted by falling size, the larger ones can't do without."""
     rows, model, count = context.rows, chain.model, len(chain)
     sizes, order = chain.stats.weight / context.power, rows.arange(count)
@@ -45,7 +45,7 @@ def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Te
         if len(chain) == len(swept):
             break
     chain = chain.kept(chain.stats.weight.argsort(descending=True, stable=True))
-    keep, model = _supported(context, chain), chain.model
+    keep, model = supported(context, chain), chain.model
     stats, params = chain.stats[keep], chain.params[keep]
     for _ in range(_EM_STEPS):
         params = model.estimate(stats, params)

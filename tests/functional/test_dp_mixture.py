@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.estimators import FAMILIES, same_clusters, topics
+from tests.functional.problems import ragged
+from tests.guards import device_guard
+from tests.inference.dp.posteriors import (
+    CASES,
+    FIVE,
+    KAPPA,
+    PULL,
+    bind,
+    five_point_posterior,
+    posterior_by_averaging,
+    total_variation,
+)
+from torchmix._core.draws import Streams
+from torchmix._core.mapping import map_tensors
+from torchmix._inference.batched import moves, sampler
+from torchmix._inference.batched.slots import Problems, Slots
+from torchmix._inference.dp import anchored
+from torchmix.data import Batch, Rows
+from torchmix.families import VMFFamily
+from torchmix.functional import dp_mixture
+
+
+def fit(x, family="vmf", **options):
+    return dp_mixture(x, family, generator=torch.Generator().manual_seed(0), **options)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.filterwarnings("error")  # vmap warns where it falls back on a loop.
+def test_each_problem_has_its_own_clusters(name, device):
+    x, mask, y = (v.to(device) for v in ragged(name, (150, 100, 120), (3, 2, 1)))
+    with device_guard():
+        found = fit(x, FAMILIES[name], mask=mask, n_samples=4, keep_samples=True)
+    assert found.n_clusters.tolist() == [3, 2, 1] and all(map(same_clusters, found.labels, y))
+    assert torch.equal(found.label_samples < 0, ~mask.expand(4, -1, -1))
+
+
+def test_each_problem_has_its_own_prior():
+    x, _, y = ragged("half-t", (90,) * 3, dim=3)
+    units = torch.tensor([1e-9, 1, 1e9])[:, None, None]
+    assert all(map(same_clusters, fit(x * units, "gaussian", n_samples=3).labels, y))
+
+
+def test_crowds_are_found_and_a_cap_warns():
+    x, y = map(torch.stack, zip(*(topics([6] * 40, 128, 0.8) for _ in range(2)), strict=True))
+    assert all(map(same_clusters, fit(x, n_samples=3).labels, y))
+    with pytest.warns(UserWarning, match="problem 0 .* reached max_clusters=7"):
+        capped = fit(x, max_clusters=7, n_samples=5, keep_samples=True)
+    assert capped.label_samples.max() == 6
+
+
+def five_point_distance(steps):
+    """Half of the batch is other problems, and these have padding."""
+    x, mask = torch.randn(1500, 7, 3).double(), torch.ones(1500, 7, dtype=torch.bool)
+    x[:1000, 1:6], mask[:1000, [0, 6]] = FIVE, False
+    alpha = torch.where(torch.arange(1500) < 1000, 1.3, 4.0)
+    family = VMFFamily(KAPPA, PULL, 2.0)
+    samples = fit(x, family, mask=mask, alpha=alpha, n_samples=steps, keep_samples=True)
+    samples = samples.label_samples[15:, :1000, 1:6].flatten(0, 1).tolist()
+    return total_variation(samples, five_point_posterior(np.ones(5), 1.0))
+
+
+def test_five_points_match_the_enumerated_posterior():
+    # Sampling noise over 52 partitions is about 0.012 at this length.
+    assert five_point_distance(80) < 0.022
+
+
+def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
+    right = anchored.log_division
+    monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 0.5)
+    assert five_point_distance(40) > 0.04
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
+    """Over 15 partitions, noise is about 0.02 here, with that of the averages themselves."""
+    (x, model), copies = bind(name, 4), 400
+    exact = posterior_by_averaging(x, model)
+    monkeypatch.setattr(type(model), "update_prior", lambda self, *_: self)
+    x, model = map_tensors(
+        lambda v: v.expand(copies, *v.shape), (model.encode(Rows.of(x)).read(slice(None)), model)
+    )
+    weight, source = torch.ones(copies, 4).double(), torch.arange(4).expand(copies, 4)
+    problems = Problems(x, weight, source, weight[:, 0], Streams(0, x.device), 64)
+    slots, samples = problems.moved(moves.refit, Slots(model, source * 0, Batch()), 1), []
+    for _ in range(55):
+        slots = sampler.exact_step(problems, slots)
+        samples += slots.labels.tolist()
+    assert total_variation(samples[20 * copies :], exact) < 0.04

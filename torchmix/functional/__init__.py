@@ -1,0 +1,14 @@
+"""Batched fits on tensors. Rows are ``x`` [..., N, *event], a problem at each leading index."""
+
+from ._dp_mixture import DPResult, dp_mixture
+from ._fit_mixture import MixtureResult, fit_mixture
+from ._kmeans import KMeansResult, spherical_kmeans
+
+__all__ = [
+    "DPResult",
+    "KMeansResult",
+    "MixtureResult",
+    "dp_mixture",
+    "fit_mixture",
+    "spherical_kmeans",
+]

@@ -1,0 +1,131 @@
+"""Users' tensors as a checked, flat batch of problems."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.arguments import warn
+from .._core.precision import full_precision, promote
+from .._core.vectors import unit
+from .._inference.batched.kmeans import members, take
+from ..data import COMPLAINTS, EMPTY, Directions, Space, first_few, row_status
+
+
+class Batched(NamedTuple):
+    """Rows ``x`` [B, N, ...] in standard form, and the ``mask`` [B, N] of those that count.
+
+    The others are copies of one that does. The problems came in this ``shape``.
+    """
+
+    x: Tensor
+    mask: Tensor
+    shape: torch.Size
+
+    def restore(self, values: Tensor) -> Tensor:
+        """Return ``values`` [B, ...] with the user's leading axes."""
+        return values.reshape((*self.shape, *values.shape[1:]))
+
+    def labels(self, labels: Tensor) -> Tensor:
+        """Return labels [B, N] as the user gets them."""
+        return self.restore(labels.where(self.mask, -1))
+
+    def by_size(self, labels: Tensor, count: int) -> Tensor:
+        """Return each problem's clusters [B, count], from the one with the most rows."""
+        sizes = members(labels, self.mask.long(), count).sum(2)
+        return sizes.argsort(dim=1, descending=True, stable=True)
+
+
+def name_first(bad: Tensor, shape: torch.Size) -> tuple[int, str]:
+    """Return the position of the first problem that is ``bad`` [B], and its name in a message."""
+    first, others = int(bad.nonzero()[0]), int(bad.sum()) - 1
+    index = bad.reshape(shape).nonzero()[0].tolist()
+    name = "x" if not index else f"problem {index[0] if len(index) == 1 else tuple(index)}"
+    return first, name + (f" (like {others} more)" if others else "")
+
+
+def _standard_form(x: Tensor, space: Space) -> tuple[Tensor, Tensor | None]:
+    """Return rows [B, N, ...] as the space prepares them, with gradients, and their status."""
+    if not isinstance(space, Directions) or not (x.requires_grad or torch.compiler.is_compiling()):
+        with full_precision(x):
+            rows, status = space.prepare(x.flatten(0, 1))
+        return rows.view(x.shape), None if status is None else status.view(x.shape[:2])
+    # Its shortcut for rows of unit length would let gradients change that length.
+    return unit(x), row_status(x.detach().flatten(0, 1), zero_is_empty=True).view(x.shape[:2])
+
+
+def _complain(status: Tensor, shape: torch.Size, what: str) -> None:
+    for code, complaint in COMPLAINTS.items():
+        if (status == code).any():
+            first, name = name_first((status == code).any(1), shape)
+            rows = first_few((status[first] == code).nonzero()[:, 0])
+            raise ValueError(f"{what}{name} has {complaint.format(rows=rows)}")
+
+
+def _filled(x: Tensor, mask: Tensor) -> Tensor:
+    """Replace each problem's padding by its first real row."""
+    place = torch.arange(x.shape[1], device=x.device)
+    return take(x, place.where(mask, mask.long().argmax(1, keepdim=True)))
+
+
+def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batched:
+    """Check problems that each need ``least`` rows. While compiling, only shapes are checked."""
+    if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_complex():
+        got = f"a {x.layout} {x.dtype} one" if isinstance(x, Tensor) else type(x).__name__
+        raise TypeError(f"x must be a dense, real tensor, got {got}")
+    axis = x.ndim - space.ndim - 1
+    if axis < 0 or not space.fits(tuple(x.shape[axis + 1 :])) or 0 in x.shape:
+        layout = space.layout.replace("[", "[..., ", 1)
+        raise ValueError(f"expected x of shape {layout}, and not empty, got {list(x.shape)}")
+    shape, rows = x.shape[:axis], x.shape[: axis + 1]
+    x = promote(x).reshape(math.prod(shape), *x.shape[axis:])
+    if mask is None:
+        mask = torch.ones(x.shape[:2], dtype=torch.bool, device=x.device)
+    elif not isinstance(mask, Tensor) or mask.is_floating_point():
+        got = str(mask.dtype) if isinstance(mask, Tensor) else type(mask).__name__
+        raise TypeError(f"mask must be a boolean tensor that is False on padding, got {got}")
+    else:
+        mask = broadcast("mask", mask, rows, 1).to(x.device, torch.bool)
+        x = _filled(x, mask)
+    x, status = _standard_form(x, space)
+    checking = not torch.compiler.is_compiling()
+    if status is not None and (not checking or (status * mask).any()):
+        status = status * mask
+        if checking:
+            _complain(status, shape, "")
+            name = name_first((status == EMPTY).any(1), shape)[1]
+            warn(f"{name} has all-zero rows, which are left out and get label -1")
+        mask = mask & (status != EMPTY)
+        x = _filled(x, mask)
+    if checking and (few := mask.sum(1) < least).any():
+        first, name = name_first(few, shape)
+        raise ValueError(f"expected at least {least} rows, but {name} has {int(mask[first].sum())}")
+    return Batched(x, mask, shape)
+
+
+def broadcast(name: str, value: Tensor, shape: tuple[int, ...], own: int) -> Tensor:
+    """Return an argument as [B, ...]; all but the last ``own`` axes of ``shape`` may broadcast."""
+    axis = len(shape) - own
+    leading = zip(reversed(value.shape[: value.ndim - own]), reversed(shape[:axis]), strict=False)
+    if (
+        not own <= value.ndim <= len(shape)
+        or tuple(value.shape[value.ndim - own :]) != tuple(shape[axis:])
+        or any(given not in (1, wanted) for given, wanted in leading)
+    ):
+        raise ValueError(f"expected {name} of shape {list(shape)}, got {list(value.shape)}")
+    return value.expand(shape).reshape(-1, *shape[axis:])
+
+
+def read_centres(init: Tensor, batch: Batched, count: int, space: Space) -> Tensor:
+    """Return checked starting centres [B, K, ...], like the rows."""
+    if not isinstance(init, Tensor):
+        raise TypeError(f"init must be a tensor of centres, got {type(init).__name__}")
+    shape = (*batch.shape, count, *batch.x.shape[2:])
+    centres = broadcast("init", init, shape, space.ndim + 1).to(batch.x)
+    centres, status = _standard_form(centres, space)
+    if status is not None and not torch.compiler.is_compiling() and status.any():
+        _complain(status, batch.shape, "the init of ")
+        name = name_first(status.any(1), batch.shape)[1]
+        raise ValueError(f"the init of {name} has an all-zero centre")
+    return centres

@@ -1,0 +1,88 @@
+"""A finite mixture's fit, as a differentiable layer."""
+
+from typing import NamedTuple
+
+from torch import Generator, Tensor
+from torch.distributions import Categorical, MixtureSameFamily
+
+from .._core.arguments import check_generator, check_integer
+from .._core.precision import full_precision
+from .._inference.batched.em import expectation, given_start, run_em, seeded_start
+from .._inference.batched.kmeans import take
+from .._storage.registry import pickled_as
+from ..families import Family, as_family
+from ._batches import read_batch, read_centres
+
+
+@pickled_as("MixtureResult")
+class MixtureResult(NamedTuple):
+    """``labels`` [..., N] and ``responsibilities`` [..., N, K], which are −1 and 0 on padding.
+
+    ``log_likelihood`` [...] is the sum over a problem's rows. ``distribution`` is the fitted
+    mixture, of batch shape [...].
+    """
+
+    labels: Tensor
+    responsibilities: Tensor
+    log_likelihood: Tensor
+    distribution: MixtureSameFamily
+
+
+def fit_mixture(
+    x: Tensor,
+    n_clusters: int,
+    family: str | Family = "vmf",
+    *,
+    mask: Tensor | None = None,
+    init: Tensor | None = None,
+    n_iter: int = 20,
+    generator: Generator | None = None,
+) -> MixtureResult:
+    """Fit a mixture to each problem by EM. Gradients pass through it, to ``x`` and ``init``.
+
+    Args:
+        x: [..., N, D], or [..., N, n, n] for the SPD family.
+        n_clusters: K.
+        family: a :class:`~torchmix.families.Family` or its name. Its priors aren't used.
+        mask: [..., N], False on padding.
+        init: starting centres [..., K, *event], whose order is kept. Without them it starts from
+            k-means, and labels count from the largest cluster.
+        n_iter: the steps of EM, all of which are taken.
+        generator: for seeding, which without one is the same on every call.
+
+    >>> import torch
+    >>> x = torch.eye(8)[:3].repeat(5, 20, 1) + 0.05 * torch.randn(5, 60, 8)
+    >>> fit = fit_mixture(x.requires_grad_(), 3)
+    >>> fit.log_likelihood.sum().backward()
+    >>> fit.responsibilities.shape, x.grad.shape
+    (torch.Size([5, 60, 3]), torch.Size([5, 60, 8]))
+    """
+    check_integer("n_clusters", n_clusters)
+    check_integer("n_iter", n_iter, 0)
+    family = as_family(family)
+    space, maximiser = family.space(), family.maximiser()
+    batch = read_batch(x, mask, space, n_clusters if init is None else 1)
+    check_generator(generator, x.device)
+    with full_precision(x):
+        x, weight = batch.x, batch.mask.to(batch.x.dtype)
+        if init is None:
+            start = seeded_start(maximiser, x, weight, n_clusters, generator)
+        else:
+            start = given_start(maximiser, x, weight, read_centres(init, batch, n_clusters, space))
+        components, log_weights = run_em(maximiser, x, weight, start, n_iter)
+        shares, log_likelihood = expectation(maximiser, x, weight, components, log_weights)
+        if init is None:
+            order = batch.by_size(shares.max(1).indices, n_clusters)
+            shares, log_weights, *rest = (
+                take(v, order) for v in (shares, log_weights, *components)
+            )
+            components = tuple(rest)
+        distribution = MixtureSameFamily(
+            Categorical(logits=batch.restore(log_weights), validate_args=False),
+            maximiser.distribution(tuple(batch.restore(part) for part in components)),
+            validate_args=False,
+        )
+    labels = batch.labels(shares.max(1).indices)
+    return MixtureResult(
+        labels, batch.restore(shares.mT), batch.restore(log_likelihood), distribution
+    )

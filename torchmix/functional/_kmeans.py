@@ -1,0 +1,62 @@
+"""Spherical k-means on a batch of problems."""
+
+from typing import NamedTuple
+
+from torch import Generator, Tensor
+
+from .._core.arguments import check_generator, check_integer
+from .._core.precision import numerical
+from .._inference.batched.kmeans import seeded_labels, spherical_means, take
+from .._storage.registry import pickled_as
+from ..data import Directions
+from ._batches import read_batch, read_centres
+
+
+@pickled_as("KMeansResult")
+class KMeansResult(NamedTuple):
+    """``labels`` [..., N], which are −1 on padding, and unit ``centers`` [..., K, D]."""
+
+    labels: Tensor
+    centers: Tensor
+
+
+@numerical
+def spherical_kmeans(
+    x: Tensor,
+    n_clusters: int,
+    *,
+    mask: Tensor | None = None,
+    init: Tensor | None = None,
+    n_iter: int = 20,
+    generator: Generator | None = None,
+) -> KMeansResult:
+    """Cluster the directions of each problem's rows by cosine. No gradient passes through it.
+
+    Args:
+        x: [..., N, D].
+        n_clusters: K.
+        mask: [..., N], False on padding.
+        init: starting centres [..., K, D], whose order is kept. Without them, labels count from
+            the largest cluster.
+        n_iter: the most steps; it stops once no label changes.
+        generator: for seeding, which without one is the same on every call.
+
+    >>> import torch
+    >>> x = torch.eye(8)[:3].repeat(5, 20, 1) + 0.05 * torch.randn(5, 60, 8)
+    >>> spherical_kmeans(x, 3).centers.shape
+    torch.Size([5, 3, 8])
+    """
+    check_integer("n_clusters", n_clusters)
+    check_integer("n_iter", n_iter, int(init is None))
+    batch = read_batch(x, mask, Directions(), n_clusters)
+    check_generator(generator, x.device)
+    x, weight = batch.x, batch.mask.to(batch.x.dtype)
+    if init is not None:
+        centres = read_centres(init, batch, n_clusters, Directions())
+        labels, centres = spherical_means(x, weight, (centres @ x.mT).argmax(1), centres, n_iter)
+    else:
+        labels = seeded_labels(x, weight, n_clusters, generator)
+        labels, centres = spherical_means(x, weight, labels, x[:, :n_clusters], n_iter)
+        order = batch.by_size(labels, n_clusters)
+        labels, centres = order.argsort(1).gather(1, labels), take(centres, order)
+    return KMeansResult(batch.labels(labels), batch.restore(centres))
