@@ -12,7 +12,7 @@ from .common import benchmark, host, show
 
 @benchmark
 def kmeans(setting):
-    """SphericalKMeans(256) on 200,000 × 384 against 25 iterations of faiss on all rows."""
+    """SphericalKMeans(256) on 200,000 × 384 against faiss at its defaults, with labels."""
     import faiss
 
     real = torch.from_numpy(setting.load("stackoverflow_minilm")["x"]).float()
@@ -24,15 +24,15 @@ def kmeans(setting):
         "2,000 clusters": setting.clusters(200_000, 384, 2000)[0],
         "jittered sentence embeddings": Sphere().projx(jittered).to(setting.device),
     }.items():
-        peer = faiss.Kmeans(
-            384, 256, niter=25, spherical=True, max_points_per_centroid=10**9, seed=0
+        peer = faiss.Kmeans(384, 256, spherical=True)
+        peer_seconds, (_, (cosines, _)) = setting.time(
+            lambda: (peer.train(host(x)), peer.assign(host(x)))
         )
-        peer_seconds, _ = setting.time(lambda: peer.train(host(x)))
         seconds, model = setting.time(lambda: SphericalKMeans(256, random_state=0).fit(x))
-        theirs = float((host(x) @ peer.centroids.T).max(1).mean())
+        theirs = float(cosines.mean())
         show(
             name,
-            "speedup >= 1, cosine no lower",
+            "speedup >= 1.5, cosine no lower",
             speedup=peer_seconds / seconds,
             s=seconds,
             steps=model.n_iter_,

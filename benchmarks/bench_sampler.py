@@ -3,18 +3,24 @@
 from unittest import mock
 
 import torch
+from sklearn.datasets import load_iris
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
-from torchmix import DPMixture
+from torchmix import DPMixture, SphericalKMeans
 from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp.chain import start_chain
 from torchmix._inference.dp.sampler import Sampler
 from torchmix.data._table import read_table
 from torchmix.families import VMFFamily
+from torchmix.manifolds import Sphere
 
 from .common import PeakMemory, benchmark, host, show
+
+
+def no_skipping():
+    return mock.patch("torchmix._inference.dp.leads.Leads.sure", return_value=None)
 
 
 def stepper(x, labels, count):
@@ -37,11 +43,30 @@ def sampling_step(setting):
     with PeakMemory(setting.device) as memory:
         step = stepper(x, labels, 256)
         ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
-    show("step / product", "<= 2.5", ratio=ours / product, step_s=ours, product_s=product)
-    with mock.patch("torchmix._inference.dp.slice_sweep.screens_well", return_value=False):
+    show("step / product", "<= 1.3", ratio=ours / product, step_s=ours, product_s=product)
+    with no_skipping():
         ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
-    show("the same without bfloat16 screening", "<= 2.5", ratio=ours / product, step_s=ours)
+    show("the same with no row skipped", ratio=ours / product, step_s=ours)
     show("memory beyond the data", "< 500 MB", MB=round(memory.megabytes))
+    real = torch.from_numpy(setting.load("crisis_wordllama")["x"]).float().to(setting.device)
+    real = Sphere().projx(real)
+    step = stepper(real, SphericalKMeans(256, random_state=0).fit_predict(real), 256)
+    ours, product = setting.race(step, lambda: real @ real[:256].T, repeats=15)
+    show("overlapping real embeddings, 57,000 × 256", ratio=ours / product, step_s=ours)
+
+
+@benchmark
+def small_fits(setting):
+    """Default fits of the sizes that people try first, and predict on one row."""
+    for name, family, x in (
+        ("iris", "gaussian", load_iris().data),
+        ("banking77", "vmf", setting.load("banking77_minilm")["x"].astype("float32")),
+        ("500 covariances of 8 × 8", "spd", setting.load("emg_cov")["x"][::12][:500]),
+    ):
+        model = DPMixture(family, random_state=0, device=setting.device)
+        (seconds,) = setting.race(lambda: model.fit(x), repeats=2)
+        (predict,) = setting.race(lambda: model.predict(x[:1]), repeats=300)
+        show(name, s=seconds, K=model.n_clusters_, predict_ms=1000 * predict)
 
 
 @benchmark
@@ -81,17 +106,18 @@ def temperature(setting):
 
 @benchmark
 def growth(setting):
-    """The cost of a sampling step at ten times N, D and K, from 20,000 × 64 × 32."""
+    """The cost of a step that skips no row, at ten times N, D and K, from 100,000 × 128 × 64."""
     times = {}
     for name, shape in {
-        "base": (20_000, 64, 32),
-        "N": (200_000, 64, 32),
-        "D": (20_000, 640, 32),
-        "K": (20_000, 64, 320),
+        "base": (100_000, 128, 64),
+        "N": (1_000_000, 128, 64),
+        "D": (100_000, 1280, 64),
+        "K": (100_000, 128, 640),
     }.items():
         x, labels = setting.clusters(*shape, noise=0.7)
-        with PeakMemory(setting.device) as memory:
-            (times[name],) = setting.race(stepper(x, labels, shape[2]))
+        step = stepper(x, labels, shape[2])
+        with PeakMemory(setting.device) as memory, no_skipping():
+            (times[name],) = setting.race(step)
         show(
             "base" if name == "base" else f"ten times {name}",
             ratio=times[name] / times["base"],

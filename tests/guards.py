@@ -1,6 +1,7 @@
 """Checks of GPU behaviour that need no GPU."""
 
 import contextlib
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -24,20 +25,43 @@ def device_guard():
 
 
 class SyncCounter(TorchDispatchMode):
-    """Counts the operations that would make the host wait for a GPU."""
+    """Counts what would make the host wait for a GPU: reads, uploads, and linalg's checks."""
 
-    WAITS = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal", "bincount")
-
+    WAITS = (
+        *("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal", "bincount"),
+        *("_linalg_eigh", "_linalg_svd", "_linalg_check_errors"),
+    )
     count = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func.__name__
+        name, result = func.__name__, func(*args, **(kwargs or {}))
         masked = name.startswith("index") and any(
             isinstance(leaf, torch.Tensor) and leaf.dtype == torch.bool
             for leaf in tree_leaves(args[1:2])
         )
-        self.count += masked or any(wait in name for wait in self.WAITS)
-        return func(*args, **(kwargs or {}))
+        uploaded = name.startswith("lift_fresh") and result.ndim > 0
+        self.count += masked or uploaded or any(wait in name for wait in self.WAITS)
+        return result
+
+    def _counting(self, name):
+        """On a CPU these methods dispatch nothing. ``to`` a device stands for an upload."""
+        method = getattr(torch.Tensor, name)
+
+        def counted(tensor, *args, **kwargs):
+            self.count += name != "to" or any(isinstance(v, torch.device) for v in args)
+            return method(tensor, *args, **kwargs)
+
+        return mock.patch.object(torch.Tensor, name, counted)
+
+    def __enter__(self):
+        self._patches = contextlib.ExitStack()
+        for name in ("tolist", "numpy", "to"):
+            self._patches.enter_context(self._counting(name))
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._patches.close()
+        return super().__exit__(*error)
 
 
 class LaunchCounter(TorchDispatchMode):

@@ -70,7 +70,9 @@ def test_subspaces_are_recovered(method, dim, monkeypatch):
         return merged
 
     monkeypatch.setattr(_subspace, "merge_closest", watched)
-    model = SubspaceClustering(4, 3, method, n_start=12, threshold=2, n_init=2, random_state=0)
+    # In twelve dimensions, about two starts in three end in a wrong optimum.
+    starts = 10 if dim == 12 else 2
+    model = SubspaceClustering(4, 3, method, n_start=12, threshold=2, n_init=starts, random_state=0)
     assert same_clusters(model.fit_predict(x), y)
     # Alternating can mend a wrong merge, so the first, which have most choice, are watched.
     assert method == "hs" or max(losses[:4]) < 1e-9

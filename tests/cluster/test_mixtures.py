@@ -79,7 +79,7 @@ def test_waits_for_the_device_do_not_grow_with_clusters_or_chunks(monkeypatch):
         return counter.count / 3
 
     few = waits(4, 2**20)
-    assert few < 40
+    assert few <= 10
     assert waits(200, 2**20) <= few + 2 and waits(200, 2**13) <= few + 2
 
 

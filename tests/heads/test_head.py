@@ -87,7 +87,7 @@ def test_limits_and_bad_input():
     head(x)
     with pytest.warns(UserWarning, match="max_clusters=2"):
         assert head.update() == 2
-    with pytest.raises(ValueError, match=r"\[N, \*\[8\]\], got \[300, 4\]"):
+    with pytest.raises(ValueError, match=r"\[N, \.\.\., \*\[8\]\], got \[300, 4\]"):
         head(x[:, :4])
     head(x / 0)
     with pytest.raises(ValueError, match="NaN"):

@@ -11,6 +11,7 @@ import torchmix
 from benchmarks.bench_regression import local_geodesics, symmetric
 from tests.estimators import same_clusters
 from tests.guards import device_guard
+from tests.inference.dp.posteriors import averaged_posterior
 from tests.inference.dp.test_exactness import distance_to_enumeration
 from torchmix import DPGeodesicRegression, GeodesicRegression
 from torchmix._core.draws import Streams
@@ -144,7 +145,11 @@ def test_the_sampler_matches_an_enumerated_posterior(steps, limit):
     )
     assert (
         distance_to_enumeration(
-            rows, model, log_likelihood, steps, lambda context, chain: exact_step(context, chain, 1)
+            rows,
+            model,
+            averaged_posterior(log_likelihood),
+            steps,
+            lambda context, chain: exact_step(context, chain, 1),
         )
         < limit
     )

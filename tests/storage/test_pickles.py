@@ -97,6 +97,6 @@ def test_files_and_pickles_share_migrations_and_refuse_newer_versions(monkeypatc
         later.setattr(migrations, "_MIGRATIONS", step)
         newer = pickle.dumps(make("kmeans"))
         assert pickle.loads(older).tol == torchmix.load(tmp_path / "older").tol == 0.5
-        assert pickle.loads(newer).tol == 1e-4
+        assert pickle.loads(newer).tol is None
     with pytest.raises(ValueError, match="upgrade torchmix"):
         pickle.loads(newer)

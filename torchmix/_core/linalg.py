@@ -1,9 +1,15 @@
 """Batched linear algebra, in which a bad matrix gives NaN and not an error."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+from .mapping import mapped
+
+# cuSOLVER is reported to fail at about twice as many matrices in one call.
+_SOLVER_BATCH = 16384
 
 
 def symmetrize(x: Tensor) -> Tensor:
@@ -16,17 +22,30 @@ def eye_like(x: Tensor) -> Tensor:
     return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
 
 
+def _in_batches(solve: Callable[[Tensor], Sequence[Tensor]], x: Tensor) -> Sequence[Tensor]:
+    """Return what ``solve`` gives for matrices [..., n, n], which it gets so many at a time."""
+    most = (
+        _SOLVER_BATCH
+        if torch.compiler.is_compiling()
+        else max(_SOLVER_BATCH // max(mapped(), 1), 1)
+    )
+    if x.numel() <= most * x.shape[-1] ** 2:
+        return solve(x)
+    parts = zip(*map(solve, x.flatten(0, -3).split(most)), strict=True)
+    return [torch.cat(part).unflatten(0, x.shape[:-2]) for part in parts]
+
+
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     """Decompose symmetric matrices; one that isn't finite gets NaN eigenvalues, not an error."""
     finite = x.sum((-2, -1)).isfinite().unsqueeze(-1)
-    values, vectors = torch.linalg.eigh(torch.where(finite.unsqueeze(-1), x, 0))
+    values, vectors = _in_batches(torch.linalg.eigh, x.where(finite.unsqueeze(-1), 0))
     return torch.where(finite, values, math.nan), vectors
 
 
 def eigvalsh(x: Tensor) -> Tensor:
     """Return the eigenvalues alone, as :func:`eigh` would."""
     finite = x.sum((-2, -1)).isfinite().unsqueeze(-1)
-    values = torch.linalg.eigvalsh(torch.where(finite.unsqueeze(-1), x, 0))
+    (values,) = _in_batches(lambda v: [torch.linalg.eigvalsh(v)], x.where(finite.unsqueeze(-1), 0))
     return torch.where(finite, values, math.nan)
 
 
@@ -38,7 +57,7 @@ def compose(values: Tensor, vectors: Tensor) -> Tensor:
 def cholesky(x: Tensor) -> Tensor:
     """Return Cholesky factors, NaN where there is none, without waiting for the device."""
     factor, failed = torch.linalg.cholesky_ex(x)
-    return torch.where((failed > 0)[..., None, None], math.nan, factor)
+    return factor.masked_fill(failed.bool().view(*failed.shape, 1, 1), math.nan)
 
 
 def invert_lower(factor: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-_MAPPED = contextvars.ContextVar("mapped", default=False)
+_MAPPED = contextvars.ContextVar("mapped", default=0)
 Tree = TypeVar("Tree")
 
 
@@ -17,8 +17,8 @@ class Record:
     """An object whose attributes may hold tensors, as those of a dataclass may."""
 
 
-def mapped() -> bool:
-    """Tell whether tensors stand for many problems, so that no shape or branch may read them."""
+def mapped() -> int:
+    """Return how many problems tensors stand for. Unless 0, no shape or branch may read them."""
     return _MAPPED.get()
 
 
@@ -60,9 +60,10 @@ def for_each(function: Callable[..., Tree], *arguments: object) -> Tree:
         results.append(function(*_filled(arguments, tensors)))
         return _tensors(results[0])
 
-    token = _MAPPED.set(True)
+    given = _tensors(arguments)
+    token = _MAPPED.set(len(given[0]))
     try:
-        tensors = torch.vmap(flat, randomness="different")(_tensors(arguments))
+        tensors = torch.vmap(flat, randomness="different")(given)
     finally:
         _MAPPED.reset(token)
     return _filled(results[0], tensors)

@@ -12,6 +12,8 @@ from .mapping import mapped
 # The points of a grid, and the number of grids. One problem wants few steps. A batch wants few
 # points, and its problems are small, with wide peaks.
 _GRIDS, _MAPPED_GRIDS = (51, 2), (11, 3)
+# Within this reach, fewer will do.
+NEAR, _NEAR_GRIDS, _NEAR_MAPPED_GRIDS = 3.0, (21, 2), (11, 2)
 
 
 class ScalarProposal:
@@ -25,6 +27,8 @@ class ScalarProposal:
         self, log_density: Callable[[Tensor], Tensor], centre: Tensor, reach: float = 14.0
     ) -> None:
         size, grids = _MAPPED_GRIDS if mapped() else _GRIDS
+        if reach <= NEAR:
+            size, grids = _NEAR_MAPPED_GRIDS if mapped() else _NEAR_GRIDS
         grid = torch.linspace(-1, 1, size, dtype=centre.dtype, device=centre.device)
         for _ in range(grids):
             points = centre[:, None].add(grid, alpha=reach)

@@ -45,7 +45,8 @@ class _Spectral(torch.autograd.Function):
 
 def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
     """Apply ``function`` to symmetric matrices; ``floor=0`` suits one that is singular at 0."""
-    return _Spectral.apply(symmetrize(x.double()), function, floor)[0].to(x.dtype)
+    apply = _Spectral.apply if torch.is_grad_enabled() else _Spectral.forward
+    return apply(symmetrize(x.double()), function, floor)[0].to(x.dtype)
 
 
 class _Polar(torch.autograd.Function):

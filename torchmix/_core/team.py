@@ -1,14 +1,28 @@
 """The processes that share a fit."""
 
 import contextlib
+import weakref
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 _Value = TypeVar("_Value")
+
+
+_host_groups: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+
+
+def _host_group() -> Any:
+    """Return a group that takes CPU tensors: None if the default one does, as NCCL doesn't."""
+    if "cpu:" in dist.get_backend_config():
+        return None
+    world = dist.group.WORLD
+    if world not in _host_groups:
+        _host_groups[world] = dist.new_group(backend="gloo")
+    return _host_groups[world]
 
 
 class Team:
@@ -22,11 +36,13 @@ class Team:
             )
         self.size = dist.get_world_size() if distributed else 1
         self.rank = dist.get_rank() if distributed else 0
+        self._host = _host_group() if self.size > 1 else None
 
     def _reduce(self, value: Tensor, operation: str) -> Tensor:
         if self.size > 1:
             value = value.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(value, getattr(dist.ReduceOp, operation))
+            group = self._host if value.device.type == "cpu" else None
+            dist.all_reduce(value, getattr(dist.ReduceOp, operation), group)
         return value
 
     def sum(self, value: Tensor) -> Tensor:
@@ -49,7 +65,7 @@ class Team:
         """Return every rank's small Python value."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value)
+            dist.all_gather_object(values, value, self._host)
         return values
 
     @contextlib.contextmanager

@@ -14,7 +14,7 @@ from .._core.limits import check_memory
 from .._core.team import Team
 from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
-from ..data import Rows, Space, Table, as_source, read_table, weighted_rows
+from ..data import Rows, Space, Table, as_source, read_few, read_table, weighted_rows
 from .identity import fit_identity
 
 
@@ -57,9 +57,13 @@ class Estimator(BaseEstimator):
         allow_empty: bool = False,
         team: Team | None = None,
     ) -> Table:
-        check_is_fitted(self, "n_features_in_")
-        source = as_source(x, self._space.ndim)
-        shape, names = tuple(self._like.shape[1:]), list(getattr(self, "feature_names_in_", ()))
+        if not hasattr(self, "n_features_in_"):
+            check_is_fitted(self, "n_features_in_")
+        names = list(getattr(self, "feature_names_in_", ()))
+        if weight is None and team is None and (table := read_few(x, self._space, self._like)):
+            table.names = names or None
+            return table
+        source, shape = as_source(x, self._space.ndim), tuple(self._like.shape[1:])
         if names and source.names and names != source.names:
             raise ValueError(f"expected the columns {names}, as in the fit, got {source.names}")
         if (

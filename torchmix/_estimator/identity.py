@@ -52,6 +52,8 @@ def fit_identity(estimator: BaseEstimator, table: Table, context: FitContext) ->
     settings = estimator.get_params(deep=False)
     if not isinstance(settings["random_state"], numbers.Integral | None):
         settings["random_state"] = f"a generator that gave {context.streams.shared.initial_seed()}"
+    if settings.get("tol", 0) is None:  # Release 0.1 recorded this as the default.
+        settings["tol"] = 1e-4
     identity = {name: _plain(value) for name, value in settings.items() if name not in _INCIDENTAL}
     weight = table.rows.weight
     return identity | {

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .._core.aliases import FilePath
+from .._core.devices import restore_generator
 from .._storage.archive import read_archive, write_archive
 from ..families import ClusterModel
 from .context import FitContext
@@ -69,8 +70,8 @@ class Checkpoint:
         if not common:
             return
         content = found[max(common)]
-        self.streams.shared.set_state(content["random"][0].cpu())
-        self.streams.local.set_state(content["random"][1].cpu())
+        restore_generator(self.streams.shared, content["random"][0])
+        restore_generator(self.streams.local, content["random"][1])
         state = content["state"]
         self.resumed = content["steps"], state
         if "model" in content:

@@ -13,6 +13,8 @@ from .context import FitContext
 
 # A cluster this many nats behind a row's best one has a share below any draw's resolution.
 MARGIN = 20.0
+# So few pairs of rows and clusters are scored exactly sooner than bounds could rule them out.
+_FEW_PAIRS = 64
 
 
 def _tempered(context: FitContext, part: slice) -> Tensor:
@@ -39,7 +41,8 @@ def remeasure(
     params: Params,
 ) -> Stats:
     """Return the statistics of ``new`` labels, from those of ``old`` ones if few rows moved."""
-    if model.sufficient and context.rows.count > 4096:
+    # A model that gives bounds does so because each row is costly.
+    if model.bounded or (model.sufficient and context.rows.count > 4096):
         changed = old != new
         if context.rows.team.sum(changed.sum()) < context.rows.count / 8:
             index = changed.nonzero()[:, 0]
@@ -83,7 +86,9 @@ def fit_labels(
 def _all_pairs(model: ClusterModel, x: Tensor, params: Batch) -> Tensor:
     """Return exact scores [n, K] from a model whose own are bounds."""
     pair = torch.arange(len(x) * len(params), device=x.device)
-    return model.paired(x[pair // len(params)], params, pair % len(params)).view(len(x), -1)
+    return model.paired(x[pair // len(params)], params, pair % len(params)).view(
+        len(x), len(params)
+    )
 
 
 def log_joint(
@@ -100,7 +105,7 @@ def log_joint(
 
     A model that gives bounds is evaluated exactly only within ``margin`` of each row's best.
     """
-    bounded = model.bounded and not mapped()
+    bounded = model.bounded and not mapped() and x.shape[0] * len(params) > _FEW_PAIRS
     bounds = model.scores(x, params) if bounded == model.bounded else _all_pairs(model, x, params)
     logits = bounds.clone() if bounded else bounds
     if isinstance(power, Tensor) or power != 1:
@@ -131,11 +136,12 @@ def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
     return logits.sub_(top).clamp_min_(-60).exp_(), top
 
 
-def draw_labels(logits: Tensor, generator: Generator) -> Tensor:
-    """Draw one label for each row, with one uniform number; ``logits`` is overwritten."""
+def draw_labels(logits: Tensor, draws: Generator | Tensor) -> Tensor:
+    """Draw one label for each row, from one uniform number [n]; ``logits`` is overwritten."""
     cumulative = relative_mass(logits)[0]
     cumulative = cumulative.cumsum(1) if mapped() else cumulative.cumsum_(1)
-    target = cumulative[:, -1:] * uniform_like(cumulative[:, :1], generator)
+    draws = draws if isinstance(draws, Tensor) else uniform_like(cumulative[:, 0], draws)
+    target = cumulative[:, -1:] * draws[:, None].to(cumulative.dtype)
     return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(logits.shape[1] - 1)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import manifolds
 from .._core.aliases import FilePath
+from .._core.devices import restore_generator
 from .._core.geoopt import geoopt
 from ..nn import PointParameter
 from .migrations import FORMAT_VERSION, check_version, migrate
@@ -101,7 +102,9 @@ def _decode(node: Any, device: torch.device, version: int) -> Any:
         case "dtype":
             return body.dtype
         case "generator":
-            return torch.Generator(rest[0]).set_state(body)
+            # A fit only takes a seed from it, so any device will do.
+            home = device if torch.device(device).type == torch.device(rest[0]).type else "cpu"
+            return restore_generator(torch.Generator(home), body)
         case "random_state":
             legacy = np.random.RandomState()
             legacy.set_state(_decode(body, device, version))

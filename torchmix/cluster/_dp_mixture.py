@@ -1,5 +1,6 @@
 """The Dirichlet-process mixture."""
 
+import contextlib
 import numbers
 from dataclasses import replace
 from typing import Self
@@ -19,6 +20,7 @@ from .._estimator.sampling import check_sampler, report_mixing, report_run
 from .._inference.context import FitContext
 from .._inference.dp.chain import start_chain
 from .._inference.dp.chains import Chains, dispersed_count
+from .._inference.dp.leads import Leads
 from .._inference.dp.sampler import Sampler, SamplerState
 from .._inference.dp.summary import point_estimate
 from .._inference.run import run
@@ -182,13 +184,20 @@ class DPMixture(MixtureEstimator):
                 start_chain(context, model, labels, count, float(self.alpha or 1.0))
             )
 
-        if self.n_chains == 1:
-            states = [run(context, sampler, start, self.progress, checkpoint)]
-        else:
-            chains = range(self.n_chains)
-            states = run(
-                context, Chains(sampler), lambda: [*map(start, chains)], self.progress, checkpoint
-            )
+        # Inference mode saves a fifth of a small step, but a user's family may need autograd.
+        ours = type(model).__module__.startswith("torchmix.")
+        with torch.inference_mode() if ours else contextlib.nullcontext():
+            if self.n_chains == 1:
+                states = [run(context, sampler, start, self.progress, checkpoint)]
+            else:
+                chains = range(self.n_chains)
+                states = run(
+                    context,
+                    Chains([replace(sampler, leads=Leads()) for _ in chains]),
+                    lambda: [*map(start, chains)],
+                    self.progress,
+                    checkpoint,
+                )
         mode = max(states, key=lambda state: state.mode_score).likeliest
         params, log_weights, labels = point_estimate(context, mode)
         # Each chain gives its share of the draws, so that scoring costs what it does with one.

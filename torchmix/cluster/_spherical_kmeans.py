@@ -19,6 +19,9 @@ from .._inference.restarts import Restarts
 from .._inference.run import run
 from .._storage.registry import storable
 
+# The costlier a step, the more it must gain.
+_TOL_A_PAIR = 1e-10
+
 
 @storable("SphericalKMeans")
 class SphericalKMeans(CentreEstimator):
@@ -29,6 +32,7 @@ class SphericalKMeans(CentreEstimator):
         n_init: starts, of which the best is kept.
         max_iter: the most steps from one start.
         tol: stop when a step raises the mean cosine by less than this times its distance from 1.
+            By default 1e-4, rising to 3e-3 where rows times clusters run to tens of millions.
         distributed: fit one model to the shards of all ranks of torch.distributed.
         checkpoint: a file to write the run to, from which it resumes if that exists.
         checkpoint_every: the steps between two writes.
@@ -55,7 +59,7 @@ class SphericalKMeans(CentreEstimator):
         *,
         n_init: int = 1,
         max_iter: int = 100,
-        tol: float = 1e-4,
+        tol: float | None = None,
         distributed: bool = False,
         checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
@@ -80,11 +84,12 @@ class SphericalKMeans(CentreEstimator):
         with self._team().together():
             for name in ("n_clusters", "n_init", "max_iter"):
                 check_integer(name, getattr(self, name))
-            check_number("tol", self.tol, zero=True)
+            check_number("tol", self.tol, zero=True, optional=True)
         table, context, index = self._read_fit(x, SPACE, sample_weight)
         check_enough_rows("n_clusters", self.n_clusters, context.rows)
         check_centres(self.n_clusters, context.rows.shape.numel(), context.rows.device)
-        kmeans = KMeans(context, int(self.n_clusters), self.tol)
+        usual = min(max(_TOL_A_PAIR * context.rows.count * self.n_clusters, 1e-4), 3e-3)
+        kmeans = KMeans(context, int(self.n_clusters), usual if self.tol is None else self.tol)
         restarts = Restarts(kmeans.begin, kmeans.advance, self.n_init, self.max_iter)
         best = run(
             context,

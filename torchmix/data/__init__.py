@@ -13,4 +13,13 @@ from ._arrays import array_source
 from ._loaders import as_source
 from ._sources import Source
 from ._spaces import COMPLAINTS, EMPTY, row_status
-from ._table import Table, choose_device, export, first_few, read_classes, read_table, weighted_rows
+from ._table import (
+    Table,
+    choose_device,
+    export,
+    first_few,
+    read_classes,
+    read_few,
+    read_table,
+    weighted_rows,
+)

@@ -1,7 +1,8 @@
 """Named tensors that share a leading cluster axis."""
 
+import weakref
 from collections.abc import Callable
-from typing import Self, dataclass_transform
+from typing import Any, Self, TypeVar, cast, dataclass_transform
 
 import torch
 from torch import Tensor
@@ -9,6 +10,10 @@ from torch import Tensor
 from .._core.mapping import Record
 from .._core.vectors import along_first
 from .._storage.registry import NAMES, storable
+
+_Derived = TypeVar("_Derived")
+# Apart from the batches, so that it is never stored with them.
+_DERIVED: "weakref.WeakKeyDictionary[Batch, tuple[Any, Any]]" = weakref.WeakKeyDictionary()
 
 
 @storable("Batch")
@@ -32,8 +37,20 @@ class Batch(Record):
         if cls.__module__.startswith("torchmix."):  # Ours only declare fields, so need no name.
             NAMES[cls] = NAMES[Batch]
 
+    def _derived(
+        self, make: Callable[[Self, torch.dtype], _Derived], dtype: torch.dtype
+    ) -> _Derived:
+        """Return ``make(self, dtype)``, and keep it for the next chunk or prediction."""
+        key = getattr(make, "__func__", make), dtype
+        kept = _DERIVED.get(self)
+        if kept is None or kept[0] != key or torch.is_grad_enabled():
+            kept = key, make(self, dtype)
+            if not torch.is_grad_enabled():
+                _DERIVED[self] = kept
+        return cast(_Derived, kept[1])
+
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return next(iter(self.__dict__.values())).shape[0]
 
     def _like(self, fields: dict[str, Tensor]) -> Self:
         batch = object.__new__(type(self))
@@ -42,7 +59,9 @@ class Batch(Record):
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply ``function`` to each field, and to the same field of ``others``."""
-        fields = vars(self).items()
+        fields = self.__dict__.items()
+        if not others:
+            return self._like({k: function(v) for k, v in fields})
         return self._like({k: function(v, *(getattr(o, k) for o in others)) for k, v in fields})
 
     def replace(self, **fields: Tensor) -> Self:

@@ -1,6 +1,5 @@
 """Checked rows, visited in chunks, wherever they are held."""
 
-import copy
 import functools
 import math
 import operator
@@ -10,6 +9,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Generator, Tensor
 
+from .._core.devices import resident_bytes
 from .._core.mapping import mapped
 from .._core.team import Team
 from .._core.vectors import dense
@@ -17,15 +17,20 @@ from ._batch import Batch
 
 Reader = Callable[[slice | Tensor], Tensor]
 _Summand = TypeVar("_Summand", bound=Tensor | Batch)
-# Rows are copied to their device up to this size; beyond it they are read again on every pass.
-RESIDENT_BYTES = 2**30
 _GATHER_BYTES = 2**26
-_CHUNK_ELEMENTS = 2**20
+_CHUNK_ELEMENTS, _SHORTEST_CHUNK = 2**20, 16
 
 
 def tensor_reader(x: Tensor) -> Reader:
     """Return a reader of rows that are already on their device."""
-    return lambda index: x[index] if isinstance(index, slice) else x.index_select(0, index)
+    whole = slice(None), slice(0, x.shape[0])
+
+    def read(index: slice | Tensor) -> Tensor:
+        if isinstance(index, slice):
+            return x if index in whole else x[index]
+        return x.index_select(0, index)
+
+    return read
 
 
 class Rows:
@@ -66,7 +71,7 @@ class Rows:
     @classmethod
     def of(cls, x: Tensor, weight: Tensor | None = None) -> "Rows":
         """Wrap a dense tensor that needs no checking."""
-        return cls(tensor_reader(x), len(x), x[:0], weight, Team(), resident=True)
+        return cls(tensor_reader(x), x.shape[0], x[:0], weight, Team(), resident=True)
 
     def __len__(self) -> int:
         return self.size
@@ -125,8 +130,11 @@ class Rows:
             return max(self.size, 1)
         if not self.like.is_sparse:
             width = max(width, self.shape.numel() // 2)
-        budget = _CHUNK_ELEMENTS * (1 if self.device.type == "cpu" else 32)
-        return max(16, budget // max(width, 8))
+        budget = _CHUNK_ELEMENTS * (1 if self.like.is_cpu else 32)
+        return max(_SHORTEST_CHUNK, budget // max(width, 8))
+
+    def _is_one_chunk(self, width: int) -> bool:
+        return 0 < self.size <= _SHORTEST_CHUNK or 0 < self.size <= self.chunk_length(width)
 
     def chunks(self, width: int = 1) -> Iterator[tuple[slice, Tensor]]:
         """Yield slices and their rows, :meth:`chunk_length` at a time."""
@@ -137,6 +145,8 @@ class Rows:
 
     def collect(self, function: Callable[[slice, Tensor], Tensor], width: int = 1) -> Tensor:
         """Return one tensor of what ``function`` gives for each chunk."""
+        if self._is_one_chunk(width):
+            return function(part := slice(0, self.size), self.read(part))
         result = None
         for part, x in self.chunks(width):
             value = function(part, x)
@@ -149,6 +159,9 @@ class Rows:
 
     def sum(self, function: Callable[[slice, Tensor], _Summand], width: int = 1) -> _Summand:
         """Return the float64 sum, over chunks and ranks, of a tensor or of statistics."""
+        if self.team.size == 1 and self._is_one_chunk(width):
+            value = function(part := slice(0, self.size), self.read(part))
+            return cast(_Summand, value.double() if isinstance(value, Tensor) else value)
         chunks = self.chunks(width) if self.size else [(slice(0, 0), self.like)]
         values = (function(part, x) for part, x in chunks)
         total = functools.reduce(
@@ -162,17 +175,19 @@ class Rows:
 
     def _with(self, **changes: object) -> "Rows":
         """Return a changed copy. It keeps the counts, which take all ranks to work out."""
-        rows = copy.copy(self)
-        vars(rows).update(changes)
+        rows = object.__new__(type(self))
+        vars(rows).update(vars(self), **changes)
         return rows
 
     def reweighted(self, weight: Tensor | None) -> "Rows":
         """Return the same rows with these weights."""
         return self.shared(self.team, weight)
 
-    def held(self, limit: int = RESIDENT_BYTES) -> "Rows":
-        """Return these rows copied to the device, unless they are sparse or over ``limit``."""
-        if self.resident or self.like.is_sparse or self.nbytes > limit:
+    def held(self, limit: int | None = None) -> "Rows":
+        """Return these rows copied to the device, unless sparse or over ``limit`` bytes."""
+        if self.resident or self.like.is_sparse:
+            return self
+        if self.nbytes > (limit or resident_bytes(self.device)):
             return self
         return self._with(read=tensor_reader(self.collect(lambda _, x: x)), resident=True)
 
@@ -195,10 +210,13 @@ class Rows:
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         """Return the rows transformed, once if they are resident and else on every pass."""
+        if self.resident and self._is_one_chunk(1):
+            x = function(self.read(slice(None)))
+            return self._with(read=tensor_reader(x), like=x[:0])
         rows = self._with(
             read=lambda part: function(self.read(part)), like=function(self.like), resident=False
         )
-        return rows.held(2 * RESIDENT_BYTES) if self.resident else rows
+        return rows.held(2 * resident_bytes(self.device)) if self.resident else rows
 
     def fetch(self, values: Tensor, index: Tensor) -> Tensor:
         """Return per-row ``values`` at positions counted over all ranks, on every rank."""
@@ -217,6 +235,13 @@ class Rows:
         if len(mine):
             result[mine] = read(local[mine])
         return self.team.sum(result)
+
+    def _spread_out(self, count: int, size: int) -> Tensor:
+        """Return ``count`` positions from all over ``size`` rows, or all if they are fewer."""
+        if size <= count:
+            return self.arange(size)
+        # Steps of the golden ratio can't fall in with any period in the order of the rows.
+        return (self.arange(count).double() * 0.6180339887498949 % 1 * size).long()
 
     def thinned(self, count: float, generator: Generator) -> "Rows":
         """Return a random sample of about ``count`` rows over all ranks, or all if fewer."""

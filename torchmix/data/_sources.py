@@ -22,7 +22,7 @@ class Source:
         self.array, self.names = array, names
         self.home = home  # The device of the user's tensors; None if they gave something else.
         self.shape: tuple[int, ...] = tuple(array.shape)
-        self.sparse = scipy.sparse.issparse(array)
+        self.sparse = not isinstance(array, np.ndarray | Tensor) and scipy.sparse.issparse(array)
         wide = array.dtype == torch.float64 if isinstance(array, Tensor) else _is_wide(array.dtype)
         self.dtype = torch.float64 if wide else torch.float32
 
@@ -44,7 +44,7 @@ class Source:
         """Return some rows as floats on ``device``; they may share the user's memory."""
         if isinstance(self.array, Tensor):
             index = index.to(self.array.device) if isinstance(index, Tensor) else index
-            return self.array[index].to(device, self.dtype).contiguous()
+            return self.array[index].to(device).to(self.dtype).contiguous()
         part = self.array[index.cpu().numpy() if isinstance(index, Tensor) else index]
         kind = np.float64 if self.dtype == torch.float64 else np.float32
         if self.sparse:
@@ -52,9 +52,12 @@ class Source:
             indices = torch.from_numpy(np.stack([part.row, part.col]).astype(np.int64))
             values = torch.from_numpy(part.data.astype(kind))
             return sparse_rows(indices.to(device), values.to(device), part.shape)
-        part = np.require(part, kind, ["C", "W", "A", "E"])
+        part = np.asarray(part, kind, order="C")
+        usable = part.flags.writeable and part.flags.aligned
         # NumPy calls one reversed row contiguous, but torch refuses its stride.
-        return torch.from_numpy(part.copy() if min(part.strides) < 0 else part).to(device)
+        return torch.from_numpy(part if usable and min(part.strides) >= 0 else part.copy()).to(
+            device
+        )
 
     def digest(self) -> str:
         """Return a checksum of every value, in one pass. It is the same on any device."""

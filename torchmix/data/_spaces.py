@@ -1,5 +1,6 @@
 """What a valid row is, for each kind of data, and the form that algorithms get it in."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -53,7 +54,7 @@ class Vectors(Space):
     has_offsets = True
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        return x, row_status(x, zero_is_empty=False)
+        return x, None if math.isfinite(x.detach().sum()) else row_status(x, zero_is_empty=False)
 
 
 @storable("Directions")
@@ -74,11 +75,13 @@ class Directions(Space):
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         if x.is_sparse:
             return self._prepare_sparse(x)
-        if x.shape[1] < 16:  # A product is much faster than a reduction along a short axis.
+        if (
+            x.shape[1] < 16 < x.shape[0]
+        ):  # A product is much faster than a reduction along a short axis.
             norm = (x.square() @ x.new_ones(x.shape[1], 1)).sqrt_()
         else:
             norm = torch.linalg.vector_norm(x, dim=1, keepdim=True)
-        low, high = torch.stack(norm.aminmax()).tolist()
+        low, high = [float(norm)] * 2 if x.shape[0] == 1 else torch.stack(norm.aminmax()).tolist()
         if max(1 - low, high - 1) <= 3 * torch.finfo(x.dtype).eps:
             return x, None
         if low > 1e-12 and high < 1e12:

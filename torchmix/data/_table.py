@@ -8,16 +8,18 @@ from torch import Tensor
 
 from .._core.aliases import Array, ArrayLike, Data, Device
 from .._core.arguments import warn
+from .._core.devices import resident_bytes, to_home, working_device
 from .._core.team import Team
 from ._arrays import array_source
 from ._columns import warn_of_swamping_columns
 from ._loaders import as_source
-from ._rows import RESIDENT_BYTES, Reader, Rows
+from ._rows import Reader, Rows
 from ._sources import Source
 from ._spaces import COMPLAINTS, EMPTY, Directions, Space
 
-# A memory map above this size is read again on every pass, and never copied.
+# A memory map above this size is read again on every pass, and never copied within the host.
 _MAPPED_BYTES = 2**27
+_FEW_ROWS = 256
 
 
 @dataclass
@@ -55,7 +57,7 @@ class Table:
 
 def export(value: Tensor, home: torch.device | None) -> Array:
     """Return ``value`` on the device ``home``, or as a NumPy array if that is None."""
-    return value.detach().cpu().numpy() if home is None else value.detach().to(home)
+    return value.detach().cpu().numpy() if home is None else to_home(value.detach(), home)
 
 
 def first_few(index: Tensor) -> str:
@@ -67,13 +69,11 @@ def first_few(index: Tensor) -> str:
 def choose_device(device: Device, home: torch.device | None) -> torch.device:
     """Return the device that the user asked for, or else the one their data is on."""
     if device is None:
-        return home or torch.device("cpu")
+        return working_device(home or torch.device("cpu"))
     try:
-        return torch.empty(0, dtype=torch.float64, device=device).device
+        return torch.empty(0, device=working_device(torch.device(device))).device
     except (AssertionError, RuntimeError, TypeError) as error:
-        raise ValueError(
-            f"device must be an available one with float64, got {device!r}: {error}"
-        ) from None
+        raise ValueError(f"device must be an available one, got {device!r}: {error}") from None
 
 
 def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None, name: str) -> None:
@@ -150,9 +150,8 @@ def _inspect(
 
     raw = lazily(lambda part: source.read(part, device))
     status = raw.zeros(size, dtype=torch.uint8)
-    resident = not source.sparse and raw.nbytes <= (
-        _MAPPED_BYTES if source.on_disk else RESIDENT_BYTES
-    )
+    room = _MAPPED_BYTES if source.on_disk and device.type == "cpu" else resident_bytes(device)
+    resident = not source.sparse and raw.nbytes <= room
     store, untouched = None, True
     for part, x in raw.chunks():
         prepared, found = space.prepare(x)
@@ -232,6 +231,22 @@ def read_table(
     table.rows = table.rows.shared(team, table.rows.weights() if any(weighted) else None)
     table.names, table.source = source.names, source
     return table
+
+
+def read_few(x: object, space: Space, like: Tensor) -> Table | None:
+    """Return a few plain, valid rows like these, at little cost; anything else gets None."""
+    if type(x) is np.ndarray and x.dtype.kind == "f":
+        source = Source(x)
+    elif type(x) is Tensor and x.layout == torch.strided and x.is_floating_point():
+        source = Source(x.detach(), x.device)
+    else:
+        return None
+    if source.shape[1:] != like.shape[1:] or not 0 < source.shape[0] <= _FEW_ROWS:
+        return None
+    rows, status = space.prepare(source.read(slice(None), like.device))
+    if status is not None and status.any():
+        return None
+    return Table(Rows.of(rows), source.shape[0], None, source.home, source.dtype, None, source)
 
 
 def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:

@@ -62,6 +62,9 @@ class Posterior(ABC, Generic[Params, Stats]):
         at: the parameters at which those were measured, [K, ...].
     """
 
+    #: Whether this is the posterior itself, so that a move can be judged before anything is drawn.
+    exact = False
+
     def __init__(
         self,
         model: "ClusterModel[Params, Stats] | None" = None,
@@ -165,6 +168,10 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
     def rough_scores(self, x: Tensor, params: Params) -> tuple[Tensor, Tensor] | None:
         """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""
+        return None
+
+    def drift(self, params: Params, earlier: Params) -> Tensor | None:
+        """Return bounds [K, K'] on how far a row's scores under two clusters differ, if it can."""
         return None
 
     def paired(self, x: Tensor, params: Params, labels: Tensor) -> Tensor:

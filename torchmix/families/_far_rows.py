@@ -18,10 +18,7 @@ _VERY_FAR = 1000.0
 
 def _sample(rows: Rows) -> Tensor:
     """Return rows from all over the data, the same on every rank."""
-    if rows.count <= _SAMPLE:
-        return rows.take(rows.arange(rows.count))
-    # Steps of the golden ratio can't fall in with any period in the order of the rows.
-    return rows.take((rows.arange(_SAMPLE).double() * 0.6180339887498949 % 1 * rows.count).long())
+    return rows.take(rows._spread_out(_SAMPLE, rows.count))
 
 
 def _limits(deviations: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ from torch import Generator, Tensor
 
 from .. import nn
 from .._core.arguments import check_choice
-from .._core.groups import Blocks, group_sum, paired_project, project_all, tally
+from .._core.draws import normal_like
+from .._core.groups import Blocks, group_sum, paired_project, tally
 from .._core.limits import check_covariances
 from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
 from .._storage.registry import storable
 from ..data import Rows, Space, Vectors
-from ..special import sample_wishart, wishart_log_prob
+from ..special import sample_wishart, wishart_log_normalizer, wishart_log_prob
 from ._base import LOG_TWO_PI, ClusterModel, Family, Posterior, Statistics
 from ._far_rows import without_far_values
 from ._gaussian_priors import ROUNDING, GaussianParams, GaussianPrior, gaussian_from_natural
@@ -25,6 +26,8 @@ from ._matrix_maximisers import GaussianMaximiser
 _BLUR = 1e-9
 # Beyond this, in standardised units, features grow with the logarithm.
 _FEATURE_REACH = 1e3
+# Up to so many numbers, a copy of the rows for each cluster costs less than sorting them.
+_DENSE = 2**15
 
 
 class GaussianStats(Statistics):
@@ -72,7 +75,7 @@ class GaussianFamily(Family):
 
 def _blur(scatter: Tensor, weight: Tensor | float) -> Tensor:
     """Return the variance that blurring adds to rows of this weight and this Σ x·xᵀ."""
-    return (weight * _BLUR + ROUNDING * scatter) * eye_like(scatter)
+    return scatter.mul(ROUNDING).add_(weight, alpha=_BLUR).mul_(eye_like(scatter))
 
 
 def standardisation(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -98,7 +101,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
 
     @property
     def width(self) -> int:
-        return len(self.shift)
+        return self.shift.shape[0]
 
     @property
     def n_parameters(self) -> int:
@@ -121,16 +124,25 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
             x.double(), (self.prior.scatter / self.prior.dof).expand(len(x), -1, -1)
         )
 
+    def log_unit(self) -> Tensor:
+        """Return minus the peak log-density of a standard normal, in the user's units."""
+        return self.scale.log().sum() + self.width / 2 * LOG_TWO_PI
+
     def _log_peak(self, params: GaussianParams) -> Tensor:
-        constant = self.width / 2 * LOG_TWO_PI + self.scale.log().sum()
-        return params.log_det - constant
+        return params.log_det - self.log_unit()
+
+    def _affine(self, params: GaussianParams, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        """Return the map [D, D·K] and shift [D·K] that whiten a row for all, and the log peaks."""
+        centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.flatten()
+        columns = params.whitener.permute(1, 2, 0).flatten(1)
+        return tuple(v.to(dtype) for v in (columns, centres, self._log_peak(params)))
 
     def scores(self, x: Tensor, params: GaussianParams) -> Tensor:
-        centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.to(x.dtype).contiguous()
-        square = project_all(x, params.whitener).sub_(centres).pow_(2).sum(1)
+        columns, centres, peak = params._derived(self._affine, x.dtype)
+        square = (x @ columns).sub_(centres).pow_(2).view(len(x), self.width, len(params)).sum(1)
         # A row so far out that this overflows must still get a label, and no NaN.
         square.nan_to_num_(nan=torch.finfo(x.dtype).max)
-        return square.mul_(-0.5).add_(self._log_peak(params).to(x.dtype))
+        return square.mul_(-0.5).add_(peak)
 
     def paired(self, x: Tensor, params: GaussianParams, labels: Tensor) -> Tensor:
         whitened = paired_project(x - params.loc.to(x.dtype)[labels], params.whitener, labels)
@@ -140,17 +152,22 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         self, x: Tensor, labels: Tensor, weight: Tensor, params: GaussianParams
     ) -> GaussianStats:
         x, count = x.double(), len(params)
+        if count * x.numel() <= _DENSE:
+            shares = x.new_zeros(count, len(x)).scatter_add_(0, labels[None], weight[None].double())
+            return _dense_statistics(x, shares)
         return GaussianStats(
             weight=tally(labels, weight, count),
             sum=group_sum(x, labels, weight, count),
             scatter=Blocks(labels, count, self.width).outer_sum(x, x, weight),
         )
 
-    def scatter_about(self, stats: GaussianStats, loc: Tensor) -> Tensor:
-        """Return Σ (x − loc)(x − loc)ᵀ."""
+    def scatter_about(self, stats: GaussianStats, loc: Tensor | None = None) -> Tensor:
+        """Return Σ (x − loc)(x − loc)ᵀ, by default about the rows' mean."""
         weight, mean = stats.weight[:, None, None], _mean(stats)
-        centred = stats.scatter - weight * _outer(mean)
-        return centred + weight * _outer(mean - loc) + _blur(stats.scatter, weight)
+        centred = (stats.scatter + _blur(stats.scatter, weight)).addcmul(
+            weight, _outer(mean), value=-1
+        )
+        return centred if loc is None else centred.addcmul(weight, _outer(mean - loc))
 
     def log_likelihood(self, stats: GaussianStats, params: GaussianParams) -> Tensor:
         square = (self.scatter_about(stats, params.loc) @ params.whitener * params.whitener).sum(
@@ -161,7 +178,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     def estimate(
         self, stats: GaussianStats, at: GaussianParams, prior: float = 1.0
     ) -> GaussianParams:
-        scatter = self.scatter_about(stats, _mean(stats)) + prior * self.prior.scatter
+        scatter = self.scatter_about(stats) + prior * self.prior.scatter
         return self.from_covariance(
             _mean(stats), scatter / (stats.weight + prior * self.prior.dof)[:, None, None]
         )
@@ -181,7 +198,15 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     ) -> GaussianParams:
         """Draw precisions from a Wishart law, then means from their posterior."""
         whitener, log_det = sample_wishart(dof, root, generator)
-        loc = gaussian_from_natural(*self.mean_posterior(stats, whitener), generator)
+        if self.prior.conjugate:
+            weight = (stats.weight + self.prior.rho)[:, None]
+            noise = normal_like(stats.sum, generator)[:, :, None]
+            noise = torch.linalg.solve_ex(whitener.mT, noise).result[:, :, 0]
+            loc = (
+                stats.sum.addcmul(self.prior.rho, self.prior.centre) + noise * weight.sqrt()
+            ) / weight
+        else:
+            loc = gaussian_from_natural(*self.mean_posterior(stats, whitener), generator)
         return GaussianParams(loc=loc, whitener=whitener, log_det=log_det)
 
     def resample(
@@ -232,6 +257,10 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         return nn.Gaussian(params.loc * self.scale + self.shift, root.mT @ root)
 
 
+def _dense_statistics(x: Tensor, shares: Tensor) -> GaussianStats:
+    return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=(shares[:, None] * x.mT) @ x)
+
+
 def _mean(stats: GaussianStats) -> Tensor:
     return stats.sum / stats.weight.clamp_min(1e-300)[:, None]
 
@@ -256,8 +285,9 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
 
     def __init__(self, model: GaussianModel, stats: GaussianStats, at: GaussianParams) -> None:
         super().__init__(model, stats, at)
+        self.exact = model.prior.conjugate
         prior, weight = model.prior, stats.weight
-        scatter = prior.scatter + model.scatter_about(stats, _mean(stats))
+        scatter = prior.scatter + model.scatter_about(stats)
         if prior.conjugate:
             tie = prior.rho * weight / (prior.rho + weight)
             scatter = scatter + tie[:, None, None] * _outer(_mean(stats) - prior.centre)
@@ -266,6 +296,19 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
 
     def sample(self, generator: Generator) -> GaussianParams:
         return self.model.draw(self.stats, self.dof, self.root, generator)
+
+    def log_evidence(self) -> Tensor:
+        prior, weight, size = self.model.prior, self.stats.weight, self.model.width
+        if not prior.conjugate:
+            return super().log_evidence()
+        before = wishart_log_normalizer(prior.dof, cholesky(prior.scatter))
+        occam = size / 2 * (weight / prior.rho).log1p()
+        return (
+            wishart_log_normalizer(self.dof, self.root)
+            - before
+            - occam
+            - weight * self.model.log_unit()
+        )
 
     def log_ratio(self, params: GaussianParams) -> Tensor:
         prior, factor = self.model.prior, (params.whitener, params.log_det)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from .._core.scalar_proposal import ScalarProposal
+from .._core.scalar_proposal import NEAR, ScalarProposal
 from .._storage.registry import storable
 from ..special import log_gamma
 
@@ -53,16 +53,25 @@ class Precision:
 
 
 class PrecisionPosterior:
-    """A proposal for K precisions; ``log_marginal`` maps candidates [K, m] to log-likelihoods."""
+    """A proposal for K precisions; ``log_marginal`` maps candidates [K, m] to log-likelihoods.
+
+    ``near`` promises that the ``guess`` is within a factor of ten or so.
+    """
 
     def __init__(
-        self, prior: Precision, log_marginal: Callable[[Tensor], Tensor], guess: Tensor
+        self,
+        prior: Precision,
+        log_marginal: Callable[[Tensor], Tensor],
+        guess: Tensor,
+        near: bool = False,
     ) -> None:
         self.prior, self.log_marginal, self.count = prior, log_marginal, len(guess)
         if not prior.known:
             centre = guess.clamp(1e-30, 1e30).log()
             self.log_prior = prior.log_density()
-            self.fit = ScalarProposal(lambda t: self._log_joint(t, t.exp()), centre, 10.0)
+            self.fit = ScalarProposal(
+                lambda t: self._log_joint(t, t.exp()), centre, NEAR if near else 10.0
+            )
 
     def _log_joint(self, log: Tensor, value: Tensor) -> Tensor:
         return self.log_prior(log, value) + self.log_marginal(value)

@@ -182,7 +182,7 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         if not self.precision.known:
             typical = spd_mean_squared_distance(self.size, self.precision.typical.rsqrt())
             precision = (
-                spd_scale(self.size, (square + prior * typical) / (stats.weight + prior)) ** -2
+                spd_scale(self.size, (square + prior * typical) / (stats.weight + prior), 2) ** -2
             )
         return self.stepped(at, step, precision.clamp_max(self.precision.limit))
 
@@ -217,8 +217,9 @@ class _Posterior(Posterior[SPDParams, SPDStats]):
         self.step, self.square, self.curvature = model.newton(stats)
         self.to_prior = log_spectrum(at.inverse @ at.inverse.mT)[0]
         prior = model.precision
-        guess = (stats.weight + 1) / (1 / prior.typical + self.square / (2 * prior.shape))
-        self.precision = PrecisionPosterior(prior, self._log_marginal, guess)
+        square = (2 * prior.shape / prior.typical + self.square) / (stats.weight + 1)
+        guess = spd_scale(model.size, square, 0) ** -2
+        self.precision = PrecisionPosterior(prior, self._log_marginal, guess, near=True)
 
     def _log_marginal(self, precision: Tensor) -> Tensor:
         model = self.model

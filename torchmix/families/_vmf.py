@@ -37,6 +37,10 @@ class VMFParams(Batch):
     log_normalizer: Tensor  # [K], log C(κ)
 
 
+def _affine(params: VMFParams, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    return (params.concentration[:, None] * params.loc).to(dtype), params.log_normalizer.to(dtype)
+
+
 class DirectionSums(Statistics):
     sum: Tensor  # [K, D], of the rows
 
@@ -132,14 +136,20 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         return self.params(direction(x.double()), self.precision.typical.expand(len(x)))
 
     def scores(self, x: Tensor, params: VMFParams) -> Tensor:
-        natural = params.concentration[:, None] * params.loc
-        return similarities(x, natural).add_(params.log_normalizer.to(x.dtype))
+        natural, offset = params._derived(_affine, x.dtype)
+        return similarities(x, natural).add_(offset)
 
     def rough_scores(self, x: Tensor, params: VMFParams) -> tuple[Tensor, Tensor]:
         kappa = params.concentration.float()
         return rough_cosines(x, params.loc).mul_(kappa).add_(
             params.log_normalizer.float()
         ), BFLOAT16_ERROR * kappa
+
+    def drift(self, params: VMFParams, earlier: VMFParams) -> Tensor:
+        now, then = (p.concentration[:, None] * p.loc for p in (params, earlier))
+        level = params.log_normalizer[:, None] - earlier.log_normalizer
+        # The last term allows for the rounding of the scores themselves.
+        return torch.cdist(now, then) + level.abs() + 4 * self.floor * params.concentration[:, None]
 
     def paired(self, x: Tensor, params: VMFParams, labels: Tensor) -> Tensor:
         cosine = paired_dot(x, params.loc, labels)
@@ -233,7 +243,9 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
             self.strength = model.pull.norm()
         prior = model.precision
         guess = (stats.weight + 1) / (1 / prior.typical + (stats.weight - length) / prior.shape)
-        self.kappa = PrecisionPosterior(prior, self._log_marginal, guess)
+        # This makes it nearly the guess of Banerjee et al. (2005), which suits any spread.
+        guess = guess * 2 / (1 + (stats.weight + 1) / (length + 1))
+        self.kappa = PrecisionPosterior(prior, self._log_marginal, guess, near=model.uniform)
 
     def _log_normalizers(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
         """Return log C(κ), and log C(κ₀) − log C(‖κ₀μ₀ + κΣx‖), from one Bessel evaluation."""

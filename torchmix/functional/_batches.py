@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.arguments import warn
+from .._core.devices import to_home, to_working
 from .._core.precision import full_precision, promote
 from .._core.vectors import unit
 from .._inference.batched.kmeans import members, take
@@ -16,15 +17,19 @@ from ..data import COMPLAINTS, EMPTY, Directions, Space, first_few, row_status
 class Batched(NamedTuple):
     """Rows ``x`` [B, N, ...] in standard form, and the ``mask`` [B, N] of those that count.
 
-    The others are copies of one that does. The problems came in this ``shape``.
+    The others are copies of one that does. The problems came in this ``shape``, on ``home``.
     """
 
     x: Tensor
     mask: Tensor
     shape: torch.Size
+    home: torch.device
 
     def restore(self, values: Tensor) -> Tensor:
-        """Return ``values`` [B, ...] with the user's leading axes."""
+        """Return ``values`` [B, ...] with the user's leading axes, on their device."""
+        return to_home(self.unflatten(values), self.home)
+
+    def unflatten(self, values: Tensor) -> Tensor:
         return values.reshape((*self.shape, *values.shape[1:]))
 
     def labels(self, labels: Tensor) -> Tensor:
@@ -79,7 +84,7 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
         layout = space.layout.replace("[", "[..., ", 1)
         raise ValueError(f"expected x of shape {layout}, and not empty, got {list(x.shape)}")
     shape, rows = x.shape[:axis], x.shape[: axis + 1]
-    x = promote(x).reshape(math.prod(shape), *x.shape[axis:])
+    home, x = x.device, promote(to_working(x)).reshape(math.prod(shape), *x.shape[axis:])
     if mask is None:
         mask = torch.ones(x.shape[:2], dtype=torch.bool, device=x.device)
     elif not isinstance(mask, Tensor) or mask.is_floating_point():
@@ -101,7 +106,7 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
     if checking and (few := mask.sum(1) < least).any():
         first, name = name_first(few, shape)
         raise ValueError(f"expected at least {least} rows, but {name} has {int(mask[first].sum())}")
-    return Batched(x, mask, shape)
+    return Batched(x, mask, shape, home)
 
 
 def broadcast(name: str, value: Tensor, shape: tuple[int, ...], own: int) -> Tensor:
@@ -122,7 +127,7 @@ def read_centres(init: Tensor, batch: Batched, count: int, space: Space) -> Tens
     if not isinstance(init, Tensor):
         raise TypeError(f"init must be a tensor of centres, got {type(init).__name__}")
     shape = (*batch.shape, count, *batch.x.shape[2:])
-    centres = broadcast("init", init, shape, space.ndim + 1).to(batch.x)
+    centres = broadcast("init", init, shape, space.ndim + 1).to(batch.x.device).to(batch.x.dtype)
     centres, status = _standard_form(centres, space)
     if status is not None and not torch.compiler.is_compiling() and status.any():
         _complain(status, batch.shape, "the init of ")

@@ -31,7 +31,7 @@ def _read_alpha(alpha: float | Tensor, batch: Batched) -> Tensor:
     if not isinstance(alpha, Tensor):
         check_number("alpha", alpha)
         return batch.x.new_full((len(batch.x),), float(alpha), dtype=torch.float64)
-    alpha = broadcast("alpha", alpha, batch.shape, 0).to(batch.x.device, torch.float64)
+    alpha = broadcast("alpha", alpha, batch.shape, 0).to(batch.x.device).double()
     if (bad := ~((alpha > 0) & alpha.isfinite())).any():
         first, name = name_first(bad, batch.shape)
         raise ValueError(f"alpha must be a positive number, got {float(alpha[first])} for {name}")
@@ -74,9 +74,9 @@ def dp_mixture(
     batch = read_batch(x, mask, family.space(), 1)
     check_generator(generator, None)
     size, order = batch.mask.sum(1), batch.mask.argsort(dim=1, descending=True, stable=True)
-    place = torch.arange(int(size.max()), device=x.device)
+    place = torch.arange(int(size.max()), device=size.device)
     rows = take(batch.x, order.gather(1, place % size[:, None]))
-    streams = Streams(draw_seed(generator), x.device)
+    streams = Streams(draw_seed(generator), size.device)
     problems, slots = sampler.start(
         family, rows, size, _read_alpha(alpha, batch), streams, max_clusters
     )

@@ -62,7 +62,7 @@ def fit_mixture(
     family = as_family(family)
     space, maximiser = family.space(), family.maximiser()
     batch = read_batch(x, mask, space, n_clusters if init is None else 1)
-    check_generator(generator, x.device)
+    check_generator(generator, batch.x.device)
     with full_precision(x):
         x, weight = batch.x, batch.mask.to(batch.x.dtype)
         if init is None:
@@ -78,8 +78,8 @@ def fit_mixture(
             )
             components = tuple(rest)
         distribution = MixtureSameFamily(
-            Categorical(logits=batch.restore(log_weights), validate_args=False),
-            maximiser.distribution(tuple(batch.restore(part) for part in components)),
+            Categorical(logits=batch.unflatten(log_weights), validate_args=False),
+            maximiser.distribution(tuple(batch.unflatten(part) for part in components)),
             validate_args=False,
         )
     labels = batch.labels(shares.max(1).indices)

@@ -49,7 +49,7 @@ def spherical_kmeans(
     check_integer("n_clusters", n_clusters)
     check_integer("n_iter", n_iter, int(init is None))
     batch = read_batch(x, mask, Directions(), n_clusters)
-    check_generator(generator, x.device)
+    check_generator(generator, batch.x.device)
     x, weight = batch.x, batch.mask.to(batch.x.dtype)
     if init is not None:
         centres = read_centres(init, batch, n_clusters, Directions())

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .._core.arguments import check_integer, check_number, warn
+from .._core.devices import to_home, to_working, working_device
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
 from .._inference.copies import distinct
@@ -135,11 +136,10 @@ class ClusteringHead(nn.Module):
         return int(self.active.sum())
 
     def _log_joint(self, x: Tensor) -> Tensor:
-        slots = self.active.nonzero()[:, 0]
+        slots, x = self.active.nonzero()[:, 0], to_working(x)
         with full_precision(x):
-            values = self.components._select(slots).log_prob(x.unsqueeze(1)) + self.logits[
-                slots
-            ].log_softmax(0)
+            density = self.components._select(slots, x.device).log_prob(x.unsqueeze(1))
+            values = to_home(density, slots.device) + self.logits[slots].log_softmax(0)
         return values.new_full((len(x), self.max_clusters), _MASKED).index_copy(1, slots, values)
 
     def forward(self, x: Tensor, observe: bool | None = None) -> HeadOutput:
@@ -167,7 +167,8 @@ class ClusteringHead(nn.Module):
         size of the last one, as after a part of an epoch.
         """
         team, device = Team(dist.is_available() and dist.is_initialized()), self.active.device
-        sample = torch.cat(team.gather(self._reservoir.rows(torch.device("cpu")))).to(device)
+        sample = torch.cat(team.gather(self._reservoir.rows(torch.device("cpu"))))
+        sample = sample.to(working_device(device))
         if len(sample) < max(2, int(self.last_sample) // 2):
             return self.n_clusters
         self._reservoir.clear()
@@ -177,12 +178,12 @@ class ClusteringHead(nn.Module):
                 rows = read_table(sample, self.family.space(), name="the head's input").rows
                 x = rows.read(distinct(rows)[0])
                 old = Rows.of(x).collect(
-                    lambda _, part: self._log_joint(part).argmax(1),
+                    lambda _, part: self._log_joint(part).argmax(1).to(x.device),
                     self.max_clusters * x[0].numel() // self.dim,
                 )
                 plan = recluster(
                     x, old, self.family, self.temperature, self.max_clusters, self.random_state
-                ).to("cpu")
+                ).to(torch.device("cpu"))
         self._install(
             cast(Plan, team.gather(plan)[0]).to(device),
             [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),
@@ -201,7 +202,7 @@ class ClusteringHead(nn.Module):
         self.active.fill_(False).index_fill_(0, plan.slots, True)
 
     def get_extra_state(self) -> Tensor:
-        return self._reservoir.pack(self.active.device)
+        return self._reservoir.pack(working_device(self.active.device))
 
     def set_extra_state(self, state: Tensor) -> None:
         self._reservoir.unpack(state)

@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .._core.devices import to_home
 from .._core.draws import Streams
 from .._core.groups import count_labels, group_means
 from .._inference.context import FitContext
@@ -33,8 +34,8 @@ class Plan:
     slots: Tensor
     parents: Tensor
 
-    def to(self, device: str | torch.device) -> "Plan":
-        values = {name: value.to(device) for name, value in self.values.items()}
+    def to(self, device: torch.device) -> "Plan":
+        values = {name: to_home(value, device) for name, value in self.values.items()}
         return Plan(values, self.slots.to(device), self.parents.to(device))
 
 

@@ -88,12 +88,12 @@ class DistributionModule(nn.Module):
             self._manifolds[name] = manifold
             setattr(self, name, PointParameter(data, manifold))
 
-    def _select(self, index: Tensor) -> Self:
+    def _select(self, index: Tensor, device: torch.device | None = None) -> Self:
         """Return a view of some members of the flattened batch, through which gradients flow."""
         view = copy.copy(self)
         last = len(self.batch_shape) - 1
         view._parameters = {
-            name: None if p is None else p.flatten(0, last)[index]  # type: ignore[misc]
+            name: None if p is None else p.flatten(0, last)[index].to(device)  # type: ignore[misc]
             for name, p in self._parameters.items()
         }
         view.batch_shape = index.shape

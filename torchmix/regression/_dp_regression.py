@@ -215,7 +215,10 @@ class DPGeodesicRegression(Regressor):
         running = OnlineFrechetMean()
         for number, draw in enumerate(self._draws):
             model, z, logits = self._gate(number, x)
-            shares, labels = logits.softmax(1).topk(min(_CONTRIBUTORS, logits.shape[1]))
+            shares, labels = logits.softmax(1).sort(descending=True)
+            # Where the covariates tell little, many clusters have a say.
+            count = max(_CONTRIBUTORS, 1 + int((shares.cumsum(1) < 0.95).any(0).sum()))
+            shares, labels = shares[:, :count], labels[:, :count]
             mean = self._local(draw.params, z, labels[:, 0])
             mixed = (shares[:, 0] < 0.999).nonzero()[:, 0]
             if len(mixed):

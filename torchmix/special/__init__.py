@@ -27,4 +27,4 @@ from ._kummer import (
 from ._spd_normalizer import check_spd_size, spd_scale
 from ._spd_spectrum import spd_log_eigenvalues
 from ._tilted_beta import tilted_beta_angle
-from ._wishart import sample_wishart, wishart_log_prob
+from ._wishart import sample_wishart, wishart_log_normalizer, wishart_log_prob

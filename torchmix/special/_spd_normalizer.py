@@ -10,10 +10,11 @@ import math
 import mpmath
 import numpy as np
 import torch
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 from torch import Tensor
 
 from .._core.arguments import warn
+from .._core.constants import constants
 from .._core.precision import float_dtype
 
 _NODES = 20
@@ -65,7 +66,10 @@ def check_spd_size(size: int) -> None:
 
 @functools.cache
 def _table(size: int) -> Tensor:
-    """Return Chebyshev coefficients of log Pf − (n(n−1)/2)·log σ on unit intervals of log σ."""
+    """Return log Pf − (n(n−1)/2)·log σ and its slope, as polynomials [pieces, terms, 2].
+
+    Each piece is a unit interval of log σ, scaled to [−1, 1].
+    """
     check_spd_size(size)
     if size > _SLOW_SIZE:
         warn(
@@ -79,34 +83,37 @@ def _table(size: int) -> Tensor:
     for piece in range(pieces):
         points = _TOP - pieces + piece + (nodes + 1) / 2
         values = [_log_pfaffian(size, math.exp(t)) - size * (size - 1) / 2 * t for t in points]
-        rows.append(chebyshev.chebfit(nodes, values, _NODES - 1))
+        powers = chebyshev.cheb2poly(chebyshev.chebfit(nodes, values, _NODES - 1))
+        powers = np.pad(powers, (0, _NODES - len(powers)))
+        rows.append(np.stack([powers, np.append(2 * polynomial.polyder(powers), 0)], 1))
     return torch.from_numpy(np.stack(rows))
 
 
-def _curvature_term(size: int, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Return log Z less its flat-space value, and the derivative of that in log σ."""
+@constants
+def _table_on(size: int, device: torch.device) -> Tensor:
+    return _table(size).to(device)
+
+
+def _curvature_term(size: int, scale: Tensor, derivative: bool = False) -> Tensor:
+    """Return log Z less its flat-space value, or the derivative of that in log σ."""
     if size < 1:
         raise ValueError(f"size must be at least 1, got {size}")
-    table = _table(size).to(scale.device)
+    table = _table_on(size, scale.device)
     bottom = _TOP - len(table)
     t = scale.log()
     position = t.clamp(bottom, _TOP) - bottom
     piece = position.detach().nan_to_num().long().clamp_max(len(table) - 1)
-    u = 2 * (position - piece) - 1
-    coefficients = table.index_select(0, piece.reshape(-1)).reshape(*piece.shape, _NODES)
-    first, second = [torch.ones_like(u), u], [torch.ones_like(u), 2 * u]
-    for _ in range(_NODES - 2):
-        first.append(2 * u * first[-1] - first[-2])
-        second.append(2 * u * second[-1] - second[-2])
-    degree = torch.arange(1, _NODES, device=scale.device)
-    value = (coefficients * torch.stack(first, -1)).sum(-1)
-    slope = 2 * (coefficients[..., 1:] * degree * torch.stack(second[:-1], -1)).sum(-1)
-    pairs = size * (size - 1) / 2
-    growth = scale**2 * (size * (size * size - 1) / 24)
-    value = torch.where(t > _TOP, -pairs * t, value) + growth + _log_constant(size)
-    slope = torch.where(t > _TOP, -pairs, slope) + 2 * growth
-    series = scale**2 * (pairs * (size + 2) / 24)
-    return torch.where(t < bottom, series, value), torch.where(t < bottom, 2 * series, slope)
+    u = (2 * (position - piece) - 1).unsqueeze(-1)
+    powers = torch.cat([torch.ones_like(u), u.expand(*t.shape, _NODES - 1)], -1).cumprod(-1)
+    coefficients = table[..., int(derivative)].index_select(0, piece.flatten())
+    value = (coefficients.view(powers.shape) * powers).sum(-1)
+    pairs, variance, above, below = size * (size - 1) / 2, scale * scale, t > _TOP, t < bottom
+    growth, series = size * (size * size - 1) / 24, pairs * (size + 2) / 24
+    if derivative:
+        slope = value.masked_fill(above, -pairs).add(variance, alpha=2 * growth)
+        return torch.where(below, 2 * series * variance, slope)
+    value = torch.where(above, -pairs * t, value).add(variance, alpha=growth) + _log_constant(size)
+    return torch.where(below, series * variance, value)
 
 
 def spd_log_normalizer(size: int, scale: Tensor) -> Tensor:
@@ -119,7 +126,7 @@ def spd_log_normalizer(size: int, scale: Tensor) -> Tensor:
     """
     sigma = scale.double()
     flat = size * (size + 1) / 4 * (math.log(2 * math.pi) + 2 * sigma.log())
-    return (flat + _curvature_term(size, sigma)[0]).to(float_dtype(scale))
+    return (flat + _curvature_term(size, sigma)).to(float_dtype(scale))
 
 
 def spd_mean_squared_distance(size: int, scale: Tensor) -> Tensor:
@@ -129,17 +136,17 @@ def spd_mean_squared_distance(size: int, scale: Tensor) -> Tensor:
     tensor(4.)
     """
     sigma = scale.double()
-    slope = size * (size + 1) / 2 + _curvature_term(size, sigma)[1]
+    slope = size * (size + 1) / 2 + _curvature_term(size, sigma, True)
     return (sigma**2 * slope).to(float_dtype(scale))
 
 
-def spd_scale(size: int, mean_square: Tensor) -> Tensor:
-    """Return the σ whose mean squared distance is ``mean_square``."""
+def spd_scale(size: int, mean_square: Tensor, steps: int = 6) -> Tensor:
+    """Return the σ whose mean squared distance is ``mean_square``; each step gains two digits."""
     target = mean_square.double().clamp_min(1e-24)
     # E[dist²] = p·σ² + g·σ⁴, where g varies slowly with σ.
     p = size * (size + 1) / 2
     g = torch.full_like(target, size * (size - 1) * (size + 2) / 24)
-    for _ in range(6):
+    for _ in range(steps):
         variance = 2 * target / (p + (p * p + 4 * g * target).sqrt())
-        g = _curvature_term(size, variance.sqrt())[1] / variance
+        g = _curvature_term(size, variance.sqrt(), True) / variance
     return (2 * target / (p + (p * p + 4 * g * target).sqrt())).sqrt()

@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, pad, softplus
 
 from .._core.draws import metropolis, normal_like, symmetric_normal_like, uniform_like
+from .._core.linalg import eigvalsh
 
 # Up to this (size·σ)², rejection keeps about a third of its proposals or more.
 _REJECTION_LIMIT, _MAX_ROUNDS = 9.0, 200
@@ -109,9 +110,7 @@ def _reject(size: int, scale: Tensor, generator: Generator | None) -> Tensor:
     for _ in range(_MAX_ROUNDS):
         if len(pending) == 0:
             break
-        r = torch.linalg.eigvalsh(
-            symmetric_normal_like(scale[pending, None].expand(-1, size, size), generator)
-        )
+        r = eigvalsh(symmetric_normal_like(scale[pending, None].expand(-1, size, size), generator))
         r = (r - r.mean(1, keepdim=True)) * widened[pending]
         half = ((r[:, :, None] - r[:, None]) / 2).abs().clamp_min(1e-30)
         accepted = metropolis(((half.sinh() / half).log() - half**2 / 6).sum((1, 2)) / 2, generator)

@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 from torch.autograd.function import once_differentiable
 
+from .._core.constants import constants
 from .._core.draws import metropolis
 from .._core.mapping import mapped
 from ._draws import gamma
@@ -20,7 +21,11 @@ _MAX_ROUNDS = 200
 # So few draws try enough candidates at once never to wait for the device. With the second chance
 # all are rejected, and the first stands in.
 _FEW, _FAILURE = 512, 1e-7
-_LEGENDRE = torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(48)))
+
+
+@constants
+def _legendre(device: torch.device) -> Tensor:
+    return torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(48))).to(device)
 
 
 def _attempt(
@@ -74,7 +79,7 @@ class _Angle(torch.autograd.Function):
         reach = 16 * (variance / (4 * mean * (1 - mean))).sqrt()
         end = torch.where(start.sin() ** 2 > mean, start + reach, start - reach)
         half = (end.clamp(0, math.pi / 2) - start) / 2
-        nodes, weights = _LEGENDRE.to(rate.device)
+        nodes, weights = _legendre(rate.device)
         t = start + half * (nodes + 1)
 
         def log_density(t: Tensor) -> Tensor:

@@ -26,10 +26,15 @@ def sample_wishart(dof: Tensor, root: Tensor, generator: Generator) -> tuple[Ten
     return factor, (log_diagonal - root.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
 
 
-def wishart_log_prob(dof: Tensor, root: Tensor, factor: Tensor, log_det: Tensor) -> Tensor:
-    """Return the log-density of factor·factorᵀ; ``log_det`` is that of the factor."""
+def wishart_log_normalizer(dof: Tensor, root: Tensor) -> Tensor:
+    """Return the logarithm of the integral of the law's kernel."""
     size = root.shape[-1]
     log_gamma_p = _halves(dof, size).lgamma().sum(-1) + size * (size - 1) / 4 * math.log(math.pi)
     log_root = root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    kernel = (dof - size - 1) * log_det - (root.mT @ factor).square().sum((-2, -1)) / 2
-    return kernel + dof * (log_root - size / 2 * math.log(2)) - log_gamma_p
+    return log_gamma_p - dof * (log_root - size / 2 * math.log(2))
+
+
+def wishart_log_prob(dof: Tensor, root: Tensor, factor: Tensor, log_det: Tensor) -> Tensor:
+    """Return the log-density of factor·factorᵀ; ``log_det`` is that of the factor."""
+    kernel = (dof - root.shape[-1] - 1) * log_det - (root.mT @ factor).square().sum((-2, -1)) / 2
+    return kernel - wishart_log_normalizer(dof, root)

@@ -101,9 +101,13 @@ def posterior_by_averaging(x, model):
             return model.scores(x, params)
         return model.module(params).log_prob(x[:, None]).detach()
 
-    values = torch.cat([log_likelihood(params) for params in draws], 1)
+    return averaged_posterior(torch.cat([log_likelihood(params) for params in draws], 1))
+
+
+def averaged_posterior(values):
+    """Return the posterior, from each row's log-likelihood under many draws from the prior."""
     return enumerate_posterior(
-        np.ones(len(x)),
+        np.ones(len(values)),
         1.0,
         lambda block: float(values[block].sum(0).logsumexp(0)) - math.log(values.shape[1]),
     )

@@ -61,8 +61,7 @@ def test_weights_and_temperature_keep_it_exact():
     assert five_point_distance(3000, np.array([3, 1, 1.5, 2, 1]), 2.0) < 0.08
 
 
-def distance_to_enumeration(x, model, steps, move):
-    exact = posterior_by_averaging(x, model)
+def distance_to_enumeration(x, model, exact, steps, move):
     context = FitContext(model.encode(Rows.of(x)), Streams(0, x.device))
     chain = start_chain(context, model, torch.zeros(len(x), dtype=torch.long), 1, 1.0)
     samples = []
@@ -83,7 +82,7 @@ def test_every_family_matches_an_enumerated_posterior(name):
             context, replace(sampler.exact_step(context, chain, 1), model=model), 2
         )
 
-    assert distance_to_enumeration(x, model, 12_000, move) < 0.04
+    assert distance_to_enumeration(x, model, posterior_by_averaging(x, model), 12_000, move) < 0.04
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,25 +1,55 @@
+import numpy as np
 import pytest
 import torch
 
-from torchmix import nn
+from tests.estimators import topics
+from torchmix import DPMixture, nn
 from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
-from torchmix._inference.dp import slice_sweep
+from torchmix._inference.dp import leads
 from torchmix._inference.dp.chain import start_chain
+from torchmix._inference.dp.slice_sweep import slice_sweep
 from torchmix.data import Rows
 from torchmix.families import VMFFamily
 
 
-@pytest.mark.parametrize("screened", [False, True])
-def test_screening_leaves_the_sweep_as_it_is(screened, monkeypatch):
+@pytest.fixture
+def skipped(monkeypatch):
+    """Let small fits use leads, and collect the share of rows that each sweep skips."""
+    monkeypatch.setattr(leads, "_LEAST_WORK", 0)
+    monkeypatch.setattr(leads, "_FEWEST_CLUSTERS", 0)
+    shares, sure = [], leads.Leads.sure
+
+    def recorded(*arguments):
+        found = sure(*arguments)
+        shares.append(0 if found is None else float(found.float().mean()))
+        return found
+
+    monkeypatch.setattr(leads.Leads, "sure", recorded)
+    return shares
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_as_many_rows_move_as_should(rough, skipped, monkeypatch):
     """Two clusters overlap and the rest are apart: the share of rows that move is known."""
-    monkeypatch.setattr(slice_sweep, "screens_well", lambda *_: screened)
+    monkeypatch.setattr(leads, "screens_well", lambda *_: rough)
     loc = torch.eye(16)[:6].index_add(0, torch.tensor([1]), 6 * torch.eye(16)[:1])
     x = nn.VonMisesFisher(loc, 200.0).sample((3000,)).flatten(0, 1)
     context, labels = FitContext(Rows.of(x), Streams(0, x.device)), torch.arange(6).repeat(3000)
     chain = start_chain(context, VMFFamily().bind(context.rows), labels, 6, 1.0)
     leaving = 1 - chain.model.scores(x, chain.params).softmax(1).gather(1, labels[:, None])
-    after = slice_sweep.slice_sweep(context, chain)
+    after = slice_sweep(context, chain, leads.Leads())
     moved = (after.params.loc[after.labels] != chain.params.loc[labels]).any(1)
-    assert leaving.sum() > 500
+    assert leaving.sum() > 500 and skipped[0] > 0.6
     assert abs(moved.sum() - leaving.sum()) < 4 * leaving.sum().sqrt()
+
+
+def test_leads_change_no_label_while_clusters_split_and_open(skipped, monkeypatch):
+    x, y = topics([150] * 20 + [1] * 3, 64, 0.9)
+    x, y = x.double(), y.where(y > 3, y % 2) % 20  # Some start merged, and some halved.
+    y = y + 20 * ((y == 5) & (torch.arange(len(y)) % 2 == 0))
+    model = DPMixture(init=y, n_warmup=0, n_samples=40, keep_samples=True, random_state=0)
+    with_leads = model.fit(x).label_samples_
+    assert np.sum(np.array(skipped) > 0.5) >= 5 and len(set(model.trace_["n_clusters"])) > 1
+    monkeypatch.setattr(leads.Leads, "sure", lambda *_: None)
+    assert torch.equal(model.fit(x).label_samples_, with_leads)

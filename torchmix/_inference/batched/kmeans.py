@@ -10,6 +10,8 @@ from ..._core.vectors import unit
 
 _GOLDEN = 0.6180339887498949
 _LLOYD_STEPS = 2
+# Each seed is the best of a few tries, and of fewer if there are so many seeds.
+_MANY = 32
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -29,7 +31,7 @@ def _seed(x: Tensor, weight: Tensor, count: int, generator: Generator | None) ->
 
     With no generator the draws are a fixed, evenly spread sequence, the same for every problem.
     """
-    tries, norms = 2 + int(math.log(count)), torch.linalg.vector_norm(x, dim=2).square()
+    tries, norms = 3 if count > _MANY else 4, torch.linalg.vector_norm(x, dim=2).square()
     steps = torch.arange(1, count * tries + 1, device=x.device, dtype=torch.float64)
     draws = (steps * _GOLDEN % 1).expand(len(x), -1)
     draws = draws if generator is None else uniform_like(draws, generator)
@@ -88,10 +90,10 @@ def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
 def seeded_labels(x: Tensor, weight: Tensor, count: int, generator: Generator | None) -> Tensor:
     """Return labels [B, N] from k-means++.
 
-    In high dimension that misses some clusters and seeds others twice. Seeding half as many again,
-    and joining the closest, mends most of that.
+    In high dimension that misses some clusters and seeds others twice. Seeding some more, and
+    joining the closest, mends most of that.
     """
-    seeds = count + min(count // 2, 32) + 1
+    seeds = count + min(count // 2, 4 + count // 4) + 1
     labels = _seed(x, weight, seeds, generator).min(1).indices
     for _ in range(_LLOYD_STEPS):
         last, (labels, means) = labels, _lloyd(x, weight, labels, seeds)

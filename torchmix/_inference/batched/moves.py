@@ -104,7 +104,8 @@ def sweep(
     if len(own) > fewest:
         fresh = model.sample_prior(len(own) - fewest, shared)
         params = params.cat(fresh)[torch.where(own < count, own, len(params) + own - fewest)]
-    labels = draw_above_floor(context, model, params, log_weights, slots.labels)
+    draws = uniform_like(context.rows.weights(), context.streams.local)
+    labels = draw_above_floor(context, model, params, log_weights, slots.labels, draws)
     within = (context.counts(labels, len(params)) > 0).sum() <= context.max_clusters
     labels = labels.where(within, slots.labels)
     stats = measure(context, model, labels, params)
@@ -130,7 +131,7 @@ def resample_and_jump(context: FitContext, slots: Slots, alpha: Tensor) -> Slots
     room = (owners[0, 0] != owners[0, 1]) | ((stats.weight > 0).sum() < context.max_clusters)
     accepted = moves.accepted & room & (anchors[0, 0] != anchors[0, 1])
     labels = torch.where(accepted & inside, len(params) + moves.target, labels)
-    return Slots(model, labels, params.cat(moves.params))
+    return Slots(model, labels, params.cat(moves.params()))
 
 
 def log_posterior(context: FitContext, slots: Slots, alpha: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 The labels are those of the paper's sequential pass. A block of rows is labelled at once, in the
 hope that none of them opens, revives or empties a cluster. At the first that does, the rest of
 the block is mended against that one cluster, so no such event costs a pass over the data.
+Where no cluster is remembered, the events of some hundreds of rows are settled together.
 """
 
 import math
@@ -18,10 +19,11 @@ from ..._core.vectors import dense, direction
 from ...data import Rows
 from ...families import DirectionSums
 from .nearest import best_two, closest_two
+from .openings import settle
 from .sums import moved_sums, sums
 from .transition import revival_slope, transition
 
-_FIRST_BLOCK = 256
+_FIRST_BLOCK, _BUSY_BLOCK = 256, 512
 
 
 @dataclass(frozen=True)
@@ -207,19 +209,59 @@ class _Pass:
             index = again.nonzero()[:, 0] + done
             if len(index):
                 labels[index], best[index], second[index] = self._score(x.index_select(0, index))
-        self.labels[start : start + len(x)] = labels
-        torch.sub(best, second.clamp_min_(self.threshold), out=self.lead[start : start + len(x)])
+        self._record(start, labels, best, second)
         return eventful
+
+    def _fresh_block(self, start: int, x: Tensor, eventful: bool) -> tuple[int, bool]:
+        """Label a block's first rows where nothing is remembered, so that none can revive.
+
+        Return how many they were, and whether the next ones are likely to hold an event.
+        """
+        if eventful:
+            weight = self.rows.weights(slice(start, start + len(x)))
+            found = settle(x, weight, self.centres, self.active, self.last - start, self.threshold)
+            labels, best, second, openers, closed = found
+            self.active, self.last = self.active & ~closed, self.last.masked_fill(closed, -1)
+            if eventful := len(openers) > 0:
+                before, extra = len(self.centres), (0, len(openers))
+                quiet = before.bit_length() == (before + len(openers)).bit_length()
+                check_centres(before + len(openers), x.shape[1], x.device, quiet)
+                self.centres = torch.cat([self.centres, dense(x.index_select(0, openers)).double()])
+                self.active, self.last = (
+                    pad(self.active, extra, value=1),
+                    pad(self.last, extra, value=-1),
+                )
+                self.stale = start + int(openers[-1]) + 1
+        else:
+            labels, best, second = self._score(x)
+            calm = self._first_event(start, labels, best)[0]
+            labels, best, second, eventful = (
+                labels[:calm],
+                best[:calm],
+                second[:calm],
+                calm < len(x),
+            )
+        self.last.index_fill_(0, labels, -1)
+        self._record(start, labels, best, second)
+        return len(labels), eventful
+
+    def _record(self, start: int, labels: Tensor, best: Tensor, second: Tensor) -> None:
+        part = slice(start, start + len(labels))
+        self.labels[part] = labels
+        torch.sub(best, second.clamp_min_(self.threshold), out=self.lead[part])
 
     def run(self) -> None:
         # Events crowd at the start of a pass, so blocks start small and grow while all is calm.
-        start, step = 0, _FIRST_BLOCK
+        start, step, eventful = 0, _FIRST_BLOCK, len(self.centres) == 0
         while start < len(self.rows):
-            eventful = self._block(start, self.rows.read(slice(start, start + step)))
-            start += step
-            step = min(
-                self.rows.chunk_length(2 * len(self.centres)), step * (2 if eventful else 16)
-            )
+            x = self.rows.read(slice(start, start + step))
+            if len(self.memory):
+                done, eventful = len(x), self._block(start, x)
+                step *= 2 if eventful else 16
+            else:
+                done, eventful = self._fresh_block(start, x, eventful)
+                step = _BUSY_BLOCK if eventful else 8 * step
+            start, step = start + done, min(self.rows.chunk_length(2 * len(self.centres)), step)
         self.lead[: self.stale] = 0
 
 

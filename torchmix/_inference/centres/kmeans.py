@@ -1,7 +1,9 @@
 """Lloyd's algorithm on the sphere, skipping the rows that can't change cluster."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..._core.groups import paired_dot
@@ -13,6 +15,8 @@ from ..restarts import Attempt
 from ..seeding import seed_centres
 from .nearest import nearest
 from .sums import moved_sums, sums
+
+_SAMPLED_STEPS, _ROWS_EACH, _MEMORY = 8, 128, 0.5
 
 
 @storable("KMeansState")
@@ -36,10 +40,25 @@ class KMeans:
 
     def begin(self) -> Attempt:
         centres = direction(seed_centres(self.context, self.count))
+        if self.context.rows.count >= 3 * _ROWS_EACH * self.count:
+            centres = self._on_samples(centres)
         labels, lead = nearest(self.context.rows, centres)
         return Attempt(
             KMeansState(centres, labels, lead, sums(self.context.rows, labels, self.count))
         )
+
+    def _on_samples(self, centres: Tensor) -> Tensor:
+        """Take the first steps each on a fresh sample, with a fading memory of the ones before."""
+        total, objective = torch.zeros_like(centres), -math.inf
+        for _ in range(_SAMPLED_STEPS):
+            rows = self.context.rows.thinned(_ROWS_EACH * self.count, self.context.streams.local)
+            found = sums(rows, nearest(rows, centres)[0], self.count)
+            before, objective = objective, float((found.sum * centres).sum()) / rows.total
+            total = _MEMORY * total + found.sum
+            centres = direction(total).where(total.any(1, keepdim=True), centres)
+            if objective - before <= self.tol * (1 - objective):
+                break
+        return centres
 
     def _centres(self, state: KMeansState) -> Tensor:
         """Return the mean directions; an empty cluster takes the worst row of a loose one."""

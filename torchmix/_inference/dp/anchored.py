@@ -5,6 +5,7 @@ clusters; no move changes which pairs those are, so all of them can run at once.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,16 +55,16 @@ def _choose_anchors(context: FitContext, chain: Chain, pairs: int) -> tuple[Tens
     return pair_up(context, chain.model, pool, pairs)
 
 
-def _free_pairs(anchors: Tensor, owners: Tensor) -> Tensor:
-    """Return the pairs of distinct rows whose clusters no earlier pair touches."""
+def _free_pairs(owners: Tensor) -> Tensor:
+    """Return the pairs whose clusters no earlier pair touches."""
     clash = (owners[:, None, :, None] == owners[None, :, None, :]).flatten(2).any(2)
-    return (~clash.tril(-1).any(1) & (anchors[:, 0] != anchors[:, 1])).nonzero()[:, 0]
+    return (~clash.tril(-1).any(1)).nonzero()[:, 0]
 
 
 class Moves(NamedTuple):
     """M moves: the 2M halves and then the M unions, and each row's place among those."""
 
-    params: Batch
+    params: Callable[[], Batch]  # Drawn only if they are needed, where that is exact.
     stats: Statistics
     target: Tensor  # [n]
     accepted: Tensor  # [M]
@@ -86,10 +87,12 @@ def judge_moves(
     halves = model.start(x)
     for _ in range(1 if features.shape[1] >= _WIDE else 2):
         launch = measure(local, model, 2 * groups + ((side | is_second) & ~is_first), halves)
-        at, halves = halves, model.estimate(launch, halves)
+        halves = model.estimate(launch, halves)
         odds = second_half_odds(local, model, groups, halves, launch.weight)
         side = odds > 0
-    whole = model.pool(launch[0::2], at[0::2], launch[1::2], at[1::2])[1]
+    whole = halves[0::2].where(launch.weight[0::2] >= launch.weight[1::2], halves[1::2])
+    if not model.sufficient:
+        whole = model.estimate(measure(local, model, groups, whole), whole)
     odds = odds.masked_fill(is_first, -math.inf).masked_fill(is_second, math.inf)
 
     drawn = uniform_like(odds, local.streams.local) <= odds.sigmoid()
@@ -105,11 +108,14 @@ def judge_moves(
     reference = halves.cat(whole)
     stats = measure_all(reference)
     posterior = model.posterior(stats, reference)
-    proposed = torch.cat([splitting.repeat_interleave(2), ~splitting])
-    present = chain.params[torch.cat([owners.flatten(), owners[:, 0]])]
-    params = posterior.sample(local.streams.shared).where(proposed, present)
-    stats = stats if model.sufficient else measure_all(params)
-    weight = model.log_likelihood(stats, params) + posterior.log_ratio(params)
+    if posterior.exact:
+        params, weight = None, posterior.log_evidence()
+    else:
+        proposed = torch.cat([splitting.repeat_interleave(2), ~splitting])
+        present = chain.params[torch.cat([owners.flatten(), owners[:, 0]])]
+        params = posterior.sample(local.streams.shared).where(proposed, present)
+        stats = stats if model.sufficient else measure_all(params)
+        weight = model.log_likelihood(stats, params) + posterior.log_ratio(params)
 
     sizes = stats.weight[: 2 * count].view(-1, 2) / local.power
     log_odds = log_split_prior(chain.alpha, *sizes.unbind(1)) - log_division(
@@ -118,7 +124,7 @@ def judge_moves(
     log_odds = log_odds + weight[: 2 * count].view(-1, 2).sum(1) - weight[2 * count :]
     accepted = metropolis(torch.where(splitting, log_odds, -log_odds), local.streams.shared)
     target = torch.where(splitting[groups], 2 * groups + side, 2 * count + groups)
-    return Moves(params, stats, target, accepted)
+    return Moves(lambda: params or posterior.sample(local.streams.shared), stats, target, accepted)
 
 
 def split_or_merge(context: FitContext, chain: Chain, pairs: int) -> Chain:
@@ -128,13 +134,11 @@ def split_or_merge(context: FitContext, chain: Chain, pairs: int) -> Chain:
     rows = context.rows
     anchors, x = _choose_anchors(context, chain, pairs)
     owners = rows.fetch(chain.labels, anchors.flatten()).view(-1, 2)
-    free = _free_pairs(anchors, owners)
-    count = len(free)
-    if count == 0:
-        return chain
-    anchors, x, owners = anchors[free], x[free].flatten(0, 1), owners[free]
-    splitting = owners[:, 0] == owners[:, 1]
-    moves = rows.arange(count).repeat_interleave(2)
+    if len(anchors) > 1:
+        free = _free_pairs(owners)
+        anchors, x, owners = anchors[free], x[free], owners[free]
+    splitting, x = owners[:, 0] == owners[:, 1], x.flatten(0, 1)
+    moves = rows.arange(2 * len(anchors)) // 2
     role = owners.new_full((len(chain),), -1).index_put_((owners.flatten(),), moves)[chain.labels]
     index = (role >= 0).nonzero()[:, 0]
     local, groups = context.on(index), role[index]
@@ -142,12 +146,14 @@ def split_or_merge(context: FitContext, chain: Chain, pairs: int) -> Chain:
     params, stats, target, accepted = judge_moves(
         local, replace(chain, labels=old), x, owners, groups, anchor
     )
-    accepted &= ~splitting | ((accepted & splitting).cumsum(0) <= context.max_clusters - len(chain))
+    accepted &= anchors[:, 0] != anchors[:, 1]
+    if (room := context.max_clusters - len(chain)) < len(anchors):
+        accepted &= ~splitting | ((accepted & splitting).cumsum(0) <= room)
     if not accepted.any():
         return chain
     labels = chain.labels.index_copy(
         0, index, torch.where(accepted[groups], len(chain) + target, old)
     )
     return replace(
-        chain, labels=labels, params=chain.params.cat(params), stats=chain.stats.cat(stats)
+        chain, labels=labels, params=chain.params.cat(params()), stats=chain.stats.cat(stats)
     ).occupied(context)

@@ -36,7 +36,8 @@ class Chain:
 
     def occupied(self, context: FitContext) -> "Chain":
         """Return the state without its empty clusters."""
-        return self.kept(context.counts(self.labels, len(self)).nonzero()[:, 0])
+        keep = context.counts(self.labels, len(self)).nonzero()[:, 0]
+        return self if len(keep) == len(self) else self.kept(keep)
 
 
 def start_chain(

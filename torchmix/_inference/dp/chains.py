@@ -16,7 +16,7 @@ def dispersed_count(chain: int, most: int) -> int:
 class Chains:
     """An algorithm for :func:`run`, whose state is that of each chain."""
 
-    sampler: Sampler
+    samplers: list[Sampler]
 
     def _behind(self, states: list[SamplerState]) -> int:
         """Return the chain to step next. All warm up first, and then keep pace."""
@@ -24,11 +24,11 @@ class Chains:
 
     def step(self, states: list[SamplerState]) -> list[SamplerState]:
         turn = self._behind(states)
-        return [*states[:turn], self.sampler.step(states[turn]), *states[turn + 1 :]]
+        return [*states[:turn], self.samplers[turn].step(states[turn]), *states[turn + 1 :]]
 
     def done(self, states: list[SamplerState]) -> bool:
-        return all(map(self.sampler.done, states))
+        return all(map(self.samplers[0].done, states))
 
     def describe(self, states: list[SamplerState]) -> str:
         turn = self._behind(states)
-        return f"chain {turn + 1}/{len(states)}, {self.sampler.describe(states[turn])}"
+        return f"chain {turn + 1}/{len(states)}, {self.samplers[0].describe(states[turn])}"

@@ -13,12 +13,14 @@ from ..passes import measure
 from ..predictive import KEPT_DRAWS, Draw
 from .anchored import split_or_merge
 from .chain import Chain, log_partition_prior, update_alpha
+from .leads import Leads
 from .merges import merge, redraw_labels, refit_sweep
 from .slice_sweep import slice_sweep
 from .splits import Cut, propose_splits
 
 _MAX_ROUNDS = 100
-# Rounds without a better score, in nats a row, after which splits and merges only go in circles.
+# Rounds without a better score, in nats for each number in a row, after which
+# splits and merges only go in circles.
 _PATIENCE, _TOLERANCE = 6, 1e-3
 _CUTS = list(Cut)
 # The likeliest partition is sought among about so many of the steps, at least five apart.
@@ -48,9 +50,9 @@ def warmup_round(context: FitContext, chain: Chain, cut: Cut) -> tuple[Chain, bo
     return chain, len(chain) != before or swept != before, float(score)
 
 
-def exact_step(context: FitContext, chain: Chain, pairs: int) -> Chain:
+def exact_step(context: FitContext, chain: Chain, pairs: int, leads: Leads | None = None) -> Chain:
     """Update labels, clusters and hyperparameters, leaving the posterior invariant."""
-    chain = slice_sweep(context, chain)
+    chain = slice_sweep(context, chain, leads)
     model, labels, shared = chain.model, chain.labels, context.streams.shared
     stats, params = model.resample(
         chain.stats, chain.params, lambda at: measure(context, model, labels, at), shared
@@ -98,6 +100,7 @@ class Sampler:
     n_samples: int
     infer_alpha: bool = False
     keep_labels: bool = False
+    leads: Leads = field(default_factory=Leads)
 
     def start(self, chain: Chain) -> SamplerState:
         return SamplerState(chain, warm=self.n_warmup == 0, pairs=anchor_pairs(len(chain)))
@@ -150,7 +153,7 @@ class Sampler:
     def _sample(self, state: SamplerState) -> SamplerState:
         return replace(
             state,
-            chain=exact_step(self.context, state.chain, state.pairs),
+            chain=exact_step(self.context, state.chain, state.pairs, self.leads),
             samples=state.samples + 1,
         )
 
@@ -158,7 +161,9 @@ class Sampler:
         # Principal cuts come first and whenever they work; the others get their turn when not.
         cut = _CUTS[state.stale % len(_CUTS)]
         chain, changed, score = warmup_round(self.context, state.chain, cut)
-        improved = score > state.best + _TOLERANCE * self.context.power * self.context.rows.total
+        rows = self.context.rows
+        numbers = rows.total * min(rows.shape.numel(), chain.model.n_parameters or math.inf)
+        improved = score > state.best + _TOLERANCE * self.context.power * numbers
         idle = 0 if changed else state.idle + 1
         stale = 0 if improved and changed else state.stale + 1
         rounds = state.rounds + 1

@@ -15,10 +15,10 @@ from ..._core.draws import uniform_like
 from ...data import Batch
 from ...families import ClusterModel
 from ...special import log_dirichlet
-from ..centres.nearest import screens_well
 from ..context import FitContext
-from ..passes import MARGIN, draw_labels, log_joint, remeasure, row_terms
+from ..passes import draw_labels, log_joint, remeasure, row_terms
 from .chain import Chain
+from .leads import Leads
 
 # The floor, as a part of one row's share. About that part of the lone rows stay in a sweep.
 _FLOOR = 0.3
@@ -64,48 +64,26 @@ def draw_weights(
 
 
 def draw_above_floor(
-    context: FitContext, model: ClusterModel, params: Batch, log_weights: Tensor, labels: Tensor
+    context: FitContext,
+    model: ClusterModel,
+    params: Batch,
+    log_weights: Tensor,
+    labels: Tensor,
+    draws: Tensor,
 ) -> Tensor:
-    """Return new labels for the rows whose clusters have a weight."""
-    # A cluster from the prior may be too extreme to score, so those with no weight are masked.
+    """Return new labels, from uniform ``draws`` [n], for rows whose clusters have a weight."""
     closed = log_weights.isneginf()
 
     def chunk(part: slice, x: Tensor) -> Tensor:
-        terms = row_terms(context, part, log_weights)
-        logits = log_joint(model, x, params, *terms, barred=closed[None])
-        return draw_labels(logits, context.streams.local)
+        logits = log_joint(model, x, params, *row_terms(context, part, log_weights))
+        return draw_labels(logits, draws[part])
 
     return labels.where(closed[labels], context.rows.collect(chunk, len(params) * model.width))
 
 
-def _sure_to_stay(
-    context: FitContext, model: ClusterModel, params: Batch, log_weights: Tensor, labels: Tensor
-) -> Tensor | None:
-    """Tell, from rough scores, which rows have less chance of moving than a draw can resolve.
-
-    Returns None where such screening would not pay.
-    """
-    rows, count = context.rows, len(params)
-    if rows.weight is not None or not screens_well(rows, count):
-        return None
-    offset = (log_weights / context.power).float()
-
-    def chunk(part: slice, x: Tensor) -> Tensor:
-        rough = model.rough_scores(x, params)
-        if rough is None:
-            return torch.zeros_like(labels[part], dtype=torch.bool)
-        (scores, error), own = rough, labels[part, None]
-        least = scores.add_(offset + error).gather(1, own) - 2 * error[own]
-        rival = scores.scatter_(1, own, -math.inf).amax(1)
-        return context.power * (least[:, 0] - rival) > MARGIN + math.log(count)
-
-    probe = slice(0, 1024)
-    return (
-        rows.collect(chunk, count) if chunk(probe, rows.read(probe)).float().mean() > 0.4 else None
-    )
-
-
-def slice_sweep(context: FitContext, chain: Chain, may_open: bool = True) -> Chain:
+def slice_sweep(
+    context: FitContext, chain: Chain, leads: Leads | None = None, may_open: bool = True
+) -> Chain:
     """Redraw every label at once; clusters may open and close."""
     rows, model, shared, old = context.rows, chain.model, context.streams.shared, chain.labels
     counts = context.counts(old, len(chain))
@@ -116,17 +94,19 @@ def slice_sweep(context: FitContext, chain: Chain, may_open: bool = True) -> Cha
         params = params.cat(model.sample_prior(len(sticks), shared))
         stats = stats.cat(stats.map(lambda field: field.new_zeros(len(sticks), *field.shape[1:])))
 
-    staying = _sure_to_stay(context, model, params, log_weights, old)
+    # Every row has its own draw, so that skipping some changes nothing for the others.
+    draws = uniform_like(rows.zeros(len(rows), dtype=rows.like.dtype), context.streams.local)
+    staying = leads.sure(context, model, params, log_weights, old) if leads else None
     if staying is None:
-        labels = draw_above_floor(context, model, params, log_weights, old)
+        labels = draw_above_floor(context, model, params, log_weights, old, draws)
     else:
         index = (~staying).nonzero()[:, 0]
         alone = replace(context, rows=rows.local(index))  # Ranks differ in whether they screen.
-        drawn = draw_above_floor(alone, model, params, log_weights, old[index])
+        drawn = draw_above_floor(alone, model, params, log_weights, old[index], draws[index])
         labels = old.index_copy(0, index, drawn)
 
     stats = remeasure(context, model, old, labels, stats, params)
     moved = replace(chain, labels=labels, params=params, stats=stats).occupied(context)
     if len(moved) <= max(context.max_clusters, len(chain)):
         return moved
-    return slice_sweep(context, chain, False)
+    return slice_sweep(context, chain, leads, False)
