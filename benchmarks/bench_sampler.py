@@ -3,7 +3,6 @@
 from unittest import mock
 
 import torch
-from sklearn.datasets import load_iris
 from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
@@ -53,20 +52,6 @@ def sampling_step(setting):
     step = stepper(real, SphericalKMeans(256, random_state=0).fit_predict(real), 256)
     ours, product = setting.race(step, lambda: real @ real[:256].T, repeats=15)
     show("overlapping real embeddings, 57,000 × 256", ratio=ours / product, step_s=ours)
-
-
-@benchmark
-def small_fits(setting):
-    """Default fits of the sizes that people try first, and predict on one row."""
-    for name, family, x in (
-        ("iris", "gaussian", load_iris().data),
-        ("banking77", "vmf", setting.load("banking77_minilm")["x"].astype("float32")),
-        ("500 covariances of 8 × 8", "spd", setting.load("emg_cov")["x"][::12][:500]),
-    ):
-        model = DPMixture(family, random_state=0, device=setting.device)
-        (seconds,) = setting.race(lambda: model.fit(x), repeats=2)
-        (predict,) = setting.race(lambda: model.predict(x[:1]), repeats=300)
-        show(name, s=seconds, K=model.n_clusters_, predict_ms=1000 * predict)
 
 
 @benchmark

@@ -32,8 +32,8 @@ from ._pairs import covariate_source
 
 _TUNING_STEPS = 20
 _GATE_ROWS = 2000
-# Only this many of a draw's likeliest clusters enter a prediction.
-_CONTRIBUTORS = 4
+# This many of a draw's likeliest clusters enter a prediction, or enough to hold this share.
+_CONTRIBUTORS, _HELD = 4, 0.95
 
 
 class _TunedSampler(Sampler):
@@ -217,7 +217,7 @@ class DPGeodesicRegression(Regressor):
             model, z, logits = self._gate(number, x)
             shares, labels = logits.softmax(1).sort(descending=True)
             # Where the covariates tell little, many clusters have a say.
-            count = max(_CONTRIBUTORS, 1 + int((shares.cumsum(1) < 0.95).any(0).sum()))
+            count = max(_CONTRIBUTORS, 1 + int((shares.cumsum(1) < _HELD).any(0).sum()))
             shares, labels = shares[:, :count], labels[:, :count]
             mean = self._local(draw.params, z, labels[:, 0])
             mixed = (shares[:, 0] < 0.999).nonzero()[:, 0]

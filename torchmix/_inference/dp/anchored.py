@@ -22,7 +22,7 @@ from .chain import Chain, log_split_prior
 from .halves import log_division, nearer_second, second_half_odds
 
 # With so many features the nearer anchor already tells the halves apart, and one refit is enough.
-_WIDE = 32
+_WIDE = 24
 
 
 def pair_up(

@@ -18,7 +18,7 @@ _NEAREST, _PROBES, _CLUSTER_PROBES = 3, 128, 16
 # A batch has drifted if its rows are each other's neighbours too often, by so many deviations.
 _DEVIATIONS = 4.0
 # Earlier rows are clustered beside the new ones, so many for each, to show them the grain.
-_CONTEXT, _LEAST_CONTEXT = 0.35, 100
+_CONTEXT, _LEAST_CONTEXT = 0.25, 100
 # New clusters may be found at so many times the old ones' resolution.
 _FINER = 1.3
 # A cluster is new if its rows have under this share of the earlier neighbours that they would.

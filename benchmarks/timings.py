@@ -1,0 +1,54 @@
+"""Prints the seconds of some ordinary calls, as JSON, for whichever torchmix is on the path."""
+
+import json
+import sys
+import timeit
+import warnings
+
+import numpy as np
+import torch
+from sklearn.datasets import load_iris
+
+import torchmix
+
+warnings.simplefilter("ignore")
+torch.manual_seed(0)
+folder, device = sys.argv[1:]
+seconds = {}
+
+
+def least(function, repeat=1, number=1):
+    return min(timeit.repeat(function, repeat=repeat, number=number)) / number
+
+
+def load(name):
+    return np.load(f"{folder}/{name}.npz")["x"]
+
+
+for name, family, x in (
+    ("iris", "gaussian", load_iris().data),
+    ("iris, as directions", "vmf", load_iris().data),
+    ("banking77", "vmf", load("banking77_minilm").astype("float32")),
+    ("500 covariances", "spd", load("emg_cov")[::12][:500]),
+):
+    model = torchmix.DPMixture(family, random_state=0, device=device)
+    seconds[f"DPMixture, {name}"] = least(lambda: model.fit(x), 3 if len(x) < 200 else 1)
+    seconds[f"one-row predict, {name}"] = least(lambda: model.predict(x[:1]), 5, 100)
+
+x = load("crisis_wordllama").astype("float32")[::2]
+start = torchmix.SphericalKMeans(256, tol=1e-2, random_state=0).fit_predict(x)
+short, long = (
+    least(lambda: torchmix.DPMixture(init=start, n_warmup=0, n_samples=steps, device=device).fit(x))
+    for steps in (5, 45)
+)
+seconds["a step on overlapping embeddings"] = (long - short) / 40
+
+centres = torch.nn.functional.normalize(torch.randn(200, 4, 384, device=device), dim=2)
+x = centres.repeat(1, 16, 1) + torch.randn(200, 64, 384, device=device) / 384**0.5
+if functional := getattr(torchmix, "functional", None):
+    seconds["200 finite mixtures"] = least(lambda: functional.fit_mixture(x, 4).labels.cpu(), 3)
+    seconds["200 Dirichlet processes"] = least(lambda: functional.dp_mixture(x).labels.cpu())
+else:
+    seconds["200 finite mixtures"] = least(lambda: [*map(torchmix.FiniteMixture(4).fit, x)])
+    seconds["200 Dirichlet processes"] = 50 * least(lambda: [*map(torchmix.DPMixture().fit, x[:4])])
+print(json.dumps(seconds))
