@@ -31,9 +31,10 @@ for name in list(ax.texts):
     left, bottom = name.get_position()
     width = 0.05 * (ax.get_xlim()[1] - ax.get_xlim()[0])
     inset = ax.inset_axes(
-        (left + 0.4 * width, bottom + 0.4 * width, width, width), transform=ax.transData
+        (left + 0.1 * width, bottom + 0.1 * width, width, width), transform=ax.transData
     )
     inset.imshow(image, cmap="gray_r")
     inset.set(xticks=[], yticks=[])
+    name.remove()
 ax.figure.savefig(options.output, dpi=100, bbox_inches="tight")
 print(f"saved {options.output}")
