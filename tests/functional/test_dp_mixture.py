@@ -54,7 +54,7 @@ def test_crowds_are_found_and_a_cap_warns():
 
 
 def five_point_distance(steps):
-    """Half of the batch is other problems, and these have padding."""
+    """A third of the batch is other problems, and the copies have padding."""
     x, mask = torch.randn(1500, 7, 3).double(), torch.ones(1500, 7, dtype=torch.bool)
     x[:1000, 1:6], mask[:1000, [0, 6]] = FIVE, False
     alpha = torch.where(torch.arange(1500) < 1000, 1.3, 4.0)

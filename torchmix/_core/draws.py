@@ -46,6 +46,11 @@ def uniform_like(like: Tensor, generator: Generator | None = None) -> Tensor:
     return 1 - torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)
 
 
+def golden_steps(count: int, device: torch.device) -> Tensor:
+    """Return fixed points of [0, 1), from 0, that spread evenly and fall in with no period."""
+    return torch.arange(count, dtype=torch.float64, device=device) * 0.6180339887498949 % 1
+
+
 def symmetric_normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
     """Return symmetric matrices that are standard normal under the Frobenius inner product."""
     noise = normal_like(like, generator)

@@ -68,7 +68,7 @@ def numerical(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with torch.set_grad_enabled(False), torch._C._DisableAutocast(), _WHOLE_PRODUCTS:
+        with torch.set_grad_enabled(False), _unrounded():
             return method(*args, **kwargs)
 
     return cast(_Method, wrapped)

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.devices import resident_bytes
+from .._core.draws import golden_steps
 from .._core.mapping import mapped
 from .._core.team import Team
 from .._core.vectors import dense
@@ -240,8 +241,7 @@ class Rows:
         """Return ``count`` positions from all over ``size`` rows, or all if they are fewer."""
         if size <= count:
             return self.arange(size)
-        # Steps of the golden ratio can't fall in with any period in the order of the rows.
-        return (self.arange(count).double() * 0.6180339887498949 % 1 * size).long()
+        return (golden_steps(count, self.device) * size).long()
 
     def thinned(self, count: float, generator: Generator) -> "Rows":
         """Return a random sample of about ``count`` rows over all ranks, or all if fewer."""

@@ -75,9 +75,8 @@ class Directions(Space):
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         if x.is_sparse:
             return self._prepare_sparse(x)
-        if (
-            x.shape[1] < 16 < x.shape[0]
-        ):  # A product is much faster than a reduction along a short axis.
+        # A product is much faster than a reduction along a short axis.
+        if x.shape[1] < 16 < x.shape[0]:
             norm = (x.square() @ x.new_ones(x.shape[1], 1)).sqrt_()
         else:
             norm = torch.linalg.vector_norm(x, dim=1, keepdim=True)

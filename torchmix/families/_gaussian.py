@@ -154,7 +154,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         x, count = x.double(), len(params)
         if count * x.numel() <= _DENSE:
             shares = x.new_zeros(count, len(x)).scatter_add_(0, labels[None], weight[None].double())
-            return _dense_statistics(x, shares)
+            scatter = (shares[:, None] * x.mT) @ x
+            return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=scatter)
         return GaussianStats(
             weight=tally(labels, weight, count),
             sum=group_sum(x, labels, weight, count),
@@ -255,10 +256,6 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     def module(self, params: GaussianParams) -> nn.DistributionModule:
         root = torch.linalg.inv(params.whitener) * self.scale
         return nn.Gaussian(params.loc * self.scale + self.shift, root.mT @ root)
-
-
-def _dense_statistics(x: Tensor, shares: Tensor) -> GaussianStats:
-    return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=(shares[:, None] * x.mT) @ x)
 
 
 def _mean(stats: GaussianStats) -> Tensor:

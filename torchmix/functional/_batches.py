@@ -10,7 +10,7 @@ from .._core.arguments import warn
 from .._core.devices import to_home, to_working
 from .._core.precision import full_precision, promote
 from .._core.vectors import unit
-from .._inference.batched.kmeans import members, take
+from .._inference.batched.kmeans import take
 from ..data import COMPLAINTS, EMPTY, Directions, Space, first_few, row_status
 
 
@@ -38,7 +38,7 @@ class Batched(NamedTuple):
 
     def by_size(self, labels: Tensor, count: int) -> Tensor:
         """Return each problem's clusters [B, count], from the one with the most rows."""
-        sizes = members(labels, self.mask.long(), count).sum(2)
+        sizes = labels.new_zeros(len(labels), count).scatter_add(1, labels, self.mask.long())
         return sizes.argsort(dim=1, descending=True, stable=True)
 
 

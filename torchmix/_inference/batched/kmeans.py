@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from ..._core.draws import uniform_like
+from ..._core.draws import golden_steps, uniform_like
 from ..._core.vectors import unit
 
-_GOLDEN = 0.6180339887498949
 _LLOYD_STEPS = 2
 # Each seed is the best of a few tries, and of fewer if there are so many seeds.
 _MANY = 32
@@ -32,8 +31,7 @@ def _seed(x: Tensor, weight: Tensor, count: int, generator: Generator | None) ->
     With no generator the draws are a fixed, evenly spread sequence, the same for every problem.
     """
     tries, norms = 3 if count > _MANY else 4, torch.linalg.vector_norm(x, dim=2).square()
-    steps = torch.arange(1, count * tries + 1, device=x.device, dtype=torch.float64)
-    draws = (steps * _GOLDEN % 1).expand(len(x), -1)
+    draws = golden_steps(count * tries + 1, x.device)[1:].expand(len(x), -1)
     draws = draws if generator is None else uniform_like(draws, generator)
     nearest, mass, found, chosen = torch.full_like(norms, math.inf), weight, [], 0
     while chosen < count:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._core.draws import uniform_like
 from ..._core.mapping import where
 from ..context import FitContext
-from ..dp.anchored import judge_moves, pair_up
+from ..dp.anchored import judge_moves, pair_up, touching
 from ..dp.chain import log_partition_prior
 from ..dp.merges import evidence_apart, survey_labels
 from ..dp.slice_sweep import draw_above_floor
@@ -58,7 +58,7 @@ def merge(context: FitContext, slots: Slots, alpha: Tensor) -> Slots:
 
     # A pair merges if no other that touches it gains more. Two passes match most of them.
     ends = torch.stack([left, right], 1)
-    touches = (ends[:, None, :, None] == ends[None, :, None, :]).flatten(2).any(2)
+    touches = touching(ends)
     rank, chosen = gain.argsort(descending=True).argsort(), torch.zeros_like(gain, dtype=torch.bool)
     for _ in range(2):
         free = (gain > 0) & ~(touches & chosen).any(1)

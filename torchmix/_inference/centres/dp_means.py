@@ -109,9 +109,6 @@ class _Pass:
 
     def _score(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each row's best cluster and its score, and the next; dormant ones by a bound."""
-        if len(self.centres) == 0:
-            nothing = torch.full((len(x),), -math.inf, dtype=x.dtype, device=x.device)
-            return torch.zeros_like(nothing, dtype=torch.long), nothing, nothing.clone()
         if self.active.all():
             return closest_two(x, self.centres)
         return closest_two(x, *self.memory.scoring(self.centres, self.active))
@@ -121,9 +118,7 @@ class _Pass:
         own; and in that last case the cluster, else −1."""
         first = size = len(labels)
         if size and (best.amin() < self.threshold or not self.active.all()):
-            opens = best < self.threshold
-            if len(self.active):
-                opens |= (~self.active).index_select(0, labels)
+            opens = (best < self.threshold) | (~self.active).index_select(0, labels)
             first = int(opens.byte().argmax()) if opens.view(torch.uint8).amax() else size
         ending = ((self.last >= start) & (self.last <= start + min(first, size - 1))).nonzero()[
             :, 0

@@ -55,10 +55,14 @@ def _choose_anchors(context: FitContext, chain: Chain, pairs: int) -> tuple[Tens
     return pair_up(context, chain.model, pool, pairs)
 
 
+def touching(pairs: Tensor) -> Tensor:
+    """Tell which pairs of clusters [M, 2] have one in common, as [M, M]."""
+    return (pairs[:, None, :, None] == pairs[None, :, None, :]).flatten(2).any(2)
+
+
 def _free_pairs(owners: Tensor) -> Tensor:
     """Return the pairs whose clusters no earlier pair touches."""
-    clash = (owners[:, None, :, None] == owners[None, :, None, :]).flatten(2).any(2)
-    return (~clash.tril(-1).any(1)).nonzero()[:, 0]
+    return (~touching(owners).tril(-1).any(1)).nonzero()[:, 0]
 
 
 class Moves(NamedTuple):

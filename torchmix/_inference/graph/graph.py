@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
+from ..._core import linalg
 from ..._core.groups import count_labels, group_means, renumber, tally
-from ..._core.linalg import eigh
 from ...data import Rows
 from ...families import leading_axes
 from .links import Links, connected, link_neighbours
@@ -65,8 +65,7 @@ def principal_axes(x: Tensor) -> Tensor:
     """Return roughly the leading axes [D, ≤ 64] of centred rows, from the widest."""
     some = x[:: math.ceil(len(x) / _AXES_ROWS)]
     axes = leading_axes(Rows.of(some), min(_AXES, *x.shape)).to(x.dtype)
-    along = (some @ axes).double()
-    return axes @ eigh(along.mT @ along)[1].flip(1).to(x.dtype)
+    return axes @ linalg.principal_axes((some @ axes).double(), axes.shape[1])[1].to(x.dtype)
 
 
 def quiet_scales(variance: Tensor) -> Tensor:
