@@ -12,6 +12,7 @@ from torchmix import FiniteMixture, SphericalKMeans, SubspaceClustering
 from .common import benchmark, show
 from .published_subspaces import BASELINES, PUBLISHED
 
+METHODS = ("hs", "kl1", "kl2", "kl3")
 DIGITS = {"D1": [1, 3], "D2": [4, 5, 6], "D3": [0, 2, 4, 6, 8], "D4": range(10)}
 
 
@@ -34,7 +35,8 @@ def scores(y, labels):
     )
 
 
-def compare(label, found, published):
+def compare(label, models, x, y, published):
+    found = np.mean([scores(y, model.fit_predict(x)) for model in models], 0)
     names = ("NMI", "accuracy", "Rand")
     show(
         label,
@@ -44,30 +46,17 @@ def compare(label, found, published):
 
 @benchmark
 def subspaces(setting):
-    """LSC-HS at rank 10 on the four digit sets, over five seeds."""
-    for (name, x, y), target in zip(data_sets(setting), (0.92, 0.80, 0.80, 0.65), strict=False):
-        models = [
-            SubspaceClustering(len(set(y)), 10, random_state=seed, device=setting.device)
-            for seed in range(5)
-        ]
-        seconds, found = setting.time(lambda: [scores(y, m.fit_predict(x))[0] for m in models])
-        show(name, f"NMI >= {target}", mean=np.mean(found), least=min(found), s=seconds / 5)
-
-
-@benchmark
-def subspace_tables(setting):
-    """Every method and rank of the paper's tables, one start each, published values in brackets."""
+    """Every method at rank 10: means of ten runs of one start, with theirs in brackets."""
     for name, x, y in data_sets(setting):
-        count, options = len(set(y)), {"random_state": 0, "device": setting.device}
-        x = normalize(x.astype(np.float32))
+        count, x = len(set(y)), normalize(x.astype(np.float32))
+        runs = [{"random_state": seed, "device": setting.device} for seed in range(10)]
         peers = (
-            KMeans(count, random_state=0),
-            SphericalKMeans(count, **options),
-            FiniteMixture(count, **options),
+            [KMeans(count, random_state=run["random_state"]) for run in runs],
+            [SphericalKMeans(count, **run) for run in runs],
+            [FiniteMixture(count, **run) for run in runs],
         )
-        for model, published in zip(peers, BASELINES[name], strict=True):
-            compare(f"{name}, {type(model).__name__}", scores(y, model.fit_predict(x)), published)
-        for rank, row in PUBLISHED[name].items():
-            for method, published in zip(("hs", "kl1", "kl2", "kl3"), row, strict=True):
-                labels = SubspaceClustering(count, rank, method, n_init=1, **options).fit_predict(x)
-                compare(f"{name}, rank {rank}, {method}", scores(y, labels), published)
+        for models, published in zip(peers, BASELINES[name], strict=True):
+            compare(f"{name}, {type(models[0]).__name__}", models, x, y, published)
+        for method, published in zip(METHODS, PUBLISHED[name], strict=True):
+            models = [SubspaceClustering(count, 10, method, n_init=1, **run) for run in runs]
+            compare(f"{name}, {method}", models, x, y, published)

@@ -13,6 +13,7 @@ from ..data import Rows
 from .context import FitContext
 
 Features = Callable[[Tensor], Tensor]
+_EVEN_RUNS, _EVEN_STEPS = 6, 25
 
 
 def squared_norms(x: Tensor) -> Tensor:
@@ -124,3 +125,14 @@ def seed_centres(context: FitContext, count: int, features: Features = lambda x:
 def kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:
     """Return labels from k-means on a sample of the rows."""
     return _nearest_centre(context.rows, features, seed_centres(context, count, features))
+
+
+def even_kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:
+    """Return the labels of the most even of a few k-means runs, each from random rows."""
+    sample = seeding_sample(context, count)
+    seeds = sample.rows.map(features).take(
+        draw_rows(sample, sample.rows.weights(), _EVEN_RUNS * count)
+    )
+    runs = [_lloyd(sample, features, some, _EVEN_STEPS) for some in seeds.double().split(count)]
+    centres = min(runs, key=lambda run: float(run[1].square().sum()))[0]
+    return _nearest_centre(context.rows, features, centres)

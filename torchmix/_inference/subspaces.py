@@ -15,6 +15,8 @@ from .passes import assign, compact, fit_labels, refit_clusters
 # Maximum likelihood is unbounded on a cluster that fits inside its subspace.
 _RIDGE = 1e-2
 _POWER_STEPS = 2
+# Rows of either sign have no mean direction: their sum's square is under this much for each.
+_CHANCE = 16
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,8 @@ def merge_closest(
 ) -> Subspaces:
     """Merge the pair with the least symmetrised KL divergence.
 
-    With ``reach``, only pairs whose mean rows are that close count; it grows by a tenth until
-    there is one.
+    With ``reach``, only pairs whose mean directions are that close count; it grows by a tenth
+    until there is one. The means themselves won't do: a diffuse cluster's is near all others.
     """
     basis, kappa, count = state.params.basis, state.params.concentration, len(state.params)
     laws = (
@@ -86,7 +88,8 @@ def merge_closest(
     divergence = laws[0].symmetric_kl(laws[1]).clone().fill_diagonal_(math.inf)
     stats = sums(context.rows, state.labels, count)
     if reach is not None:
-        means = stats.sum / stats.weight[:, None]
+        length = stats.sum.norm(dim=1, keepdim=True)
+        means = stats.sum / length.where(length**2 > _CHANCE * stats.weight[:, None], math.inf)
         distance = torch.cdist(means, means).fill_diagonal_(math.inf)
         growths = math.ceil(math.log(max(float(distance.min()) / reach, 1), 1.1))
         divergence[distance > max(reach * 1.1**growths, float(distance.min()))] = math.inf

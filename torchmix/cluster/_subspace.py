@@ -11,7 +11,7 @@ from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
 from .._inference.context import FitContext
 from .._inference.run import progress_bar
-from .._inference.seeding import kmeans_labels
+from .._inference.seeding import even_kmeans_labels, kmeans_labels
 from .._inference.subspaces import Subspaces, alternate, from_labels, merge_closest
 from .._storage.registry import storable
 from ..families import ClusterModel, Family, WatsonFamily
@@ -25,10 +25,11 @@ class SubspaceClustering(MixtureEstimator):
         n_clusters: K; a cluster that empties is deleted.
         rank: the dimension of each subspace.
         method: ``"hs"`` alternates assigning and fitting. The others do so with more clusters, then
-            merge by KL divergence: ``"kl1"`` any pair, ``"kl2"`` only pairs whose mean rows are
-            close, and ``"kl3"`` likewise, alternating again after each merge.
+            merge by KL divergence: ``"kl1"`` any pair, ``"kl2"`` only pairs whose mean directions
+            are close, and ``"kl3"`` likewise, alternating again between merges; it also
+            tries a fresh start before the last.
         n_start: the clusters to merge from; twice ``n_clusters`` by default.
-        threshold: how close those mean rows must be.
+        threshold: how close those directions must be, as a chord.
         n_init: starts, of which the likeliest is kept. They alternate between k-means on the
             rows, as in the paper, and on features that are the same for x and −x.
         max_iter: the most alternations at a time.
@@ -80,20 +81,27 @@ class SubspaceClustering(MixtureEstimator):
         return WatsonFamily(self.rank), self.model_
 
     def _attempt(self, context: FitContext, model: ClusterModel, axial: bool) -> Subspaces:
-        count = (
-            self.n_clusters
-            if self.method == "hs"
-            else min(self.n_start or 2 * self.n_clusters, context.rows.count)
-        )
-        labels = kmeans_labels(context, count, model.features if axial else lambda x: x)
-        state = alternate(context, model, from_labels(context, model, labels, count), self.max_iter)
-        while len(state.params) > self.n_clusters:
-            state = merge_closest(
-                context, model, state, None if self.method == "kl1" else self.threshold
-            )
-            if self.method == "kl3":
-                state = alternate(context, model, state, self.max_iter)
-        return replace(state, objective=alternate(context, model, state, 1).objective)
+        def afresh(count: int) -> Subspaces:
+            # Tight pieces are far apart in KL, and join rightly only if the rest is in pieces too.
+            seed = even_kmeans_labels if self.method == "kl2" and not axial else kmeans_labels
+            count = min(count, context.rows.count)
+            labels = seed(context, count, model.features if axial else lambda x: x)
+            start = from_labels(context, model, labels, count)
+            return alternate(context, model, start, self.max_iter)
+
+        def merged(state: Subspaces) -> Subspaces:
+            reach = None if self.method == "kl1" else self.threshold
+            while len(state.params) > self.n_clusters:
+                state = merge_closest(context, model, state, reach)
+                if self.method == "kl3" and len(state.params) > self.n_clusters:
+                    state = alternate(context, model, state, self.max_iter)
+            return replace(state, objective=alternate(context, model, state, 1).objective)
+
+        counts = [self.n_clusters if self.method == "hs" else self.n_start or 2 * self.n_clusters]
+        if self.method == "kl3" and counts[0] > self.n_clusters:
+            # The paper starts every round afresh, so that only its last start counts.
+            counts.append(self.n_clusters + 1)
+        return max((merged(afresh(count)) for count in counts), key=lambda state: state.objective)
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
