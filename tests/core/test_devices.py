@@ -194,7 +194,7 @@ def test_a_head_trains_on_mps(name):
         for _ in range(2):
             head(x).loss.backward()
             optimizer.step()
-            head.set_extra_state(head.state_dict()["_extra_state"])
+            head.load_state_dict(head.state_dict())
             head.update(optimizer)
         assert same_clusters(head(x).labels.cpu(), y) and x.grad.cpu().any()
 

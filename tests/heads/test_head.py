@@ -2,11 +2,14 @@ import copy
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score
 
 import torchmix
-from tests.estimators import ESTIMATORS, FAMILIES, clusters, make, same_clusters
+from tests.estimators import ESTIMATORS, FAMILIES, clusters, make, same_clusters, topics
 from tests.guards import device_guard
 from torchmix._core.geoopt import geoopt
+from torchmix.families import SPDFamily
 from torchmix.heads import ClusteringHead
 from torchmix.heads._reservoir import Reservoir
 
@@ -98,7 +101,7 @@ def test_the_reservoir_is_uniform():
     reservoir = Reservoir(2000, (1,))
     for part in torch.arange(50_000.0)[:, None].split(777):
         reservoir.add(part)
-    kept = reservoir.rows(torch.device("cpu"))[:, 0]
+    kept = reservoir.sample(torch.device("cpu"))[0][:, 0]
     assert len(kept.unique()) == 2000
     assert (kept.histc(10, 0, 50_000) - 200).abs().max() < 4 * 200**0.5
 
@@ -112,3 +115,65 @@ def test_tokens_are_rows(family):
     tokens, rows = head(x.unflatten(0, (20, 15))), head(x)
     assert tokens.responsibilities.shape == (20, 15, 8) and tokens.loss == rows.loss
     assert torch.equal(tokens.labels, rows.labels.view(20, 15))
+
+
+def test_free_slots_describe_real_clusters_as_the_estimator_does():
+    x = torch.from_numpy(load_digits().data).float()
+    model = make("embedding").fit(x)
+
+    def agreement(slots):
+        return (
+            (ClusteringHead.from_estimator(model, slots)(x).labels == model.labels_).float().mean()
+        )
+
+    assert agreement(model.n_clusters_) < agreement(128) > 0.995
+    head = ClusteringHead(64, max_clusters=128)
+    head(x)
+    head.update()
+    output, lent = head(x), head.owner != torch.arange(128)
+    assert lent.any() and head.active[head.owner[lent]].all() and head.active[output.labels].all()
+    assert adjusted_rand_score(output.labels, model.labels_) > 0.85
+    # A naive mixture, with an equal part of its cluster's weight for each component.
+    density = head.components.log_prob(x[:, None])
+    weights = head.logits[head.active].log_softmax(0)
+    expected = [
+        density[:, head.owner == slot].logsumexp(1) - (head.owner == slot).sum().log() + weight
+        for slot, weight in zip(head.active.nonzero()[:, 0], weights, strict=True)
+    ]
+    expected = torch.stack(expected, 1)
+    torch.testing.assert_close(output.log_joint[:, head.active], expected, rtol=1e-4, atol=1e-3)
+    torch.testing.assert_close(output.loss, -expected.logsumexp(1).mean() / 64)
+
+
+def test_known_classes_become_clusters():
+    x, y = topics([60] * 4, 16, 0.9)
+    known = torch.where((y < 2) & (torch.rand(len(y)) < 0.3), 7, -100)
+    head = ClusteringHead(16, max_clusters=16)
+    head(x, known=known)
+    assert head.update() == 3 and same_clusters(head(x).labels, y.clamp_min(1))
+    with pytest.raises(ValueError, match="an integer for each row"):
+        head(x, known=known.float())
+    with pytest.raises(ValueError, match="temperature=None"):
+        ClusteringHead(16, temperature=1.0)(x, known=known)
+
+
+@pytest.mark.parametrize("family", ["vmf", "spd", "half-t"])
+@pytest.mark.parametrize("unit", [1e-10, 1e8])
+def test_units_change_nothing(family, unit):
+    x, y = data(family)
+    head = ClusteringHead(x.shape[-1], FAMILIES[family], 8)
+    optimizer = geoopt.optim.RiemannianAdam(head.parameters())
+    for _ in range(2):
+        assert epoch(head, optimizer, unit * x) == 3
+        assert same_clusters(head(unit * x, observe=False).labels, y)
+
+
+def test_shrinkage_mends_singular_covariances_as_in_an_estimator():
+    signal = torch.randn(200, 4, 50) * (1 + 4 * torch.eye(4)[torch.arange(200) % 2])[:, :, None]
+    signal -= signal.mean(1, keepdim=True)
+    x = (signal @ signal.mT / 50).requires_grad_()
+    model = torchmix.FiniteMixture(2, SPDFamily(shrinkage=0.1), random_state=0).fit(x)
+    head = ClusteringHead.from_estimator(model, 4)
+    (loss := head(x).loss).backward()
+    assert -16 * loss.item() == pytest.approx(model.score(x), abs=1e-3) and x.grad.isfinite().all()
+    assert head.update() == 2

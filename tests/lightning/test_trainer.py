@@ -96,8 +96,6 @@ def test_the_callback_serves_a_users_own_module():
         model = Own()
         trainer(epochs, callbacks=[SplitMerge(start_epoch=1)]).fit(model, loader(X))
         assert model.clusters.n_clusters == expected
-    with pytest.raises(ValueError, match="expected a batch"):
-        trainer().fit(DeepClustering(8), DataLoader([{"x": row} for row in X], 50))
 
 
 class SaveState(Callback):

@@ -24,6 +24,8 @@ def to_working(x: Tensor) -> Tensor:
 
 def to_home(x: Tensor, home: torch.device) -> Tensor:
     """Return a result on the user's device, in float32 if that has no float64."""
+    if x.device == home:
+        return x
     narrow = x.dtype == torch.float64 and home.type in _WITHOUT_FLOAT64
     return (x.float() if narrow else x).to(home)
 

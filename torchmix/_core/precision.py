@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .torch_internals import without_autocast
+
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -47,7 +49,7 @@ def promote(x: Tensor) -> Tensor:
 
 @contextlib.contextmanager
 def _unrounded() -> Iterator[None]:
-    with torch._C._DisableAutocast(), _WHOLE_PRODUCTS:
+    with without_autocast(), _WHOLE_PRODUCTS:
         yield
 
 

@@ -10,6 +10,7 @@ __all__ = ["Batch", "Covariances", "Directions", "Keyed", "Rows", "Space", "Vect
 
 # For the project's other packages; only what is in __all__ is public.
 from ._arrays import array_source
+from ._batch_forms import describe as describe_batch
 from ._loaders import as_source
 from ._sources import Source
 from ._spaces import COMPLAINTS, EMPTY, row_status

@@ -40,6 +40,10 @@ class Space:
         """Return rows in standard form, and each one's status, or None if all are valid."""
         raise NotImplementedError
 
+    def shrunk(self, x: Tensor) -> Tensor:
+        """Return rows as any shrinkage leaves them, with no check."""
+        return x
+
 
 def row_status(x: Tensor, zero_is_empty: bool) -> Tensor:
     """Tell which rows aren't finite, and which are empty."""
@@ -114,15 +118,18 @@ class Covariances(Space):
     def fits(self, shape: tuple[int, ...]) -> bool:
         return len(shape) == 2 and shape[0] == shape[1] >= 1
 
+    def shrunk(self, x: Tensor) -> Tensor:
+        if not self.shrinkage:
+            return x
+        level = x.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
+        return (1 - self.shrinkage) * x + self.shrinkage * level * eye_like(x)
+
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         status = row_status(x, self.allow_zero)
         resolution = max(2 * torch.finfo(x.dtype).eps, 1e-14)
         x = x.double()
         lopsided = (x - x.mT).abs().amax((1, 2)) > 1e-2 * x.abs().amax((1, 2))
-        x = symmetrize(x)
-        if self.shrinkage:
-            level = x.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
-            x = (1 - self.shrinkage) * x + self.shrinkage * level * eye_like(x)
+        x = self.shrunk(symmetrize(x))
         # Judge the correlations, so that channels in different units don't look singular.
         scale = x.diagonal(dim1=1, dim2=2).rsqrt()
         values = eigvalsh(x * scale[:, None] * scale[:, :, None])

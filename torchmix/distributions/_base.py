@@ -1,6 +1,6 @@
 """What the distributions share: supports, broadcasting, and precision under autocast."""
 
-import math
+import itertools
 from collections.abc import Sequence
 from typing import Any, Self, cast
 
@@ -61,12 +61,17 @@ positive_definite = _PositiveDefinite()
 
 def is_outer(a: Sequence[int], b: Sequence[int]) -> bool:
     """Tell whether two batch shapes broadcast to more elements than either has."""
-    return math.prod(torch.broadcast_shapes(tuple(a), tuple(b))) > max(math.prod(a), math.prod(b))
+    # Sizes are only compared with 1, so that an exported program holds for any number of rows.
+    pairs = list(itertools.zip_longest(a[::-1], b[::-1], fillvalue=1))
+    return any(m == 1 and n != 1 for m, n in pairs) and any(n == 1 and m != 1 for m, n in pairs)
 
 
 def project(x: Tensor, columns: Tensor) -> Tensor:
     """Return xᵀ·columns for [..., D] and [..., D, r], as a matrix product where they broadcast."""
     with full_precision(x):
+        if columns.ndim == 3 and x.ndim > 1 and x.shape[-2] == 1:  # ONNX's einsum can't broadcast.
+            flat = x.squeeze(-2) @ columns.mT.flatten(0, 1).mT
+            return flat.unflatten(-1, (columns.shape[0], columns.shape[2]))
         return torch.einsum("...d,...dr->...r", x, columns)
 
 

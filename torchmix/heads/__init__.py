@@ -1,5 +1,11 @@
 """Clustering layers for deep networks."""
 
+from ._adapter import Adapter
+from ._averaging import copy_heads
 from ._head import ClusteringHead, HeadOutput
 
-__all__ = ["ClusteringHead", "HeadOutput"]
+__all__ = ["Adapter", "ClusteringHead", "HeadOutput", "copy_heads"]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._averaging import heads_in
+from ._reservoir import Reservoir

@@ -1,6 +1,6 @@
 """A mixture layer whose number of clusters changes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -14,18 +14,23 @@ from .._core.arguments import check_integer, check_number, warn
 from .._core.devices import to_home, to_working, working_device
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
-from .._inference.copies import distinct
+from .._core.torch_internals import exportable, is_exporting, is_sharded
+from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as, storable
-from ..data import Rows, read_table
+from ..cluster import EmbeddingClustering
+from ..data import Rows, read_classes, read_table
 from ..families import Family, as_family, bind_checked
 from ..manifolds import expm
 from ._reservoir import Reservoir
-from ._restructure import Plan, hand_down_moments, recluster
+from ._restructure import Clusters, recluster
+from ._slots import MASKED, Plan, by_cluster, hand_down_moments, log_total, shared_weights
 
-# The log joint density of an unused slot: −inf would turn gradients into NaN.
-_MASKED = -1e30
+# Where a component has more numbers than this, skipping the free slots is worth a wait.
+_LARGE_COMPONENT = 2**13
+_HALF = torch.float16, torch.bfloat16
 
 
+@exportable("torchmix.HeadOutput")
 @pickled_as("HeadOutput")
 class HeadOutput(NamedTuple):
     """``responsibilities`` and ``log_joint`` are [..., max_clusters], and ``labels`` [...].
@@ -44,8 +49,9 @@ class ClusteringHead(nn.Module):
     """A mixture on top of a network, which starts with one cluster and splits and merges.
 
     It has ``max_clusters`` slots, of which ``active`` marks those in use, so no shape ever
-    changes. Labels are slots. In training mode it keeps a sample of the rows that it sees; call
-    :meth:`update` after each epoch to recluster them.
+    changes. Labels are slots. Free slots lend further components to vMF clusters that one would
+    describe badly. In training mode it keeps a sample of the rows that it sees; call
+    :meth:`update` after each epoch to recluster them. In a half-precision model it stays float32.
 
     Args:
         dim: the length of a row or, for the SPD family, the size of a matrix.
@@ -57,9 +63,10 @@ class ClusteringHead(nn.Module):
         random_state: the seed of the first parameters, and of every update.
 
     Attributes:
-        components: the clusters, a module of batch shape [max_clusters].
-        logits: [max_clusters], of their weights.
-        active: [max_clusters], true for the slots in use.
+        components: a module of batch shape [max_clusters], with each cluster's centre in its slot.
+        logits: [max_clusters], of the clusters' weights.
+        active: [max_clusters], true for the slots that are clusters.
+        owner: [max_clusters], the cluster that each slot is lent to, or the slot itself.
 
     >>> head = ClusteringHead(8, max_clusters=16)
     >>> output = head(torch.eye(8)[:3].repeat(50, 1) + 0.05 * torch.randn(150, 8))
@@ -68,7 +75,7 @@ class ClusteringHead(nn.Module):
     3
     """
 
-    active: Tensor
+    owner: Tensor
     last_sample: Tensor
 
     def __init__(
@@ -83,7 +90,7 @@ class ClusteringHead(nn.Module):
     ) -> None:
         super().__init__()
         self.family = as_family(family)
-        space = self.family.space()
+        self._space = space = self.family.space()
         check_integer("dim", dim, 3 - space.ndim)
         check_integer("max_clusters", max_clusters)
         check_integer("memory", memory, 16)
@@ -95,17 +102,18 @@ class ClusteringHead(nn.Module):
 
         # Every slot holds a valid, broad cluster, from rows that stand in for the data.
         generator = torch.Generator("cpu").manual_seed(random_state)
-        noise = torch.randn(
-            max(max_clusters, 32), *self._reservoir.shape, generator=generator, device="cpu"
-        )
+        shape = max(max_clusters, 32), *self._reservoir.shape
+        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
         rows = Rows.of(space.prepare(noise if space.ndim == 1 else expm(noise / dim**0.5))[0])
         model = bind_checked(self.family, rows)
         self.components = model.module(
             model.start(model.encode(rows).read(slice(max_clusters)))
         ).float()
         self.logits = nn.Parameter(noise.new_zeros(max_clusters))
-        self.register_buffer("active", rows.arange(max_clusters) == 0)
+        # Weight averaging subtracts buffers, which torch refuses to do with booleans.
+        self._buffers["active"] = (rows.arange(max_clusters) == 0).to(torch.uint8)
         self.register_buffer("last_sample", rows.zeros(dtype=torch.long))
+        self.register_buffer("owner", rows.arange(max_clusters))
 
     @classmethod
     def from_estimator(
@@ -121,42 +129,87 @@ class ClusteringHead(nn.Module):
             raise ValueError(
                 f"the estimator has {count} clusters, more than max_clusters={max_clusters}"
             )
-        head = cls(estimator.n_features_in_, family, max_clusters, **options).to(
-            mixture.logits.device
-        )
-        slots = torch.arange(count, device=head.active.device)
-        head._install(
-            Plan({name: value.data for name, value in mixture.named_parameters()}, slots, slots), ()
-        )
+        head = cls(estimator.n_features_in_, family, max_clusters, **options)
+        clusters = Clusters.single(mixture.components, mixture.logits.data)
+        if isinstance(estimator, EmbeddingClustering):
+            fine, x = estimator._atlas, estimator._sample.x
+            component = fine.nearest(Rows.of(x))[0]
+            clusters = Clusters.distilled(
+                fine, x, component, fine.owner[component], count, max_clusters
+            )
+        slots = torch.arange(count, device=mixture.logits.device)
+        head.to(slots.device)._install(clusters.placed(slots, slots, max_clusters), ())
         return head
 
     @property
+    def _mask(self) -> Tensor:
+        return cast(Tensor, self._buffers["active"])
+
+    @property
+    def active(self) -> Tensor:
+        """Whether each slot is a cluster."""
+        return self._mask != 0 if torch.compiler.is_compiling() else self._mask.view(torch.bool)
+
+    @property
     def n_clusters(self) -> int:
-        """The number of slots in use."""
+        """The number of slots that are clusters."""
         return int(self.active.sum())
 
-    def _log_joint(self, x: Tensor) -> Tensor:
-        slots, x = self.active.nonzero()[:, 0], to_working(x)
+    def _terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return rows' log joint densities [N, M] with components, and those' clusters [M]."""
+        active, components, x = self.active, self.components, to_working(x)
+        slots = torch.arange(self.max_clusters, device=active.device)
+        owner = torch.where(active, slots, self.owner)
+        log_weights = shared_weights(self.logits.masked_fill(~active, MASKED).log_softmax(0), owner)
+        # Eigenvalues of matrices wait for the device in any case.
+        costly = x.ndim > 2 or max(p[0].numel() for p in self.parameters()) > _LARGE_COMPONENT
+        if (costly and not torch.compiler.is_compiling()) or x.device != slots.device:
+            slots = active[owner].nonzero()[:, 0]
+            components = components._select(slots, x.device)
+            owner, log_weights = owner[slots], log_weights[slots]
         with full_precision(x):
-            density = self.components._select(slots, x.device).log_prob(x.unsqueeze(1))
-            values = to_home(density, slots.device) + self.logits[slots].log_softmax(0)
-        return values.new_full((len(x), self.max_clusters), _MASKED).index_copy(1, slots, values)
+            return to_home(components.log_prob(x.unsqueeze(1)), slots.device) + log_weights, owner
 
-    def forward(self, x: Tensor, observe: bool | None = None) -> HeadOutput:
-        """Score rows [N, D] or tokens [B, N, D]. They join the sample if ``observe``, which by
-        default is ``training``."""
+    def forward(
+        self, x: Tensor, observe: bool | None = None, known: Tensor | None = None
+    ) -> HeadOutput:
+        """Score rows [N, D] or tokens [B, N, D].
+
+        They join the sample if ``observe``, which by default is ``training``. ``known`` has an
+        integer for each: its class, which then becomes one cluster, or −1.
+        """
         shape = self._reservoir.shape
         if x.ndim <= len(shape) or x.shape[-len(shape) :] != shape:
             raise ValueError(
                 f"expected a batch of shape [N, ..., *{list(shape)}], got {list(x.shape)}"
             )
         leading, x = x.shape[: -len(shape)], promote(x).flatten(0, -1 - len(shape))
-        if self.training if observe is None else observe:
-            self._reservoir.add(x.detach())
-        log_joint = self._log_joint(x)
-        loss = -log_joint.logsumexp(1).mean() / x.shape[1:].numel()
-        log_joint = log_joint.unflatten(0, leading)
+        if known is not None:
+            self._check_known(known, leading)
+        if (self.training if observe is None else observe) and not is_exporting():
+            self._reservoir.add(x.detach(), None if known is None else known.flatten())
+        terms, owner = self._terms(self._space.shrunk(x))
+        loss = -log_total(terms).mean() / torch.Size(shape).numel()
+        log_joint = by_cluster(terms, owner, self.max_clusters).reshape(*leading, self.max_clusters)
         return HeadOutput(log_joint.softmax(-1), loss, log_joint.argmax(-1), log_joint)
+
+    def _check_known(self, known: Tensor, shape: torch.Size) -> None:
+        if known.shape != shape or known.is_floating_point() or known.dtype == torch.bool:
+            raise ValueError(
+                f"expected known to hold an integer for each row, shape {list(shape)}, got "
+                f"{known.dtype} of shape {list(known.shape)}"
+            )
+        if self.temperature is not None:
+            raise ValueError("known classes guide the neighbour graph; set temperature=None")
+
+    def _check_whole(self) -> None:
+        """Raise, on every rank alike and with no communication, if FSDP has the parameters."""
+        if is_sharded(self.components):
+            raise RuntimeError(
+                "a ClusteringHead can't be updated while FSDP shards it. Leave it out, with "
+                "fully_shard(model, ignored_params=set(head.parameters())) or "
+                "FSDP(model, ignored_states=[head])"
+            )
 
     @numerical
     def update(self, optimizers: Optimizer | Iterable[Optimizer] = ()) -> int:
@@ -166,26 +219,19 @@ class ClusteringHead(nn.Module):
         torch.distributed, call it on every rank. It waits while the sample is under half the
         size of the last one, as after a part of an epoch.
         """
-        team, device = Team(dist.is_available() and dist.is_initialized()), self.active.device
-        sample = torch.cat(team.gather(self._reservoir.rows(torch.device("cpu"))))
-        sample = sample.to(working_device(device))
-        if len(sample) < max(2, int(self.last_sample) // 2):
+        self._check_whole()
+        team, host = Team(dist.is_available() and dist.is_initialized()), torch.device("cpu")
+        sample, known = map(torch.cat, zip(*team.gather(self._reservoir.sample(host)), strict=True))
+        usual = min(int(self.last_sample), team.size * self._reservoir.capacity)
+        if len(sample) < max(2, usual // 2):
             return self.n_clusters
         self._reservoir.clear()
         plan = None
         with team.together():
             if team.rank == 0:  # One rank decides, so that rounding can't set them apart.
-                rows = read_table(sample, self.family.space(), name="the head's input").rows
-                x = rows.read(distinct(rows)[0])
-                old = Rows.of(x).collect(
-                    lambda _, part: self._log_joint(part).argmax(1).to(x.device),
-                    self.max_clusters * x[0].numel() // self.dim,
-                )
-                plan = recluster(
-                    x, old, self.family, self.temperature, self.max_clusters, self.random_state
-                ).to(torch.device("cpu"))
+                plan = self._plan(sample, known).to(host)
         self._install(
-            cast(Plan, team.gather(plan)[0]).to(device),
+            cast(Plan, team.gather(plan)[0]).to(self.owner.device),
             [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),
         )
         self.last_sample.fill_(len(sample))
@@ -193,19 +239,70 @@ class ClusteringHead(nn.Module):
             warn(f"the head reached max_clusters={self.max_clusters}; raise it")
         return self.n_clusters
 
+    def _plan(self, sample: Tensor, known: Tensor) -> Plan:
+        device, slots = working_device(self.owner.device), self.max_clusters
+        table = read_table(sample.to(device), self._space, name="the head's input")
+        old = table.rows.collect(
+            lambda _, x: by_cluster(*self._terms(x), slots).argmax(1).to(device),
+            slots * sample[0].numel() // self.dim,
+        )
+        # Torch's losses mark an unknown class with −100.
+        classes = read_classes(known.clamp_min(-1), table)
+        settings = self.family, self.temperature, slots, self.random_state
+        return recluster(table.rows, old, classes, *settings)
+
     @torch.no_grad()
     def _install(self, plan: Plan, optimizers: Iterable[Optimizer]) -> None:
         """Write in place, so that optimizers and DistributedDataParallel keep their references."""
         for name, parameter in self.named_parameters():
             parameter.index_copy_(0, plan.slots, plan.values[name].to(parameter.dtype))
-            hand_down_moments(optimizers, parameter, plan)
-        self.active.fill_(False).index_fill_(0, plan.slots, True)
+            for optimizer in optimizers:
+                hand_down_moments(optimizer, parameter, plan)
+        torch.arange(self.max_clusters, out=self.owner, device=self.owner.device)
+        self.owner.index_copy_(0, plan.slots, plan.owner)
+        self._mask.fill_(0).index_fill_(0, plan.owner, 1)
 
-    def get_extra_state(self) -> Tensor:
-        return self._reservoir.pack(working_device(self.active.device))
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def unrounded(value: Tensor) -> Tensor:
+            result = fn(value)
+            return value.to(result.device, torch.float32) if result.dtype in _HALF else result
 
-    def set_extra_state(self, state: Tensor) -> None:
-        self._reservoir.unpack(state)
+        return super()._apply(unrounded, recurse)
+
+    # The sample grows, so it travels in a state dict's metadata and not among its tensors.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._reservoir.store is not None and hasattr(destination, "_metadata"):
+            rows, known = self._reservoir.sample(torch.device("cpu"))
+            destination._metadata[prefix[:-1]]["sample"] = rows, known, int(self._reservoir.seen)
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        sample = metadata.get("sample")
+        if (packed := state.pop(f"{prefix}_extra_state", None)) is not None:  # From release 0.1.
+            sample = packed[1:].view(-1, *self._reservoir.shape).float(), None, int(packed[0])
+        if (active := state.get(f"{prefix}active")) is not None:
+            state[f"{prefix}active"] = active.to(torch.uint8)
+            state.setdefault(f"{prefix}owner", torch.arange(len(active), device=active.device))
+            self._reservoir.clear()
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        if sample is not None:
+            self._reservoir.restore(*sample)
 
     def extra_repr(self) -> str:
         return f"n_clusters={self.n_clusters}, max_clusters={self.max_clusters}"
+
+
+@migration("ClusteringHead", 1)
+def _with_one_component_each(fields: Fields) -> Fields:
+    active = fields["_buffers"]["active"]
+    added = {
+        "active": active.to(torch.uint8),
+        "owner": torch.arange(len(active), device=active.device),
+    }
+    return {
+        **fields,
+        "_buffers": {**fields["_buffers"], **added},
+        "_space": fields["family"].space(),
+    }

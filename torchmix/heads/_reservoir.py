@@ -1,8 +1,11 @@
 """A bounded, uniform sample of the rows that minibatches bring."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
+from .._storage.migrations import Fields, migration
 from .._storage.registry import storable
 
 _PRIME = 2**31 - 1
@@ -12,25 +15,49 @@ _PRIME = 2**31 - 1
 class Reservoir:
     """Vitter's reservoir, with a hash of the row count in place of random numbers.
 
-    It is no buffer, because DistributedDataParallel would overwrite it with rank 0's.
+    It is no buffer, because DistributedDataParallel would overwrite it with rank 0's. The count
+    ``seen`` becomes a tensor, so that a compiled graph serves every step.
     """
 
     def __init__(self, capacity: int, shape: tuple[int, ...]) -> None:
-        self.capacity, self.shape, self.seen = capacity, shape, 0
-        self.store: Tensor | None = None
+        self.capacity, self.shape = capacity, shape
+        self.clear()
 
-    def rows(self, device: torch.device) -> Tensor:
-        """Return the sample so far."""
-        if self.store is None:
-            return torch.zeros(0, *self.shape, device=device)
-        return self.store[: min(self.seen, self.capacity)].to(device)
+    def clear(self) -> None:
+        self.seen: Tensor | int = 0
+        self.store: Tensor | None = None  # [capacity + 1, *shape]
+        self.classes: Tensor | None = None  # [capacity + 1]
 
-    def add(self, x: Tensor) -> None:
-        """Offer a batch of rows, without waiting for the device."""
-        store = (
-            x.new_zeros(self.capacity + 1, *self.shape) if self.store is None else self.store.to(x)
-        )
-        number = torch.arange(self.seen, self.seen + len(x), device=x.device)
+    def __len__(self) -> int:
+        return min(int(self.seen), self.capacity)
+
+    def sample(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Return copies of the rows so far and their known classes; a view would be saved whole."""
+        if self.store is None or self.classes is None:
+            none = torch.zeros(0, dtype=torch.long, device=device)
+            return none.float().view(0, *self.shape), none
+        rows, classes = (v[: len(self)].to(device, copy=True) for v in (self.store, self.classes))
+        return rows, classes
+
+    def _stores(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the stores, made or moved for rows like these."""
+        # What is made in inference mode can never be written outside it.
+        with (
+            contextlib.nullcontext()
+            if torch.compiler.is_compiling()
+            else torch.inference_mode(False)
+        ):
+            if self.store is None or self.classes is None:
+                store = x.new_zeros(self.capacity + 1, *self.shape)
+                return store, store.new_zeros(len(store), dtype=torch.long)
+            if self.store.device != x.device:
+                self.seen, self.classes = int(self.seen), self.classes.to(x.device)
+            return self.store.to(x), self.classes
+
+    def add(self, x: Tensor, known: Tensor | None = None) -> None:
+        """Offer a batch of rows, and their classes or −1, without waiting for the device."""
+        store, classes = self._stores(x)
+        number = torch.arange(len(x), device=x.device) + self.seen
         scrambled = number % _PRIME
         for _ in range(3):
             scrambled = (scrambled * scrambled + 48271 * scrambled + 12345) % _PRIME
@@ -39,23 +66,23 @@ class Reservoir:
             self.capacity
         )
         latest = number.new_zeros(self.capacity + 1).scatter_reduce_(0, slot, number, "amax")
-        self.store = store.index_copy_(
-            0, torch.where(latest[slot] == number, slot, self.capacity), x
+        slot = torch.where(latest[slot] == number, slot, self.capacity)
+        self.store = store.index_copy_(0, slot, x)
+        self.classes = classes.index_copy_(
+            0, slot, torch.full_like(slot, -1) if known is None else known.long()
         )
-        self.seen += len(x)
+        self.seen = number.new_full((), len(x)) + self.seen
 
-    def clear(self) -> None:
-        self.store, self.seen = None, 0
-
-    def pack(self, device: torch.device) -> Tensor:
-        """Return the whole state as one tensor."""
-        rows = self.rows(device).double().flatten()
-        return torch.cat([rows.new_full((1,), self.seen), rows])
-
-    def unpack(self, state: Tensor) -> None:
-        """Take on a state from :meth:`pack`."""
-        rows = state[1:].view(-1, *self.shape).float()
+    def restore(self, rows: Tensor, known: Tensor | None, seen: int) -> None:
+        """Take on a sample of ``seen`` rows, which may be from a reservoir of another size."""
         self.clear()
         if len(rows):
-            self.add(rows)
-            self.seen = int(state[0]) if len(rows) == self.capacity else len(rows)
+            self.add(rows, known)
+            self.seen = seen if len(rows) >= self.capacity else len(rows)
+
+
+@migration("Reservoir", 1)
+def _with_no_classes(fields: Fields) -> Fields:
+    store = fields["store"]
+    unknown = None if store is None else store.new_full((len(store),), -1, dtype=torch.long)
+    return {**fields, "classes": unknown}

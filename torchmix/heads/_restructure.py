@@ -1,58 +1,103 @@
 """Reclustering a head's sample of rows, and fitting the result into its fixed slots."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from .._core.devices import to_home
 from .._core.draws import Streams
-from .._core.groups import count_labels, group_means
+from .._core.groups import count_labels, group_means, renumber
 from .._inference.context import FitContext
+from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
 from .._inference.dp.merges import merge, refit_sweep
 from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
-from .._inference.graph.partition import find_partition
+from .._inference.embeddings.fitting import cluster_classes
+from .._inference.graph.atlas import describe
+from .._inference.graph.components import Components
+from .._inference.graph.partition import Partition, find_partition
 from .._inference.graph.tree import grow_tree
 from .._inference.passes import fit_labels
 from .._inference.run import run_quietly
-from ..data import Directions, Rows, Space
-from ..families import ClusterModel, Family
+from ..data import Directions, Rows
+from ..families import ClusterModel, Family, VMFModel
+from ..nn import DistributionModule
+from ._distil import distil
+from ._slots import Plan
 
 _ROWS_PER_PARAMETER = 2
 
 
 @dataclass(frozen=True)
-class Plan:
-    """New clusters' parameters by name, the ``slots`` they take, and their ``parents``' slots."""
+class Clusters:
+    """M ``components``, each with its ``owner`` among K clusters; the first K own themselves."""
 
-    values: dict[str, Tensor]
-    slots: Tensor
-    parents: Tensor
+    components: DistributionModule
+    owner: Tensor
+    log_weights: Tensor
 
-    def to(self, device: torch.device) -> "Plan":
-        values = {name: to_home(value, device) for name, value in self.values.items()}
-        return Plan(values, self.slots.to(device), self.parents.to(device))
+    @classmethod
+    def single(cls, components: DistributionModule, log_weights: Tensor) -> "Clusters":
+        """Return clusters of one component each."""
+        own = torch.arange(len(log_weights), device=log_weights.device)
+        return cls(components, own, log_weights)
+
+    @classmethod
+    def distilled(
+        cls, fine: Components, x: Tensor, component: Tensor, labels: Tensor, count: int, room: int
+    ) -> "Clusters":
+        """Return what :func:`distil` makes of these arguments."""
+        params, owner, log_weights = distil(fine, x, component, labels, count, room)
+        return cls(fine.model.module(params), owner, log_weights)
+
+    def placed(self, slots: Tensor, parents: Tensor, capacity: int) -> Plan:
+        """Put the clusters in ``slots`` [K], and their other components in the last free ones."""
+        free = slots.new_ones(capacity).index_fill_(0, slots, 0).nonzero()[:, 0].flip(0)
+        values = {f"components.{k}": v.data for k, v in self.components.named_parameters()}
+        return Plan(
+            {**values, "logits": self.log_weights[self.owner]},
+            torch.cat([slots, free[: len(self.owner) - len(slots)]]),
+            slots[self.owner],
+            parents[self.owner],
+        )
 
 
-def _graph_clusters(context: FitContext, model: ClusterModel, space: Space, most: int) -> Tensor:
-    """Return the labels that ``EmbeddingClustering``'s method gives, joined down to ``most``."""
+def _partition(
+    context: FitContext, model: ClusterModel, spherical: bool, known: Tensor
+) -> Partition:
+    """Return the clusters that ``EmbeddingClustering``'s method finds, or as many as fit."""
     rows = context.rows
     features = rows.collect(lambda _, x: model.features(x))
-    dim = min(rows.shape.numel() - isinstance(space, Directions), (model.n_parameters or 2**31) - 1)
-    partition = find_partition(features, rows.weights(), max(dim, 1), context.streams.shared)
+    dim = min(rows.shape.numel() - spherical, features.shape[1], (model.n_parameters or 2**31) - 1)
+    partition = find_partition(features, rows.weights(), max(dim, 1), context.streams.shared, known)
     labels, judge = partition.labels, partition.judge
-    if (count := int(labels.max()) + 1) > most:
-        centres = group_means(judge.graph.x, labels, count)[0]
-        none = labels.new_full((count,), -1)
-        labels = grow_tree(judge.links.between(labels, count), centres, none, none).cut(most)[
-            labels
-        ]
-    return labels[partition.node]
+    if (count := int(labels.max()) + 1) <= context.max_clusters:
+        return partition
+    centres = group_means(judge.graph.x, labels, count)[0]
+    classes = cluster_classes(labels[partition.node], known, count)
+    tree = grow_tree(
+        judge.links.between(labels, count), centres, torch.zeros_like(classes), classes
+    )
+    return replace(partition, labels=tree.cut(context.max_clusters)[labels])
+
+
+def _described(context: FitContext, partition: Partition, known: Tensor) -> tuple[Clusters, Tensor]:
+    """Return vMF clusters that label rows as ``EmbeddingClustering`` would, and those labels."""
+    rows = context.rows
+    x = rows.read(slice(None))
+    fine = describe(x, rows.weights(), partition, 1)
+    component = fine.nearest(rows)[0]
+    labels = fine.owner[component].where(known < 0, partition.labels[partition.node])
+    # A cluster may have lost all its rows to others, and then its components go too.
+    present = labels.unique()
+    if len(present) <= int(fine.owner.max()):
+        fine = fine.select(torch.isin(fine.owner, present))
+        component = fine.nearest(rows)[0]
+    labels, count = renumber(labels)
+    return Clusters.distilled(fine, x, component, labels, count, context.max_clusters), labels
 
 
 def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
@@ -66,47 +111,56 @@ def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
     return labels
 
 
+def _from_graph(
+    context: FitContext, model: ClusterModel, spherical: bool, known: Tensor
+) -> tuple[Clusters, Tensor]:
+    partition = _partition(context, model, spherical, known)
+    if isinstance(model, VMFModel) and model.uniform and not model.precision.known:
+        return _described(context, partition, known)
+    labels = partition.labels[partition.node]
+    if not (known >= 0).any():
+        labels = _joined(context, model, labels)
+    stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
+    model = model.update_prior(stats, params, context.streams.shared)
+    components = model.module(model.estimate(stats, params))
+    return Clusters.single(components, stats.weight.log().log_softmax(0)), labels
+
+
+def _from_sampler(context: FitContext, model: ClusterModel, old: Tensor) -> tuple[Clusters, Tensor]:
+    sampler = Sampler(context, n_warmup=3, n_samples=0)
+    start = sampler.start(start_chain(context, model, old, context.max_clusters, 1.0))
+    chain = run_quietly(sampler, start).chain
+    params, log_weights, labels = point_estimate(context, chain)
+    return Clusters.single(chain.model.module(params), log_weights.log_softmax(0)), labels
+
+
 def recluster(
-    x: Tensor, old: Tensor, family: Family, temperature: float | None, capacity: int, seed: int
+    rows: Rows,
+    old: Tensor,
+    known: Tensor,
+    family: Family,
+    temperature: float | None,
+    capacity: int,
+    seed: int,
 ) -> Plan:
-    """Cluster distinct, checked rows that are now in the slots ``old``."""
-    model = family.bind(Rows.of(x))
-    context = FitContext(
-        model.encode(Rows.of(x)), Streams(seed, x.device), 1 / (temperature or 1), capacity
+    """Cluster checked rows that are in the slots ``old`` [N], and have ``known`` classes [N]."""
+    model = family.bind(rows)
+    # Encoded rows have no units, so one tolerance tells their copies.
+    first, group = distinct(model.encode(rows))
+    old, known = old[first], known[first].scatter_reduce_(0, group, known, "amax")
+    if len(first) < len(rows):
+        model = family.bind(Rows.of(rows.read(first)))
+    rows = model.encode(Rows.of(rows.read(first)))
+    context = FitContext(rows, Streams(seed, rows.device), 1 / (temperature or 1), capacity)
+    clusters, labels = (
+        _from_graph(context, model, isinstance(family.space(), Directions), known)
+        if temperature is None
+        else _from_sampler(context, model, old)
     )
-    if temperature is None:
-        labels = _joined(context, model, _graph_clusters(context, model, family.space(), capacity))
-        stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
-        model = model.update_prior(stats, params, context.streams.shared)
-        params, log_weights = model.estimate(stats, params), stats.weight.log()
-    else:
-        sampler = Sampler(context, n_warmup=3, n_samples=0)
-        chain = run_quietly(
-            sampler, sampler.start(start_chain(context, model, old, capacity, 1.0))
-        ).chain
-        model, (params, log_weights, labels) = chain.model, point_estimate(context, chain)
 
     # A cluster keeps the slot with which it shares most rows, so that ids last.
-    count = len(params)
+    count = len(clusters.log_weights)
     shared = count_labels(labels * capacity + old, count * capacity).view(count, capacity)
-    preference = shared - 1e-6 * context.rows.arange(capacity)
-    slots = torch.as_tensor(
-        linear_sum_assignment(preference.cpu().numpy(), maximize=True)[1], device=x.device
-    )
-    values = {
-        f"components.{name}": value.data for name, value in model.module(params).named_parameters()
-    }
-    return Plan({**values, "logits": log_weights.log_softmax(0)}, slots, shared.argmax(1))
-
-
-def hand_down_moments(
-    optimizers: Iterable[torch.optim.Optimizer], parameter: Tensor, plan: Plan
-) -> None:
-    """Give each cluster its parent's step scales, and stop all momentum, which is now stale."""
-    for optimizer in optimizers:
-        for name, moment in optimizer.state.get(parameter, {}).items():
-            if isinstance(moment, Tensor) and moment.ndim and len(moment) == len(parameter):
-                if name in ("exp_avg", "momentum_buffer"):
-                    moment.zero_()
-                else:
-                    moment[plan.slots] = moment[plan.parents]
+    preference = shared - 1e-6 * rows.arange(capacity)
+    slots = linear_sum_assignment(preference.cpu().numpy(), maximize=True)[1]
+    return clusters.placed(torch.as_tensor(slots, device=rows.device), shared.argmax(1), capacity)

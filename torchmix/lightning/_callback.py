@@ -1,10 +1,22 @@
 """Split and merge for any LightningModule."""
 
+import copy
+
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import nn
+from torch.optim.swa_utils import AveragedModel, get_swa_avg_fn
 
 from .._core.arguments import check_integer
 from .._storage.registry import pickled_as
-from ..heads import ClusteringHead
+from ..heads import ClusteringHead, copy_heads, heads_in
+from ._optimizers import with_companions
+
+
+def _averaged_model(trainer: Trainer) -> nn.Module | None:
+    """Return the copy of the module that a callback averages the weights into."""
+    found = (getattr(callback, "_average_model", None) for callback in trainer.callbacks)  # type: ignore[attr-defined]
+    return next((model for model in found if model is not None), None)
 
 
 @pickled_as("lightning.SplitMerge")
@@ -12,6 +24,7 @@ class SplitMerge(Callback):
     """Updates every :class:`~torchmix.heads.ClusteringHead` in the module, and logs its K.
 
     An update comes after an epoch's last batch, so validation and checkpoints see its result.
+    Beside Lightning's weight averaging, it keeps the heads out of the average.
 
     Args:
         every_n_epochs: the epochs from one update to the next.
@@ -21,29 +34,43 @@ class SplitMerge(Callback):
     <...Trainer object at ...>
     """
 
+    # An averaged encoder lags behind, so where its rows can be had it gets a head of its own.
+    _lagging: ClusteringHead | None = None
+
     def __init__(self, every_n_epochs: int = 1, start_epoch: int = 0) -> None:
         check_integer("every_n_epochs", every_n_epochs)
         check_integer("start_epoch", start_epoch, 0)
         self.every_n_epochs, self.start_epoch = every_n_epochs, start_epoch
 
-    def _heads(self, module: LightningModule) -> dict[str, ClusteringHead]:
-        heads = {
-            name: part for name, part in module.named_modules() if isinstance(part, ClusteringHead)
-        }
-        if not heads:
-            raise ValueError(f"SplitMerge found no ClusteringHead in {type(module).__name__}")
-        return heads
-
     def _update(self, trainer: Trainer, module: LightningModule) -> None:
         since = trainer.current_epoch - self.start_epoch
-        for head in self._heads(module).values():
+        for head in filter(None, [*heads_in(module).values(), self._lagging]):
             if since >= 0 and since % self.every_n_epochs == 0:
-                head.update(trainer.optimizers)
+                head.update(with_companions(trainer.optimizers))
             else:  # By the next update these rows would be stale.
                 head._reservoir.clear()
 
+    def _mend_average(self, trainer: Trainer, module: LightningModule) -> None:
+        """Undo the averaging of heads. Callbacks come in any order, so this precedes every use."""
+        if (average := _averaged_model(trainer)) is not None and trainer.state.fn == "fit":
+            copy_heads(self._lagging or module, average)
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._heads(pl_module)
+        if not heads_in(pl_module):
+            raise ValueError(f"SplitMerge found no ClusteringHead in {type(pl_module).__name__}")
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        heads = list(heads_in(pl_module).values())
+        for head in heads:
+            head._check_whole()
+        average, self._lagging = _averaged_model(trainer), None
+        if not isinstance(average, AveragedModel):
+            return
+        if average.avg_fn is None and average.multi_avg_fn is None:
+            average.avg_fn = get_swa_avg_fn()  # The default for a GPU fails on integer buffers.
+        if getattr(pl_module, "_trains_encoder", False) and len(heads) == 1:
+            self._lagging = copy.deepcopy(heads[0])
+            copy_heads(average, self._lagging)
 
     def on_train_batch_end(
         self,
@@ -53,12 +80,33 @@ class SplitMerge(Callback):
         batch: object,
         batch_idx: int,
     ) -> None:
+        if self._lagging is not None:
+            with torch.no_grad(), trainer.precision_plugin.forward_context():
+                pl_module._show(batch, _averaged_model(trainer).module.encoder, self._lagging)  # type: ignore
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
             self._update(trainer, pl_module)
+        self._mend_average(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._update(trainer, pl_module)  # For an epoch that stopped early; else there are no rows.
-        heads = self._heads(pl_module)
+        self._mend_average(trainer, pl_module)
+        heads = heads_in(pl_module)
         for name, head in heads.items():
             key = "n_clusters" if len(heads) == 1 else f"{name}/n_clusters"
             pl_module.log(key, float(head.n_clusters), prog_bar=True, sync_dist=True)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._mend_average(trainer, pl_module)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: object
+    ) -> None:
+        if trainer.state.status == "running":
+            self._mend_average(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._mend_average(trainer, pl_module)
+        self._lagging = None
+        for head in heads_in(pl_module).values():
+            head._reservoir.clear()  # What gets shipped must hold no training rows.

@@ -1,31 +1,48 @@
 """A LightningModule that clusters embeddings, and can learn them too."""
 
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._core.arguments import check_number
 from .._core.geoopt import geoopt
 from .._core.precision import full_precision, promote
 from .._core.team import Team
+from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as
+from ..data import Directions
 from ..families import Family, family_from_settings, family_settings
 from ..heads import ClusteringHead
+from ._batches import View, split_batch
 from ._callback import SplitMerge
-from ._objective import agreement, contrast, nearest_in_batch, split_batch
+from ._objective import agreement, contrast, contrast_across_clusters
+from ._optimizers import OptimizerFactory, accompany, make_optimizer
+from ._partners import Partners, can_be_read_again, nearest_in_batch, sample_inputs
+
+# Embeddings that are adapted have only their nearest rivals left to be told from.
+_TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.1
+
+
+def _is_measurable(view: View) -> TypeGuard[Tensor]:
+    """Tell whether distances between inputs mean something, as those between token ids don't."""
+    return isinstance(view, Tensor) and (view.is_floating_point() or view.dtype == torch.uint8)
 
 
 @pickled_as("lightning.DeepClustering")
 class DeepClustering(LightningModule):
     """Trains a :class:`~torchmix.heads.ClusteringHead`, on its own or with an ``encoder``.
 
-    A batch is ``x``, ``(x, y)``, or two views with or without ``y``. Labels only serve to log
-    AMI and ARI. An encoder learns to tell each row's other view from the rest of the batch,
-    and to put both in one cluster; with one view, the nearest input in the batch stands in.
+    A batch is ``x``, ``(x, y)``, two views with or without ``y``, or a dict of those. Labels serve
+    to log AMI and ARI. An encoder learns to tell each row's other view from the rest of the batch,
+    and to put both in one cluster; with one view, a near input from the whole loader stands in.
     ``predict`` gives labels. Pass the encoder again to ``load_from_checkpoint``.
 
     Args:
@@ -38,8 +55,15 @@ class DeepClustering(LightningModule):
         random_state: the seed of the first parameters, and of every update.
         encoder: maps a batch of inputs to rows [N, dim]; None takes the inputs as they are.
         lr: the learning rate.
-        contrast_temperature: divides the cosines in the contrastive term.
+        contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, or by
+            0.1 for an encoder that adapts embeddings.
         cluster_weight: the weight of the term that puts two views in one cluster.
+        optimizer: makes the encoder's optimizer from its parameters, as ``torch.optim.AdamW``
+            does; by default Adam. It is given ``lr`` if it takes one and has none of its own.
+        scheduler: makes a scheduler from that optimizer, or Lightning's dict that holds one.
+        known: whether the labels, which are −1 where unknown, guide the clusters.
+        input_key: the entry of a dict batch that holds the inputs, or two for two views.
+        label_key: the entry that holds the labels, if not "y", "label(s)" or "target(s)".
 
     Attributes:
         head: the :class:`~torchmix.heads.ClusteringHead`.
@@ -56,16 +80,26 @@ class DeepClustering(LightningModule):
         max_clusters: int = 256,
         *,
         lr: float = 1e-3,
-        contrast_temperature: float = 0.5,
+        contrast_temperature: float | None = None,
         cluster_weight: float = 1.0,
         temperature: float | None = None,
         memory: int = 16384,
         random_state: int = 0,
+        optimizer: OptimizerFactory | None = None,
+        scheduler: Callable[[Optimizer], Any] | None = None,
+        known: bool = False,
+        input_key: str | Sequence[str] | None = None,
+        label_key: str | None = None,
     ) -> None:
         super().__init__()
         check_number("lr", lr)
-        check_number("contrast_temperature", contrast_temperature)
+        check_number("contrast_temperature", contrast_temperature, optional=True)
         check_number("cluster_weight", cluster_weight, zero=True)
+        for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
+            if factory is not None and not callable(factory):
+                raise TypeError(
+                    f"{name} must be a class or function that makes one, got {factory!r}"
+                )
         family = family_from_settings(family) if isinstance(family, dict) else family
         options: dict[str, Any] = {
             "temperature": temperature,
@@ -79,6 +113,10 @@ class DeepClustering(LightningModule):
             contrast_temperature,
             cluster_weight,
         )
+        self._make_optimizer, self._make_scheduler, self._known = optimizer, scheduler, bool(known)
+        self._input_keys = [input_key] if isinstance(input_key, str) else list(input_key or ())
+        self._label_key = label_key
+        self._partners: Partners | None = None
         # Plain values only, so that a checkpoint loads with weights_only=True.
         options |= {
             "dim": dim,
@@ -87,50 +125,119 @@ class DeepClustering(LightningModule):
             "lr": lr,
         }
         options |= {"contrast_temperature": contrast_temperature, "cluster_weight": cluster_weight}
+        options |= {"known": self._known, "input_key": self._input_keys, "label_key": label_key}
         self.save_hyperparameters(
             {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
         )
         self._labels: dict[str, list[Tensor]] = {}
 
-    def embed(self, x: Tensor) -> Tensor:
-        """Return what the head sees of ``x``."""
-        return promote(x if self.encoder is None else self.encoder(x))
+    def embed(self, x: View) -> Tensor:
+        """Return what the head sees of ``x``, which may be the encoder's keyword arguments."""
+        if self.encoder is None:
+            return promote(cast(Tensor, x))
+        return promote(self.encoder(x) if isinstance(x, Tensor) else self.encoder(**x))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: View) -> Tensor:
         """Return each row's cluster."""
         return self.head(self.embed(x), observe=False).labels
 
-    def _step(self, batch: Any, stage: str) -> Tensor:
-        views, truth = split_batch(batch)
-        embedded = [self.embed(view) for view in views]
-        output = self.head(embedded[0].detach(), observe=stage == "train")
-        loss, size, z = output.loss, len(views[0]), torch.cat(embedded)
-        if self.encoder is not None and any(p.requires_grad for p in self.encoder.parameters()):
-            with full_precision(z):
-                partner = (
-                    torch.arange(len(z), device=z.device).roll(size)
-                    if len(views) > 1
-                    else nearest_in_batch(views[0])
-                )
-                # The head follows the likelihood alone; this term moves only the encoder.
-                frozen = {name: value.detach() for name, value in self.head.named_parameters()}
-                log_joint = torch.func.functional_call(self.head, frozen, (z, False)).log_joint[
-                    :, self.head.active
-                ]
-                loss = loss + contrast(z, partner, self.contrast_temperature)
-                loss = loss + self.cluster_weight * agreement(log_joint, partner)
+    @property
+    def _trains_encoder(self) -> bool:
+        return self.encoder is not None and any(p.requires_grad for p in self.encoder.parameters())
+
+    def _split(self, batch: Any) -> tuple[list[View], Tensor | None]:
+        return split_batch(batch, self.encoder, self._input_keys, self._label_key)
+
+    def _classes(self, labels: Tensor | None) -> Tensor | None:
+        """Return a training batch's labels if they are to guide the clusters."""
+        if self._known and labels is None:
+            raise ValueError("known=True needs training batches with labels, −1 where unknown")
+        return labels if self._known else None
+
+    def _show(self, batch: Any, encoder: nn.Module, head: ClusteringHead) -> None:
+        """Show another head what this module would embed if it had another encoder's weights."""
+        views, labels = self._split(batch)
+        weights = {name: value.to(self.device) for name, value in encoder.named_parameters()}
+        weights |= {name: v.to(self.device, copy=True) for name, v in encoder.named_buffers()}
+        inputs = ((views[0],), {}) if isinstance(views[0], Tensor) else ((), views[0])
+        z = torch.func.functional_call(cast(nn.Module, self.encoder), weights, *inputs)
+        head(z, True, self._classes(labels))
+
+    def _encoder_loss(
+        self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int
+    ) -> Tensor:
+        """Return the terms that move the encoder, given the first view's embedding ``z``."""
+        x, size, graph, clusters = views[0], len(z), self._partners, None
+        if graph and len(views) == 1 and _is_measurable(x) and graph.fits(x):
+            seed = hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx))
+            other, clusters = graph.draw(x, known, abs(seed))
+            views = [x, other]
+            # Only rows that come in the shape that they leave in are embeddings already.
+            clusters = clusters if x.shape == z.shape else None
+        z = torch.cat([z, *map(self.embed, views[1:])])
+        with full_precision(z):
+            if len(views) > 1:
+                partner = torch.arange(len(z), device=z.device).roll(size)
+            else:
+                partner = nearest_in_batch(x if _is_measurable(x) else z)
+            # The head follows the likelihood alone; these terms move only the encoder.
+            frozen = {name: value.detach() for name, value in self.head.named_parameters()}
+            output = torch.func.functional_call(self.head, frozen, (z, False))
+            chosen = self.contrast_temperature
+            loss = (
+                contrast(z, partner, chosen or _TEMPERATURE)
+                if clusters is None
+                else contrast_across_clusters(z, clusters, chosen or _ADAPTING_TEMPERATURE)
+            )
+            return loss + self.cluster_weight * agreement(
+                output.log_joint, self.head.active, partner
+            )
+
+    def _step(self, batch: Any, batch_idx: int, stage: str) -> Tensor:
+        views, truth = self._split(batch)
+        z, known = self.embed(views[0]), self._classes(truth) if stage == "train" else None
+        output = self.head(z.detach(), stage == "train", known)
+        loss = output.loss
+        if self._trains_encoder:
+            loss = loss + self._encoder_loss(views, z, known, batch_idx)
         self.log(
-            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True
+            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(z), sync_dist=True
         )
         if truth is not None:
             self._labels.setdefault(stage, []).append(torch.stack([truth.long(), output.labels], 1))
         return loss
 
+    def on_train_start(self) -> None:
+        """Link a sample of the inputs, if they come with one view and train an encoder."""
+        trainer, loader = self.trainer, self.trainer.train_dataloader
+        if not (self._trains_encoder and can_be_read_again(loader)):
+            return
+
+        def read(batch: Any) -> tuple[Tensor | None, Tensor | None]:
+            batch = self.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
+            views, labels = self._split(trainer.strategy.batch_to_device(batch))
+            x = views[0] if len(views) == 1 and _is_measurable(views[0]) else None
+            return x, self._classes(labels)
+
+        batches, team = trainer.num_training_batches, Team(trainer.world_size > 1)
+        batches = len(loader) if batches == math.inf else int(batches)  # type: ignore[arg-type]
+        sample = sample_inputs(loader, batches, read, self.head._reservoir.capacity, team)
+        if sample is not None:
+            inputs, classes = (part.to(self.device) for part in sample)
+            spherical = isinstance(self.head._space, Directions)
+            self._partners = Partners.among(
+                inputs, classes, spherical and inputs.shape[1:] == (self.head.dim,)
+            )
+
+    def on_train_end(self) -> None:
+        self._partners = None
+
     def _log_agreement(self, stage: str) -> None:
         mine = [part.cpu() for part in self._labels.pop(stage, [])]
         parts = [part for rank in Team(self.trainer.world_size > 1).gather(mine) for part in rank]
-        if parts:
-            truth, labels = torch.cat(parts).mT.numpy()
+        pairs = [part[part[:, 0] >= 0] if self._known else part for part in parts]
+        if sum(map(len, pairs)):
+            truth, labels = torch.cat(pairs).mT.numpy()
             scores = {
                 "ami": adjusted_mutual_info_score(truth, labels),
                 "ari": adjusted_rand_score(truth, labels),
@@ -140,16 +247,16 @@ class DeepClustering(LightningModule):
             )
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return self._step(batch, "train")
+        return self._step(batch, batch_idx, "train")
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self._step(batch, "val")
+        return self._step(batch, batch_idx, "val")
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self._step(batch, "test")
+        return self._step(batch, batch_idx, "test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self(split_batch(batch)[0][0])
+        return self(self._split(batch)[0][0])
 
     def on_train_epoch_end(self) -> None:
         self._log_agreement("train")
@@ -164,7 +271,23 @@ class DeepClustering(LightningModule):
         given = any(isinstance(callback, SplitMerge) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
         return [] if given else [SplitMerge()]
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return geoopt.optim.RiemannianAdam(
-            [p for p in self.parameters() if p.requires_grad], lr=self.lr
-        )
+    def configure_optimizers(self) -> Any:
+        """Return the encoder's optimizer, which the head's follows, and any scheduler."""
+        own = [p for p in self.head.parameters() if p.requires_grad]
+        in_head = set(map(id, own))
+        others = [p for p in self.parameters() if p.requires_grad and id(p) not in in_head]
+        optimizer = make_optimizer(self._make_optimizer, others or own, self.lr)
+        if others and own:
+            accompany(optimizer, geoopt.optim.RiemannianAdam(own, lr=self.lr))
+        if self._make_scheduler is None:
+            return optimizer
+        schedule = self._make_scheduler(optimizer)
+        if isinstance(schedule, ReduceLROnPlateau):
+            schedule = {"scheduler": schedule, "monitor": "train_loss"}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+
+@migration("lightning.DeepClustering", 1)
+def _with_default_settings(fields: Fields) -> Fields:
+    unset = dict.fromkeys(["_make_optimizer", "_make_scheduler", "_label_key", "_partners"])
+    return {**fields, **unset, "_known": False, "_input_keys": []}

@@ -1,6 +1,4 @@
-"""Reading batches, and the terms that train an encoder without collapsing it."""
-
-from typing import Any
+"""The terms that train an encoder without collapsing it."""
 
 import torch
 from torch import Tensor
@@ -10,37 +8,8 @@ from .._core.vectors import unit
 from ..manifolds import logm
 
 
-def split_batch(batch: Any) -> tuple[list[Tensor], Tensor | None]:
-    """Return the views and labels of x, (x, y), (x₁, x₂), (x₁, x₂, y) or ((x₁, x₂), y)."""
-    parts = list(batch) if isinstance(batch, list | tuple) else [batch]
-    if parts and isinstance(parts[0], list | tuple):
-        parts = [*parts[0], *parts[1:]]
-    if parts and all(isinstance(part, Tensor) for part in parts):
-        count = (
-            2
-            if len(parts) > 1
-            and parts[1].ndim == parts[0].ndim
-            and parts[1].shape != (len(parts[1]), 1)
-            else 1
-        )
-        if len(parts) <= count + 1:
-            return parts[:count], parts[count].flatten() if len(parts) > count else None
-    found = [
-        tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__ for part in parts
-    ]
-    raise ValueError(
-        f"expected a batch x, (x, y), (view, view) or (view, view, y) of tensors, got {found}"
-    )
-
-
 def _directions(z: Tensor) -> Tensor:
     return unit(logm(z).flatten(1) if z.ndim == 3 else z)
-
-
-def nearest_in_batch(x: Tensor) -> Tensor:
-    """Return the position of each input's nearest other one, to stand in for a second view."""
-    flat = x.flatten(1).float()
-    return torch.cdist(flat, flat).fill_diagonal_(torch.inf).argmin(1)
 
 
 def contrast(z: Tensor, partner: Tensor, temperature: float) -> Tensor:
@@ -50,11 +19,26 @@ def contrast(z: Tensor, partner: Tensor, temperature: float) -> Tensor:
     return cross_entropy((z @ z.mT / temperature).masked_fill(own, -1e4), partner)
 
 
-def agreement(log_joint: Tensor, partner: Tensor) -> Tensor:
-    """Return the cross-entropy of each row's clusters against its partner's likeliest one.
+def contrast_across_clusters(z: Tensor, labels: Tensor, temperature: float) -> Tensor:
+    """Return InfoNCE between two halves of ``z``, with only other clusters' rows as rivals.
+
+    Rivals from a row's own cluster would cut a broad topic into pieces.
+    """
+    z = _directions(z)
+    first, second = unit(z - z.mean(0)).chunk(2)
+    own = torch.arange(len(first), device=z.device)
+    kin = (labels[: len(own), None] == labels[len(own) :]) & (own[:, None] != own)
+    logits = (first @ second.mT / temperature).masked_fill(kin, -1e4)
+    return cross_entropy(logits, own) + cross_entropy(logits.mT, own)
+
+
+def agreement(log_joint: Tensor, active: Tensor, partner: Tensor) -> Tensor:
+    """Return the cross-entropy of each row's ``active`` clusters against its partner's likeliest.
 
     Only differences between clusters count, so drawing all rows together gains nothing.
     """
+    behind = (log_joint - log_joint.detach().amax(1, keepdim=True)).masked_fill(~active, 0)
     # Densities in many dimensions are far too sharp to give a gradient as they are.
-    spread = (log_joint.amax(1) - log_joint.mean(1)).mean().detach().clamp_min(1e-6)
-    return cross_entropy(4 * log_joint / spread, log_joint.argmax(1)[partner])
+    spread = (-behind.detach().sum(1).mean() / active.sum()).clamp_min(1e-6)
+    logits = (4 * behind / spread).masked_fill(~active, -1e4)
+    return cross_entropy(logits, log_joint.argmax(1)[partner])

@@ -8,7 +8,7 @@ from torch.distributions import MultivariateNormal
 
 from .._core.draws import normal_like
 from .._core.linalg import eye_like
-from .._core.precision import full_precision
+from .._core.precision import full_precision, promote
 from ..distributions import combine
 from ._base import DistributionModule, as_float
 
@@ -48,17 +48,19 @@ class Gaussian(DistributionModule):
             self._hold(name, value)
 
     def forward(self) -> MultivariateNormal:
-        factor = self.log_scale.exp().unsqueeze(-1) * (self.shear.tril(-1) + eye_like(self.shear))
-        return MultivariateNormal(self.loc, scale_tril=factor, validate_args=False)
+        loc, log_scale, shear = map(promote, (self.loc, self.log_scale, self.shear))
+        factor = log_scale.exp().unsqueeze(-1) * (shear.tril(-1) + eye_like(shear))
+        return MultivariateNormal(loc, scale_tril=factor, validate_args=False)
 
     def log_prob(self, x: Tensor) -> Tensor:
         with full_precision(x):
-            return self().log_prob(x.to(self.loc.dtype))
+            return self().log_prob(x.to(promote(self.loc).dtype))
 
     @torch.no_grad()
     def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
-        noise = normal_like(self.loc.expand(*shape, *self.loc.shape), generator)
-        return self.loc + combine(self().scale_tril, noise)
+        law = self()
+        noise = normal_like(law.loc.expand(*shape, *law.loc.shape), generator)
+        return law.loc + combine(law.scale_tril, noise)
 
     def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
         loc = weight @ x

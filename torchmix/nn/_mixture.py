@@ -1,6 +1,7 @@
 """A trainable finite mixture."""
 
 from collections.abc import Sequence
+from typing import overload
 
 import torch
 from torch import Generator, Tensor, nn
@@ -46,7 +47,15 @@ class Mixture(nn.Module):
         """The mixing weights [..., K]."""
         return self.logits.softmax(-1)
 
-    def forward(self) -> MixtureSameFamily:
+    @overload
+    def forward(self) -> MixtureSameFamily: ...
+    @overload
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    def forward(self, x: Tensor | None = None) -> MixtureSameFamily | Tensor:
+        """Return the distribution or, as an exporter needs, :meth:`log_joint` of some points."""
+        if x is not None:
+            return self.log_joint(x)
         choice = Categorical(logits=self.logits, validate_args=False)
         return MixtureSameFamily(choice, self.components(), validate_args=False)
 

@@ -27,7 +27,11 @@ def directions(x: Tensor, dim: int) -> Tensor:
     """Return the rows of ``x`` at unit length."""
     if x.shape[-1:] != (dim,):
         raise ValueError(f"expected rows of dimension {dim}, got shape {tuple(x.shape)}")
-    return unit(promote(x))
+    # As ``unit``, but with half as many temporaries the size of a batch, forwards and backwards.
+    x = promote(x)
+    largest = x.detach().amax(-1, keepdim=True).maximum(-x.detach().amin(-1, keepdim=True))
+    x = x / torch.where(largest > 0, largest, 1)
+    return x * torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp_min(0.5).reciprocal()
 
 
 class VonMisesFisher(_SphericalModule):

@@ -62,10 +62,13 @@ _kept_expansion = constants(_expand)
 
 def _series(expansion: _Expansion, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return √(x² + ν²), and there Debye's series less 1 and its slope."""
-    h, degree = torch.hypot(x, expansion.nu), expansion.degree
+    nu, degree, traced = expansion.nu, expansion.degree, torch.compiler.is_compiling()
+    # ONNX has neither hypot nor cumprod.
+    h = (x * x + nu * nu).sqrt() if traced else torch.hypot(x, nu)
     # The floor keeps high powers of a small number from becoming slow denormals.
-    p = (expansion.nu / h).clamp_min(1e-8).unsqueeze(-1)
-    powers = p.pow(degree) if p.requires_grad else p.expand(*x.shape, len(degree)).cumprod(-1)
+    p = (nu / h).clamp_min(1e-8).unsqueeze(-1)
+    by_power = traced or p.requires_grad
+    powers = p.pow(degree) if by_power else p.expand(*x.shape, len(degree)).cumprod(-1)
     series, slope = (powers @ expansion.coefficients).unbind(-1)
     return h, series, slope
 

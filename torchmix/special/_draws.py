@@ -1,14 +1,9 @@
 """Gamma and Dirichlet draws in log space, from an explicit generator."""
 
-import torch
 from torch import Generator, Tensor
 
 from .._core.draws import uniform_like
-
-
-def gamma(shape: Tensor, generator: Generator | None) -> Tensor:
-    """Return Gamma(shape, 1) draws, which underflow for shapes far below 1/2."""
-    return torch._standard_gamma(shape, generator=generator)
+from .._core.torch_internals import standard_gamma
 
 
 def log_gamma(shape: Tensor, generator: Generator | None = None) -> Tensor:
@@ -17,7 +12,7 @@ def log_gamma(shape: Tensor, generator: Generator | None = None) -> Tensor:
     >>> log_gamma(torch.full((3,), 1e-4)).isfinite().all()
     tensor(True)
     """
-    return gamma(shape + 1, generator).log() + uniform_like(shape, generator).log() / shape
+    return standard_gamma(shape + 1, generator).log() + uniform_like(shape, generator).log() / shape
 
 
 def log_dirichlet(concentration: Tensor, generator: Generator | None = None) -> Tensor:

@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 from .._core.constants import constants
 from .._core.draws import metropolis
 from .._core.mapping import mapped
-from ._draws import gamma
+from .._core.torch_internals import standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
 _MAX_ROUNDS = 200
@@ -34,7 +34,9 @@ def _attempt(
     """Return a logit for each rate, from a Beta law with shifted logit, and which are accepted."""
     tilt = rate[:, None]
     peak = tilted_beta_mode(a, c, tilt)
-    first, second = (gamma(rate.new_full((len(rate), tries), v), generator) for v in (a, c))
+    first, second = (
+        standard_gamma(rate.new_full((len(rate), tries), v), generator) for v in (a, c)
+    )
     candidate = (first / second).log() + (peak - math.log(a / c))
     # Target over proposal is y^(a+c)·exp(−(a+c)·y) in this y, and peaks at y = 1.
     excess = tilt / (a + c) * (candidate.sigmoid() - peak.sigmoid())

@@ -1,0 +1,158 @@
+"""The head under torch's exporters, compiler, averaging and sharding."""
+
+import io
+import pickle
+
+import onnxruntime
+import pytest
+import torch
+import torch.distributed.checkpoint as sharded
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+from torch.testing import assert_close
+
+from tests.estimators import FAMILIES, clusters, make, same_clusters
+from tests.guards import SyncCounter
+from tests.ranks import on_two_ranks
+from torchmix.heads import Adapter, ClusteringHead, copy_heads
+from torchmix.lightning import DeepClustering
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+X, Y = map(torch.from_numpy, clusters("vmf", 150))
+ANY_ROWS = ({0: torch.export.Dim("rows")},)
+
+
+def fitted(family="vmf", **settings):
+    x = torch.from_numpy(clusters(family, 150)[0])
+    head = ClusteringHead(x.shape[-1], FAMILIES[family], 8, **settings)
+    head(x)
+    head.update()
+    return head, x
+
+
+def shipped(name):
+    if name == "head":  # Left in training mode, as people forget.
+        return fitted()[0]
+    if name == "model_":
+        return make("embedding").fit(X).model_
+    model = DeepClustering(8, Adapter(8), max_clusters=8)
+    model.encoder.weight.data.normal_(std=0.1)
+    copy_heads(fitted()[0], model)
+    return model.eval()
+
+
+@pytest.mark.parametrize("name", ["head", "model_", "DeepClustering"])
+def test_exported_programs_and_onnx_take_any_batch(name, tmp_path):
+    model = shipped(name)
+    program = torch.export.export(model, (X,), dynamic_shapes=ANY_ROWS)
+    torch.export.save(program, tmp_path / "model.pt2")
+    loaded = torch.export.load(tmp_path / "model.pt2").module()
+    torch.onnx.export(program, f=tmp_path / "model.onnx", dynamo=True, verbose=False)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    for x in (X[:1], 1e-20 * X[:7], torch.randn(500, 8)):
+        expected = model(x)
+        expected = list(expected) if isinstance(expected, tuple) else [expected]
+        found = loaded(x)
+        assert_close(list(found) if name == "head" else [found], expected, rtol=1e-4, atol=1e-3)
+        found = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+        assert_close(list(map(torch.as_tensor, found)), expected, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["vmf", "tangent", "watson"])
+def test_training_compiles_in_one_graph_that_outlasts_updates(family):
+    torch.compiler.reset()
+    x = torch.from_numpy(clusters(family, 150)[0])
+    head, plain = (ClusteringHead(8, FAMILIES[family], 8) for _ in range(2))
+    compiled = torch.compile(head, fullgraph=True, backend="eager")
+    with torch._dynamo.config.patch(cache_size_limit=2):
+        for _ in range(2):
+            for batch in x.split(30):
+                assert_close(compiled(batch), plain(batch))
+            assert head.update() == plain.update() == 3
+
+
+@pytest.mark.parametrize("family", ["vmf", "tangent", "low-rank", "watson", "half-t"])
+def test_a_step_never_waits(family):
+    head, x = fitted(family)
+    head(x)
+    with SyncCounter() as waits:
+        head(x, known=Y).loss.backward()
+    assert waits.count == 0
+
+
+def test_state_dicts_keep_their_shapes_and_end_with_no_rows(tmp_path):
+    def shapes(head):
+        return {name: value.shape for name, value in head.state_dict().items()}
+
+    head, fresh = fitted()[0], ClusteringHead(8, max_clusters=8, memory=16)
+    finished = len(pickle.dumps(head.state_dict()))
+    assert finished == len(pickle.dumps(fresh.state_dict()))
+    head(X)
+    assert shapes(head) == shapes(fresh)
+    sharded.save(head.state_dict(), checkpoint_id=tmp_path)
+    sharded.load(state := fresh.state_dict(), checkpoint_id=tmp_path)
+    fresh.load_state_dict(state)
+    assert same_clusters(fresh(X).labels, Y)
+
+
+@pytest.mark.parametrize("memory", [64, 1000])
+def test_a_sample_resumes_in_another_memory(memory):
+    head, file = fitted(memory=140)[0], io.BytesIO()
+    head(X[Y < 2].repeat(2, 1) + 0.01 * torch.randn(200, 8))
+    torch.save(head.state_dict(), file)
+    resumed = ClusteringHead(8, max_clusters=8, memory=memory)
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert resumed.n_clusters == 3 and resumed.update() == 2
+
+
+def test_inference_mode_leaves_it_trainable():
+    head = ClusteringHead(8, max_clusters=8)
+    for _ in range(2):
+        with torch.inference_mode():
+            head(X)
+        head(X).loss.backward()
+        with torch.inference_mode():
+            assert head.update() == 3
+
+
+@pytest.mark.parametrize("family", ["vmf", "tangent", "watson", "half-t", "spd"])
+def test_half_precision_models_keep_a_full_precision_head(family):
+    head, x = fitted(family)
+    expected = head(x.bfloat16().float())
+    assert_close(torch.nn.Sequential(head).bfloat16()(x.bfloat16()), expected, rtol=0, atol=0)
+    assert head.update() == 3 and head.double().logits.dtype == torch.float64
+
+
+@pytest.mark.parametrize("use_buffers", [False, True])
+@pytest.mark.parametrize("rule", [None, get_ema_multi_avg_fn(0.9)], ids=["equal", "ema"])
+def test_an_averaged_model_gets_the_clusters(use_buffers, rule):
+    model = torch.nn.Sequential(Adapter(8), ClusteringHead(8, max_clusters=8))
+    averaged = AveragedModel(model, multi_avg_fn=rule, use_buffers=use_buffers)
+    for _ in range(3):
+        model(X)
+        averaged.update_parameters(model)
+        model[1].update()
+    copy_heads(model, averaged)
+    assert_close(averaged(X), model(X), rtol=0, atol=0)
+    with pytest.raises(ValueError, match="the same ClusteringHeads"):
+        copy_heads(model, ClusteringHead(8, max_clusters=4))
+
+
+def update_under_fsdp(rank, folder):
+    from torch.distributed.fsdp import fully_shard
+
+    outcomes, mesh = [], torch.distributed.init_device_mesh("cpu", (2,))
+    for left_out in (False, True):
+        head = ClusteringHead(8, max_clusters=8)
+        model = torch.nn.Sequential(Adapter(8), head)
+        fully_shard(model, mesh=mesh, ignored_params=set(head.parameters() if left_out else ()))
+        model(X[rank::2]).loss.backward()
+        try:
+            outcomes.append(head.update())
+        except RuntimeError as error:
+            outcomes.append(str(error))
+    return outcomes
+
+
+def test_fsdp_is_refused_on_every_rank_unless_it_leaves_the_head_out(tmp_path):
+    for refusal, count in on_two_ranks(update_under_fsdp, tmp_path):
+        assert "ignored_params" in refusal and count == 3

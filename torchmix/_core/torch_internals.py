@@ -1,0 +1,43 @@
+"""Every use of torch that is private, or that only its later releases offer."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.utils import _pytree
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def without_autocast() -> contextlib.AbstractContextManager[Any]:
+    """Return a context with autocast off on all devices, at a tenth of ``autocast``'s cost."""
+    return torch._C._DisableAutocast()
+
+
+def standard_gamma(shape: Tensor, generator: Generator | None) -> Tensor:
+    """Return Gamma(shape, 1) draws, which underflow for shapes far below 1/2."""
+    return torch._standard_gamma(shape, generator=generator)
+
+
+def is_exporting() -> bool:
+    """Tell whether ``torch.export`` is tracing."""
+    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+
+
+def exportable(name: str) -> Callable[[_Class], _Class]:
+    """Let ``torch.export.save`` write a program that returns this named tuple."""
+
+    def register(cls: _Class) -> _Class:
+        _pytree._register_namedtuple(cls, serialized_type_name=name)
+        return cls
+
+    return register
+
+
+def is_sharded(module: nn.Module) -> bool:
+    """Tell whether either generation of FSDP manages the parameters of a module with no buffers."""
+    return getattr(module, "_is_fsdp_managed_module", False) or any(
+        hasattr(parameter, "device_mesh") for parameter in module.parameters()
+    )

@@ -1,0 +1,63 @@
+"""Components in fixed slots, of which several may describe one cluster."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._core.devices import to_home
+
+# The log joint density of a slot with no cluster: −inf would turn gradients into NaN.
+MASKED = -1e30
+# Terms so far under the best are left out of sums, whose gradients would be slow denormals.
+_NEGLIGIBLE = -40.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """New components' parameters by name, and the ``slots`` [M] that they take.
+
+    Each has the slot of its cluster as its ``owner`` [M], and the slot where most of that cluster's
+    rows were as its ``parent`` [M].
+    """
+
+    values: dict[str, Tensor]
+    slots: Tensor
+    owner: Tensor
+    parents: Tensor
+
+    def to(self, device: torch.device) -> "Plan":
+        values = {name: to_home(value, device) for name, value in self.values.items()}
+        return Plan(values, *(v.to(device) for v in (self.slots, self.owner, self.parents)))
+
+
+def shared_weights(log_weights: Tensor, owner: Tensor) -> Tensor:
+    """Return each component's log weight: an equal part of its ``owner`` cluster's."""
+    ones = torch.ones_like(owner, dtype=log_weights.dtype)
+    count = torch.zeros_like(log_weights).scatter_add(0, owner, ones)
+    return log_weights[owner] - count[owner].log()
+
+
+def log_total(terms: Tensor) -> Tensor:
+    """Return the logarithm of each row's sum of exponentials."""
+    top = terms.detach().amax(1, keepdim=True)
+    return (terms - top).clamp_min(_NEGLIGIBLE).exp().sum(1).log() + top[:, 0]
+
+
+def by_cluster(terms: Tensor, owner: Tensor, count: int) -> Tensor:
+    """Return rows' log joint densities [N, count] with clusters, from those with components."""
+    index, lowest = owner.expand_as(terms), terms.new_full((terms.shape[0], count), MASKED)
+    top = lowest.scatter_reduce(1, index, terms.detach(), "amax")
+    shares = (terms - top.gather(1, index)).clamp_min(_NEGLIGIBLE).exp()
+    # The best component's share is 1, so the floor only touches a cluster that has none.
+    return torch.zeros_like(top).scatter_add(1, index, shares).clamp_min(0.5).log() + top
+
+
+def hand_down_moments(optimizer: torch.optim.Optimizer, parameter: Tensor, plan: Plan) -> None:
+    """Give each component its parent's step scales, and stop all momentum, which is now stale."""
+    for name, moment in optimizer.state.get(parameter, {}).items():
+        if isinstance(moment, Tensor) and moment.ndim and len(moment) == len(parameter):
+            if name in ("exp_avg", "momentum_buffer"):
+                moment.zero_()
+            else:
+                moment[plan.slots] = moment[plan.parents]

@@ -1,0 +1,157 @@
+"""Second views for inputs that come with none, from the neighbour graph of a sample of them all."""
+
+import copy
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler
+
+from .._core.devices import to_working
+from .._core.precision import numerical
+from .._core.team import Team
+from .._core.vectors import highest, unit
+from .._inference.copies import distinct
+from .._inference.graph.neighbours import nearest_rows
+from .._inference.graph.partition import find_partition
+from ..data import Rows
+from ..heads import Reservoir
+
+# A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
+_NEAREST, _STEPS = 10, 3
+# Every training step searches the sample, so large inputs get a smaller one.
+_SAMPLE_NUMBERS = 2**25
+# A row whose squared distance is under this share of the typical one is the input itself.
+_ITSELF = 1e-5
+
+
+def _choose(options: Tensor, generator: Generator) -> Tensor:
+    """Return one entry from each row."""
+    size, width = options.shape
+    column = torch.randint(width, (size, 1), generator=generator, device=options.device)
+    return options.gather(1, column)[:, 0]
+
+
+@dataclass(frozen=True)
+class Partners:
+    """Distinct ``inputs`` [M, ...] in order of their known ``classes`` [M], which may be −1.
+
+    Distances are between flattened inputs, or their directions if ``spherical``. ``keys`` [M, F]
+    are those, less ``centre`` and over ``spread``, and ``neighbours`` [M, k] each one's nearest.
+    """
+
+    inputs: Tensor
+    classes: Tensor
+    keys: Tensor
+    neighbours: Tensor
+    centre: Tensor
+    spread: Tensor
+    spherical: bool
+
+    @classmethod
+    @numerical
+    def among(cls, inputs: Tensor, classes: Tensor, spherical: bool) -> "Partners | None":
+        """Link a sample of inputs, unless there are too few to have neighbours."""
+        inputs, classes = to_working(inputs), to_working(classes)
+        flat = unit(inputs.flatten(1).float()) if spherical else inputs.flatten(1).float()
+        centre = flat.mean(0)
+        spread = (flat - centre).square().sum(1).mean().sqrt().clamp_min(1e-30)
+        keys = (flat - centre) / spread
+        kept = distinct(Rows.of(keys))[0]
+        if len(kept) <= _NEAREST:
+            return None
+        kept = kept[classes[kept].argsort(stable=True)]
+        generator = torch.Generator(keys.device).manual_seed(0)
+        neighbours = nearest_rows(keys[kept], generator, _NEAREST).index
+        return cls(inputs[kept], classes[kept], keys[kept], neighbours, centre, spread, spherical)
+
+    def fits(self, x: Tensor) -> bool:
+        """Tell whether these inputs have the sample's shape."""
+        return x.shape[1:] == self.inputs.shape[1:]
+
+    @cached_property
+    def clusters(self) -> Tensor:
+        """Each input's cluster [M]. A head's own would drift, as every merger feeds the next."""
+        weight = torch.ones_like(self.classes, dtype=torch.float64)
+        generator = torch.Generator(weight.device).manual_seed(0)
+        dim = max(self.keys.shape[1] - self.spherical, 1)
+        found = find_partition(self.keys, weight, dim, generator, self.classes)
+        return found.labels[found.node]
+
+    @numerical
+    def draw(self, x: Tensor, known: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
+        """Return a partner for each input, and the ``clusters`` [2·N] of the inputs, then of those.
+
+        An input of a known class gets a classmate half the time.
+        """
+        generator = torch.Generator(self.keys.device).manual_seed(seed)
+        flat = to_working(x).flatten(1).float()
+        query = ((unit(flat) if self.spherical else flat) - self.centre) / self.spread
+        square = torch.linalg.vector_norm(self.keys, dim=1).square()
+        closeness, near = highest(
+            torch.addmm(square, query, self.keys.mT, beta=-1, alpha=2), _NEAREST + 1
+        )
+        itself = query.square().sum(1, keepdim=True) - closeness[:, :1] < _ITSELF
+        row = _choose(near[:, 1:].where(itself, near[:, :-1]), generator)
+        for _ in range(_STEPS - 1):
+            row = _choose(self.neighbours[row], generator)
+        if known is not None:
+            known = to_working(known).long()
+            first, end = (torch.searchsorted(self.classes, known + past) for past in (0, 1))
+            coin, place = torch.rand(2, len(x), generator=generator, device=row.device)
+            classmate = first + (place * (end - first)).long()
+            row = classmate.where((known >= 0) & (classmate < end) & (coin < 0.5), row)
+        return self.inputs[row].to(x), self.clusters[torch.cat([near[:, 0], row])].to(x.device)
+
+
+def nearest_in_batch(x: Tensor) -> Tensor:
+    """Return the position of each row's nearest other one, for when there is no graph."""
+    flat = x.detach().flatten(1).float()
+    return torch.cdist(flat, flat).fill_diagonal_(torch.inf).argmin(1)
+
+
+def can_be_read_again(loader: object) -> bool:
+    """Tell whether a pass over this loader takes nothing away from training."""
+    if isinstance(loader, DataLoader):
+        return not isinstance(loader.dataset, IterableDataset)
+    return isinstance(loader, Sequence) and all(isinstance(batch, Tensor) for batch in loader)
+
+
+def sample_inputs(
+    loader: Any,
+    batches: int,
+    read: Callable[[Any], tuple[Tensor | None, Tensor | None]],
+    memory: int,
+    team: Team,
+) -> tuple[Tensor, Tensor] | None:
+    """Return a uniform sample of all ranks' inputs, on the host, and their classes.
+
+    ``read`` gives a batch's inputs and classes. Inputs that are None or vary in shape give None.
+    """
+    sampler = getattr(loader, "sampler", None)
+    shuffled = isinstance(sampler, RandomSampler) or getattr(sampler, "shuffle", False)
+    if isinstance(loader, DataLoader):  # Persistent workers must stay where the trainer left them.
+        loader = copy.copy(loader)
+        loader._iterator = None
+    reservoir = None
+    with torch.random.fork_rng(devices=[]):
+        for x, known in map(read, itertools.islice(loader, batches)):
+            if x is None or (reservoir is not None and x.shape[1:] != reservoir.shape):
+                reservoir = None
+                break
+            if reservoir is None:
+                room = min(memory, _SAMPLE_NUMBERS // x.shape[1:].numel() // team.size)
+                reservoir = Reservoir(max(room, 1), x.shape[1:])
+            reservoir.add(x, known)
+            if shuffled and len(reservoir) == reservoir.capacity:
+                break
+    parts = team.gather(None if reservoir is None else reservoir.sample(torch.device("cpu")))
+    whole = [part for part in parts if part is not None]
+    if len(whole) < len(parts) or len({inputs.shape[1:] for inputs, _ in whole}) > 1:
+        return None
+    inputs, classes = map(torch.cat, zip(*whole, strict=True))
+    return inputs, classes
