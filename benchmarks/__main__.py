@@ -4,12 +4,15 @@ import argparse
 import importlib
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
 import torch
 
-from .common import BENCHMARKS, Setting
+from .common import BENCHMARKS, MissingData, Setting
+
+SKIPPED = 77  # The exit code of a benchmark that lacks data.
 
 for path in sorted(Path(__file__).parent.glob("bench_*.py")):
     importlib.import_module(f"benchmarks.{path.stem}")
@@ -32,19 +35,20 @@ if len(options.names) == 1:
     torch.manual_seed(0)
     run = BENCHMARKS[options.names[0]]
     print(f"\n## {options.names[0]}: {run.__doc__.splitlines()[0]}", flush=True)
-    run(Setting(options.data, torch.device(options.device)))
+    start = time.perf_counter()
+    try:
+        run(Setting(options.data, torch.device(options.device)))
+    except MissingData as missing:
+        print(f"{missing} is missing; docs/benchmarks.md says what it holds")
+        sys.exit(SKIPPED)
+    print(f"({time.perf_counter() - start:.0f} s)")
 else:
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks",
-        "--data",
-        options.data,
-        "--device",
-        options.device,
-    ]
-    sys.exit(
-        max(
-            subprocess.run([*command, name]).returncode != 0 for name in options.names or BENCHMARKS
-        )
-    )
+    command = [sys.executable, "-m", "benchmarks", "--data", options.data]
+    command += ["--device", options.device]
+    codes = {
+        name: subprocess.run([*command, name]).returncode for name in options.names or BENCHMARKS
+    }
+    if skipped := [name for name, code in codes.items() if code == SKIPPED]:
+        print(f"\nSkipped, in whole or in part, for lack of data: {', '.join(skipped)}")
+    if failed := [name for name, code in codes.items() if code not in (0, SKIPPED)]:
+        sys.exit(f"Failed: {', '.join(failed)}")

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.stats
 import torch
 from sklearn.metrics import adjusted_mutual_info_score as ami
+from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.metrics import normalized_mutual_info_score as nmi
 from sklearn.mixture import BayesianGaussianMixture
 
@@ -16,6 +17,7 @@ from torchmix.families import GaussianFamily
 from torchmix.manifolds._sphere import tangent_frame
 
 from .common import benchmark, host, show
+from .embedding_sets import shuffled
 
 
 def straub_protocol(seed):
@@ -59,6 +61,7 @@ def tgmm(setting):
         results.setdefault("true parameters", []).append((nmi(y, oracle), 30))
         for name, model in {
             "DP-TGMM": DPMixture("tangent_gaussian", **options),
+            "FSD-TGMM, told K": FiniteMixture(30, "tangent_gaussian", "gibbs", **options),
             "DP Gaussian mixture": DPMixture("gaussian", **options),
             "spherical k-means, told K": torchmix.SphericalKMeans(30, **options),
         }.items():
@@ -109,7 +112,7 @@ def earth(setting):
 
 @benchmark
 def spd(setting):
-    """Hard SPD clustering against pyRiemann, and the DP on real covariances."""
+    """Hard SPD clustering against pyRiemann."""
     from pyriemann.clustering import Kmeans
 
     data = setting.load("emg_cov")
@@ -132,10 +135,45 @@ def spd(setting):
         NMI=score,
         pyRiemann_NMI=peer_score,
     )
-    for name in ("texture_cov", "eeg_bci4_2a_cov"):
-        data, model = setting.load(name), DPMixture("spd", random_state=0, device=setting.device)
-        seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
-        show(f"DP on {name}", K=model.n_clusters_, NMI=nmi(data["y"], labels), s=seconds)
+
+
+@benchmark
+def spd_families(setting):
+    """The default DP of each SPD family on four fifths of real covariances, scored on the rest."""
+    for name in ("texture_cov", "emg_cov", "eeg_bci4_2a_cov"):
+        data = setting.load(name)
+        x, y = shuffled(data["x"], data["y"], 0)
+        cut = len(y) * 4 // 5
+        for family in ("spd", "spd_tangent"):
+            model = DPMixture(family, random_state=0, device=setting.device)
+            seconds, labels = setting.time(lambda: model.fit_predict(x[:cut]))
+            scores = {"NMI": nmi(y[:cut], labels), "ARI": ari(y[:cut], labels)}
+            show(
+                f"{name}, {family}",
+                K=model.n_clusters_,
+                **scores,
+                held_out=model.score(x[cut:]),
+                s=seconds,
+            )
+
+
+@benchmark
+def spd_classifier(setting):
+    """The manual's classifier against pyRiemann's MDM, from one EEG session to the other."""
+    from pyriemann.classification import MDM
+
+    data = setting.load("eeg_bci4_2a_cov")
+    x, y, test = data["x"].astype(np.float64), data["y"], data["is_test"].astype(bool)
+    classes = np.unique(y)
+    models = [
+        FiniteMixture(1, "spd_tangent", random_state=0, device=setting.device).fit(
+            x[~test & (y == k)]
+        )
+        for k in classes
+    ]
+    found = classes[np.argmax([model.score_samples(x[test]) for model in models], 0)]
+    peer = MDM().fit(x[~test], y[~test]).score(x[test], y[test])
+    show("accuracy", "no lower than MDM's", ours=np.mean(found == y[test]), MDM=peer)
 
 
 @benchmark

@@ -19,6 +19,10 @@ def benchmark(function):
     return function
 
 
+class MissingData(Exception):
+    """A data set isn't in the folder."""
+
+
 @dataclass
 class Setting:
     data: Path
@@ -27,7 +31,7 @@ class Setting:
     def load(self, name):
         path = self.data / f"{name}.npz"
         if not path.exists():
-            raise SystemExit(f"{path} is missing; docs/benchmarks.md says what it holds")
+            raise MissingData(path)
         return np.load(path)
 
     def time(self, function):

@@ -33,10 +33,12 @@ def pairs(grid):
 
 grid = torch.stack([covariances(texture()) for texture in (data.brick, data.grass, data.gravel)])
 (x, y), (test_x, test_y) = pairs(grid[:, :24]), pairs(grid[:, 24:])
-network = torch.nn.Sequential(
-    torch.nn.Linear(9, 32), torch.nn.GELU(), torchmix.nn.SPDNormalOutput(32, 3)
-)
-train(network, x, y, epochs=2 if options.quick else 40)
 constant = torchmix.nn.SPDNormal(torch.eye(3), 1.0).fit(y)
-learned, fixed = (law.log_prob(test_y).mean() for law in (network(test_x), constant))
-print(f"held-out log-likelihood: network {learned:.3f}, constant {fixed:.3f}")
+print(f"held-out log-likelihood of a constant: {constant.log_prob(test_y).mean():.3f}")
+for name, output in [
+    ("round", torchmix.nn.SPDNormalOutput(32, 3)),
+    ("elliptical", torchmix.nn.SPDTangentGaussianOutput(32, 3)),
+]:
+    network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), output)
+    train(network, x, y, epochs=2 if options.quick else 40)
+    print(f"of a network with a {name} output: {network(test_x).log_prob(test_y).mean():.3f}")

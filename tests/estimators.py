@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchmix
 from torchmix._core.vectors import unit
-from torchmix.families import GaussianFamily, TangentGaussianFamily, WatsonFamily
+from torchmix.families import GaussianFamily, SPDTangentFamily, TangentGaussianFamily, WatsonFamily
 from torchmix.manifolds import expm
 
 FAMILIES = {
@@ -23,7 +23,10 @@ FAMILIES = {
     "half-t": "gaussian",
     "conjugate": GaussianFamily("conjugate"),
     "conditional": GaussianFamily("conditional"),
+    "spd-tangent": "spd_tangent",
+    "spd-low-rank": SPDTangentFamily(2),
 }
+ONE_PRIOR_EACH = [name for name in FAMILIES if name not in ("conjugate", "conditional")]
 MAIN_FAMILIES = ("vmf", "tangent", "watson", "spd", "half-t")
 ESTIMATORS = {
     "embedding": torchmix.EmbeddingClustering(),

@@ -58,6 +58,16 @@ CASES = {
     "watson-axis": Case("GeneralizedWatson", [(3, 1), ()], watson),
     "watson-plane": Case("GeneralizedWatson", [(6, 2), ()], watson),
     "spd": Case("SPDNormal", [(3, 3), ()], lambda m, s: (expm(m), 0.6 + s.tanh() / 9), True, False),
+    "spd-tangent": Case(
+        "SPDTangentGaussian", [(3, 3), ()], lambda m, s: (expm(m), 0.6 + s.tanh() / 9), False, False
+    ),
+    "spd-tangent-factor": Case(
+        "SPDTangentGaussian",
+        [(3, 3), (), (6, 2)],
+        lambda m, s, f: (expm(m), 0.5 + s.tanh() / 20, f / 2),
+        False,
+        False,
+    ),
     "symmetric": Case(
         "SymmetricNormal", [(2, 2), (2, 2)], lambda m, b: (symmetrize(m), expm(b / 4))
     ),
@@ -199,6 +209,34 @@ def test_device_guard_and_generator(case, dtype):
     assert torch.equal(x, again)
     assert torch.equal(state, torch.get_rng_state())
     assert all(t.grad.isfinite().all() for t in free)
+
+
+def test_draws_under_vmap_follow_the_density_and_carry_gradients(case):
+    free = [t.requires_grad_() for t in case.free()]
+    p, count = case.build(*free), 4000
+
+    def draw(first):
+        law = case.build(first, *free[1:], validate_args=False)
+        return law.rsample() if law.has_rsample else law.sample()
+
+    x = torch.vmap(draw, randomness="different")(free[0].expand(count, *free[0].shape))
+    mapped, plain = p.log_prob(x).detach(), p.log_prob(p.sample((count,))).detach()
+    assert_mean(mapped - plain, 0.0)
+    assert_mean((mapped - plain.mean()) ** 2 - (plain - plain.mean()) ** 2, 0.0)
+    if p.has_rsample:
+        assert all(g.isfinite().all() and g.any() for g in torch.autograd.grad(x.sum(), free))
+
+
+def test_spd_tangent_gradients_hold_at_nearly_repeated_eigenvalues():
+    case = CASES["spd-tangent-factor"]
+    free = [torch.zeros(3, 3, dtype=torch.float64), *case.free()[1:]]
+    turn = torch.linalg.qr(torch.randn(3, 3, dtype=torch.float64)).Q
+    for gap in (0, 1e-15, 1e-9, 1e-4, 2e-3):
+        x = turn * torch.tensor([2, 2 + gap, 0.5], dtype=torch.float64) @ turn.T
+        inputs = [t.clone().requires_grad_() for t in (x, *free)]
+        assert torch.autograd.gradcheck(
+            lambda x, *v: case.build(*v).log_prob(symmetrize(x)), inputs
+        )
 
 
 def test_autocast_changes_nothing(case):

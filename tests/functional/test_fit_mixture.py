@@ -2,7 +2,7 @@ import pytest
 import torch
 from sklearn.mixture import GaussianMixture
 
-from tests.estimators import FAMILIES, clusters, same_clusters
+from tests.estimators import FAMILIES, ONE_PRIOR_EACH, clusters, same_clusters
 from tests.functional.problems import ragged
 from tests.guards import device_guard
 from torchmix import FiniteMixture
@@ -11,11 +11,11 @@ from torchmix.families import Family, SPDFamily, VMFFamily
 from torchmix.functional import fit_mixture
 from torchmix.manifolds import expm
 
-every_family = pytest.mark.parametrize("name", list(FAMILIES)[:7])
+every_family = pytest.mark.parametrize("name", ONE_PRIOR_EACH)
 
 
 def symmetric(name, x):
-    return expm(x) if name == "spd" else x
+    return expm(x) if "spd" in name else x
 
 
 @every_family
@@ -25,7 +25,7 @@ def test_the_results_are_those_of_the_distribution(name, device):
         fit = fit_mixture(x.requires_grad_(), 3, FAMILIES[name], mask=mask)
     assert all(map(same_clusters, fit.labels, y)) and fit.distribution.batch_shape == (3,)
     for k in range(3):
-        rows = x[k, mask[k]] if name in ("spd", "half-t") else unit(x[k, mask[k]])
+        rows = x[k, mask[k]] if "spd" in name or name == "half-t" else unit(x[k, mask[k]])
         density = fit.distribution.log_prob(rows[:, None].to(fit.log_likelihood.dtype))[:, k]
         assert density.sum().item() == pytest.approx(fit.log_likelihood[k].item(), abs=0.05)
     torch.testing.assert_close(fit.responsibilities.sum(2), mask.to(fit.responsibilities.dtype))
@@ -51,7 +51,7 @@ def test_overlapping_gaussians_are_scikit_learns():
 @every_family
 @pytest.mark.parametrize("seeded", [False, True])
 def test_gradients_are_right(name, seeded):
-    event = (2, 2) if name == "spd" else (2,) if name == "half-t" else (5,)
+    event = (2, 2) if "spd" in name else (2,) if name == "half-t" else (5,)
     x, init = (
         (0.5 * torch.randn(*shape, *event).double() + 0.4).requires_grad_()
         for shape in ((2, 24), (2,))
@@ -74,7 +74,7 @@ def test_gradients_are_right(name, seeded):
 def test_gradients_are_finite_when_a_component_empties(name, copies):
     x = torch.from_numpy(clusters(name, 60, count=2)[0])
     x = x[:2].repeat(30, *[1] * (x.ndim - 1)) if copies else x
-    far = 1e4 * torch.eye(3) if name == "spd" else -9 * torch.eye(8)[7]
+    far = 1e4 * torch.eye(3) if "spd" in name else -9 * torch.eye(8)[7]
     init = torch.stack([x[0], x[1], far]).requires_grad_()
     fit = fit_mixture(x.requires_grad_(), 3, FAMILIES[name], init=init)
     assert fit.responsibilities[:, 2].sum() < 1e-3

@@ -6,7 +6,15 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import torchmix
-from tests.estimators import ESTIMATORS, FAMILIES, clusters, make, same_clusters, topics
+from tests.estimators import (
+    ESTIMATORS,
+    FAMILIES,
+    ONE_PRIOR_EACH,
+    clusters,
+    make,
+    same_clusters,
+    topics,
+)
 from tests.guards import device_guard
 from torchmix._core.geoopt import geoopt
 from torchmix.families import SPDFamily
@@ -27,7 +35,7 @@ def epoch(head, optimizer, x):
     return head.update(optimizer)
 
 
-@pytest.mark.parametrize("family", list(FAMILIES)[:7])
+@pytest.mark.parametrize("family", ONE_PRIOR_EACH)
 @pytest.mark.parametrize("temperature", [None, 1.0])
 def test_a_plain_loop_splits_merges_and_keeps_ids(family, temperature, device):
     x, y = data(family)

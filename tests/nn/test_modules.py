@@ -15,6 +15,9 @@ MODULES = {
     ),
     "watson": lambda *b: nn.GeneralizedWatson(torch.randn(*b, 5, 2), 40.0),
     "spd": lambda *b: nn.SPDNormal(expm(torch.randn(*b, 3, 3)), 0.3),
+    "spd-tangent": lambda *b: nn.SPDTangentGaussian(
+        expm(torch.randn(*b, 3, 3)), 0.2, 0.2 * torch.randn(*b, 6, 1)
+    ),
     "gaussian": lambda *b: nn.Gaussian(3 * torch.randn(*b, 3), expm(0.3 * torch.randn(*b, 3, 3))),
 }
 every_module = pytest.mark.parametrize("make", MODULES.values(), ids=MODULES)
@@ -28,7 +31,7 @@ def test_weighted_fit_recovers_each_member(make):
     with device_guard():
         module.fit(x, weight)
     gain = (weight * (module.log_prob(x[:, None]) - truth.log_prob(x[:, None]))).sum(0)
-    # Twice the gain of the maximum is chi-squared, with at most 10 degrees of freedom.
+    # Twice the gain of the maximum is chi-squared, with at most 13 degrees of freedom.
     assert ((gain > -0.5) & (gain < 18)).all(), gain
 
 
@@ -78,6 +81,7 @@ OUTPUTS = {
     "tangent": lambda k: nn.TangentGaussianOutput(4, 5, k, rank=1),
     "watson": lambda k: nn.WatsonOutput(4, 5, k, rank=2),
     "spd": lambda k: nn.SPDNormalOutput(4, 3, k),
+    "spd-tangent": lambda k: nn.SPDTangentGaussianOutput(4, 3, k),
 }
 
 
@@ -115,3 +119,16 @@ def test_a_batch_of_mixtures_is_each_of_them():
     assert batch().batch_shape == (2, 3) and batch.sample((0,)).shape == (0, 2, 3, 5)
     shares = batch.responsibilities(batch.sample((4000,))).mean(0)
     assert (shares - batch.weights).abs().max() < 4 * 0.5 / 4000**0.5
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_a_mixtures_mode_is_its_densest_centre(name):
+    law = OUTPUTS[name](3)(10 * torch.randn(2, 5, 4))
+    centres = law.component_distribution.mode.unbind(2)
+    assert law.mode.shape == (2, 5, *law.event_shape) and law.expand((4, 2, 5)).mode.shape[0] == 4
+    assert_close(law.log_prob(law.mode), torch.stack([law.log_prob(c) for c in centres]).amax(0))
+
+
+def test_the_mode_goes_to_the_higher_peak_and_not_to_the_heavier_component():
+    parts = nn.VonMisesFisher(torch.eye(3)[:2], torch.tensor([5.0, 500.0]))
+    assert nn.Mixture(parts, torch.tensor([2.0, 0.0]))().mode.tolist() == [0, 1, 0]

@@ -11,7 +11,7 @@ import torchmix
 from tests.estimators import ESTIMATORS, FAMILIES, clusters, make
 from tests.families.first_release_family import UnitFamily
 from torchmix import distributions, families, manifolds, nn, regression
-from torchmix.heads import ClusteringHead
+from torchmix.heads import Adapter, ClusteringHead
 from torchmix.lightning import DeepClustering, SplitMerge
 
 
@@ -66,6 +66,7 @@ def modules():
         ("TangentGaussian", (x[0], 0.5, basis), x),
         ("GeneralizedWatson", (basis, 5.0), x),
         ("SPDNormal", (y[0], 0.5), y),
+        ("SPDTangentGaussian", (y[0], 0.5, basis), y),
     ]:
         yield f"nn.{name}", getattr(nn, name)(*arguments), "log_prob", points
         yield name, getattr(distributions, name)(*arguments), "log_prob", points
@@ -75,6 +76,8 @@ def modules():
     for name in ("VonMisesFisherOutput", "TangentGaussianOutput", "WatsonOutput"):
         yield name, getattr(nn, name)(3, 6, 2), "output", (features, x)
     yield "SPDNormalOutput", nn.SPDNormalOutput(3, 3), "output", (features, y)
+    yield "SPDTangentGaussianOutput", nn.SPDTangentGaussianOutput(3, 3), "output", (features, y)
+    yield "Adapter", Adapter(6), "forward", x
     yield "Sphere", manifolds.Sphere(), "dist", x
     yield "SPD", manifolds.SPD(), "dist", y
     yield "Grassmann", manifolds.Grassmann(), "dist", (basis, basis.roll(1, 0))

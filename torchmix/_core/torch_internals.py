@@ -18,6 +18,8 @@ def without_autocast() -> contextlib.AbstractContextManager[Any]:
 
 def standard_gamma(shape: Tensor, generator: Generator | None) -> Tensor:
     """Return Gamma(shape, 1) draws, which underflow for shapes far below 1/2."""
+    if is_transformed():  # Else a shape that all mapped calls share would get one draw for all.
+        shape = shape + 0 * torch.rand((), generator=generator, device=shape.device)
     return torch._standard_gamma(shape, generator=generator)
 
 
@@ -41,3 +43,15 @@ def is_sharded(module: nn.Module) -> bool:
     return getattr(module, "_is_fsdp_managed_module", False) or any(
         hasattr(parameter, "device_mesh") for parameter in module.parameters()
     )
+
+
+def is_transformed() -> bool:
+    """Tell whether ``torch.vmap`` or its kin are running, under which no branch may read values."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def has_amx() -> bool:
+    """Tell whether the CPU has matrix units for bfloat16."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("amx_bf16"))
+    return torch.cpu._is_amx_tile_supported()

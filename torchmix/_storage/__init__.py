@@ -15,6 +15,7 @@ for _name in distributions.__all__:
     pickled_as(f"distributions.{_name}")(getattr(distributions, _name))
 for _name in ("Grassmann", "OnlineFrechetMean", "SPD", "Sphere"):
     pickled_as(f"manifolds.{_name}")(getattr(manifolds, _name))
+pickled_as("distributions.MixtureWithMode")(distributions.MixtureWithMode)
 pickled_as("nn.PointParameter")(nn.PointParameter)
 storable("Linear")(torch.nn.Linear)
 serve_old_paths()

@@ -1,12 +1,21 @@
 """Distributions on spheres and SPD matrices, normalised against each manifold's own volume."""
 
 from ._spd_normal import SPDNormal
+from ._spd_tangent_gaussian import SPDTangentGaussian
 from ._symmetric_normal import SymmetricNormal
 from ._tangent_gaussian import TangentGaussian
 from ._von_mises_fisher import VonMisesFisher
 from ._watson import GeneralizedWatson
 
-__all__ = ["GeneralizedWatson", "SPDNormal", "SymmetricNormal", "TangentGaussian", "VonMisesFisher"]
+__all__ = [
+    "GeneralizedWatson",
+    "SPDNormal",
+    "SPDTangentGaussian",
+    "SymmetricNormal",
+    "TangentGaussian",
+    "VonMisesFisher",
+]
 
 # For the project's other packages; only what is in __all__ is public.
 from ._base import combine, positive_definite
+from ._mixture import MixtureWithMode

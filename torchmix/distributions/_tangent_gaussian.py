@@ -7,11 +7,10 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 
 from .._core.arguments import check_vector
-from .._core.draws import normal_like
-from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
 from .._core.vectors import dot, unit
 from ..manifolds import SPHERE, angle_over_sine, decompose
-from ._base import ManifoldDistribution, combine, is_outer, project, unit_vector
+from ._base import ManifoldDistribution, is_outer, project, unit_vector
+from ._low_rank_normal import checked_factor, draw_low_rank, explained_square
 
 # Turns of the great circle that are summed, around the likeliest radius. They hold all the
 # mass up to a standard deviation of about 5 radians, far past uniformity.
@@ -78,15 +77,8 @@ class TangentGaussian(ManifoldDistribution):
         validate_args: bool | None = None,
     ) -> None:
         check_vector("loc", loc)
-        dim = loc.shape[-1]
-        self._isotropic = cov_factor is None or cov_factor.shape[-1:] == (0,)
-        if cov_factor is None or self._isotropic:
-            cov_factor = loc.new_zeros(dim, 1)
-        if cov_factor.ndim < 2 or cov_factor.shape[-2] != dim:
-            raise ValueError(
-                f"cov_factor must have shape [..., {dim}, r], got {tuple(cov_factor.shape)}"
-            )
-        super().__init__(loc.shape[-1:], validate_args, loc=loc, scale=scale, cov_factor=cov_factor)
+        factor, self._isotropic = checked_factor(cov_factor, loc.shape[-1], loc)
+        super().__init__(loc.shape[-1:], validate_args, loc=loc, scale=scale, cov_factor=factor)
 
     @property
     def mode(self) -> Tensor:
@@ -109,9 +101,8 @@ class TangentGaussian(ManifoldDistribution):
         quadratic, log_root = square, (dim - 1) * scale.log()
         if not self._isotropic:
             factor = _tangent_factor(loc, factor) / scale[..., None, None]
-            root = cholesky(factor.mT @ factor + eye_like(factor))
-            explained = project(x, factor @ invert_lower(root).mT).square().sum(-1)
-            quadratic, log_root = (square - explained).clamp_min(0), log_root + log_diagonal(root)
+            explained, stretch = explained_square(x, factor)
+            quadratic, log_root = (square - explained).clamp_min(0), log_root + stretch
         # The mean and its antipode have no direction; they get the typical precision.
         on_axis = square < max(1e-20, (2 * torch.finfo(operands[0].dtype).eps) ** 2)
         precision = quadratic / (torch.where(on_axis, 1, square) * scale**2)
@@ -123,8 +114,6 @@ class TangentGaussian(ManifoldDistribution):
 
     def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
         loc, scale, factor = self._given.values()
-        tangent = scale.unsqueeze(-1) * normal_like(loc.expand(shape), generator)
-        if not self._isotropic:
-            latent = normal_like(tangent[..., :1].expand(*shape[:-1], factor.shape[-1]), generator)
-            tangent = tangent + combine(factor, latent)
+        columns = None if self._isotropic else factor
+        tangent = draw_low_rank(loc.expand(shape), scale, columns, generator)
         return unit(SPHERE.expmap(loc, tangent - dot(tangent, loc) * loc))

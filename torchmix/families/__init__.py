@@ -4,6 +4,7 @@ from ._base import ClusterModel, Family, Posterior, Statistics
 from ._gaussian import GaussianFamily
 from ._maximiser import Maximiser
 from ._spd import SPDFamily
+from ._spd_tangent import SPDTangentFamily
 from ._tangent_gaussian import TangentGaussianFamily
 from ._vmf import VMFFamily
 from ._watson import WatsonFamily
@@ -15,6 +16,7 @@ __all__ = [
     "Maximiser",
     "Posterior",
     "SPDFamily",
+    "SPDTangentFamily",
     "Statistics",
     "TangentGaussianFamily",
     "VMFFamily",

@@ -11,7 +11,7 @@ from ..distributions import SPDNormal
 from ..manifolds import expm, logm
 from ..special import check_spd_size, spd_scale
 from ._maximiser import RIDGE, Components, Maximiser, row_mean, shrunk
-from ._spd_geometry import split_trace, square_norm, stiffness
+from ._spd_geometry import newton_step, square_norm
 
 
 def _centred(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,10 +77,8 @@ class SPDMaximiser(Maximiser):
         tangents = logm(congruence(inverse[:, :, None], x[:, None]))
         total = torch.einsum("bkn,bknij->bkij", shares, tangents)
         square = (shares * square_norm(tangents)).sum(2)
-        # Newton's step to the Karcher mean, with the typical curvature.
-        level, shape = split_trace(total / (size + RIDGE)[..., None, None])
-        spread = square / (size + RIDGE) - square_norm(level + shape)
-        step = level + shape / stiffness(spread, x.shape[-1])[..., None, None]
+        mean = total / (size + RIDGE)[..., None, None]
+        step = newton_step(mean, square / (size + RIDGE) - square_norm(mean))[0]
         loc = symmetrize(congruence(root, expm(step)))
         return self._at(loc, shrunk(square - (step * total).sum((2, 3)), size, typical), typical)
 

@@ -1,7 +1,9 @@
 """What differentiable EM needs of a family."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -9,6 +11,10 @@ Components = tuple[Tensor, ...]
 # Maximum likelihood is unbounded. This much of a typical row keeps every component finite, and as
 # much of its last location keeps an empty one in place without moving EM's fixed points.
 RIDGE = 1e-2
+# Subspace iteration stands in for eigenvectors, whose gradients are infinite at repeated eigenvalues.
+SUBSPACE_STEPS = 2
+#: Maps columns [B, K, D, r] to their products with each component's scatter.
+ScatterProduct = Callable[[Tensor], Tensor]
 
 
 class Maximiser(ABC):
@@ -37,6 +43,12 @@ class Maximiser(ABC):
     def log_prob(self, x: Tensor, components: Components) -> Tensor:
         """Return the log-density [B, K, N] of every row under every component."""
         return self.distribution(components).log_prob(x.movedim(1, 0).unsqueeze(2)).movedim(0, 2)
+
+
+def some_columns(dim: int, count: int, like: Tensor) -> Tensor:
+    """Return fixed columns [dim, count] in general position."""
+    steps = torch.arange(1, dim * count + 1, device=like.device, dtype=torch.float64)
+    return steps.square().sin().view(-1, count).to(like.dtype)
 
 
 def row_mean(values: Tensor, weight: Tensor) -> Tensor:

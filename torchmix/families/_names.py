@@ -5,6 +5,7 @@ from typing import Any
 from ._base import Family
 from ._gaussian import GaussianFamily
 from ._spd import SPDFamily
+from ._spd_tangent import SPDTangentFamily
 from ._tangent_gaussian import TangentGaussianFamily
 from ._vmf import VMFFamily
 from ._watson import WatsonFamily
@@ -14,6 +15,7 @@ _FAMILIES: dict[str, type[Family]] = {
     "tangent_gaussian": TangentGaussianFamily,
     "watson": WatsonFamily,
     "spd": SPDFamily,
+    "spd_tangent": SPDTangentFamily,
     "gaussian": GaussianFamily,
 }
 

@@ -20,14 +20,14 @@ from ._base import ClusterModel, Family, Posterior, Statistics
 from ._matrix_maximisers import SPDMaximiser
 from ._precision import Precision, PrecisionPosterior
 from ._spd_geometry import (
-    centring,
     entries,
     log_normal,
     log_spectrum,
+    newton_step,
+    reach_of,
     split_trace,
     square_norm,
-    stiffness,
-    without_far_matrices,
+    with_logarithms,
 )
 
 
@@ -68,10 +68,8 @@ class SPDFamily(Family):
 
     def bind(self, rows: Rows) -> "SPDModel":
         check_spd_size(rows.shape[0])
-        size, near = rows.shape[0], without_far_matrices(rows)
-        whitener, variance = centring(near)
-        # The prior on means must still reach the far rows.
-        reach = variance if near is rows else centring(rows)[1]
+        # The prior on means must reach the far rows too.
+        size, (_, whitener, variance, reach) = rows.shape[0], reach_of(rows)
         typical, broadest = spd_scale(size, entries(size) * torch.stack([variance, reach])) ** -2
         if self.scale is not None:
             typical = broadest = torch.full_like(typical, float(self.scale) ** -2)
@@ -104,11 +102,7 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         return entries(self.size) + (not self.precision.known)
 
     def encode(self, rows: Rows) -> Rows:
-        def with_logarithm(x: Tensor) -> Tensor:
-            x = symmetrize(congruence(self.whitener, x))
-            return torch.stack([x, log_spectrum(x)[0]], 1)
-
-        return rows.map(with_logarithm)
+        return rows.map(lambda x: with_logarithms(x, self.whitener))
 
     def features(self, x: Tensor) -> Tensor:
         return x[:, 1].flatten(1)
@@ -158,11 +152,8 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
     def newton(self, stats: SPDStats) -> tuple[Tensor, Tensor, Tensor]:
         """Return the step to the Karcher mean, the sum of squares there, and the curvature."""
         weight = stats.weight.clamp_min(1e-300)
-        level, shape = split_trace(stats.sum / weight[:, None, None])
-        curvature = stiffness(
-            stats.square / weight - square_norm(level) - square_norm(shape), self.size
-        )
-        step = level + shape / curvature[:, None, None]
+        mean = stats.sum / weight[:, None, None]
+        step, curvature = newton_step(mean, stats.square / weight - square_norm(mean))
         return step, (stats.square - (step * stats.sum).sum((1, 2))).clamp_min(0), curvature
 
     def rebase(self, stats: SPDStats, at: SPDParams, to: SPDParams) -> SPDStats:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.linalg import compose, eigh, eye_like, symmetrize
+from .._core.linalg import compose, congruence, eigh, eye_like, symmetrize
 from ..data import Rows
 from ..manifolds import expm, log_exp_jacobian
 from ._far_rows import without_far_rows
@@ -31,6 +31,15 @@ def stiffness(mean_square: Tensor, size: int) -> Tensor:
     """Return the typical curvature of dist²/2, for points at this mean squared distance."""
     half_gap = (mean_square.clamp_min(1e-12) / (2 * max(size - 1, 1))).sqrt()
     return half_gap / half_gap.tanh()
+
+
+def newton_step(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the step to the Karcher mean, and the typical curvature across the identity.
+
+    The tangents to the points have this ``mean``, and this mean square about it.
+    """
+    (level, shape), curvature = split_trace(mean), stiffness(spread, mean.shape[-1])
+    return level + shape / curvature[..., None, None], curvature
 
 
 def log_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,3 +73,16 @@ def centring(rows: Rows) -> tuple[Tensor, Tensor]:
 def without_far_matrices(rows: Rows) -> Rows:
     """Return ``rows`` with no weight on the matrices whose logarithms are far from the others'."""
     return without_far_rows(rows, lambda x: log_spectrum(x)[0].flatten(1))
+
+
+def reach_of(rows: Rows) -> tuple[Rows, Tensor, Tensor, Tensor]:
+    """Return the rows that aren't far, their :func:`centring`, and the variance of all the rows."""
+    near = without_far_matrices(rows)
+    whitener, variance = centring(near)
+    return near, whitener, variance, variance if near is rows else centring(rows)[1]
+
+
+def with_logarithms(x: Tensor, whitener: Tensor) -> Tensor:
+    """Return whitened matrices and their logarithms, as [N, 2, n, n]."""
+    x = symmetrize(congruence(whitener, x))
+    return torch.stack([x, log_spectrum(x)[0]], 1)

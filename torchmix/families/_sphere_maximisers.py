@@ -1,5 +1,4 @@
-"""Differentiable EM on the sphere. Subspace iteration stands in for eigenvectors, whose gradients
-are infinite at repeated eigenvalues."""
+"""Differentiable EM on the sphere."""
 
 from dataclasses import dataclass
 
@@ -7,26 +6,20 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._core.linalg import cholesky, eye_like, orthonormalize
-from .._core.spectral import spectral
+from .._core.linalg import orthonormalize
 from .._core.vectors import dot, unit
 from ..distributions import GeneralizedWatson, TangentGaussian, VonMisesFisher
 from ..manifolds import SPHERE, angle_over_sine
 from ..special import vmf_concentration, vmf_log_peak, watson_concentration
-from ._maximiser import RIDGE, Components, Maximiser, row_mean, shrunk
+from ._maximiser import RIDGE, SUBSPACE_STEPS, Components, Maximiser, row_mean, shrunk, some_columns
+from ._tangent import smooth_full_covariance, smooth_low_rank_covariance
 
-_SUBSPACE_STEPS, _FEATURE_AXES = 2, 16
+_FEATURE_AXES = 16
 
 
 def _floor(x: Tensor) -> float:
     """Return the least 1 − cosine that the rows' dtype can tell from zero."""
     return max(4 * torch.finfo(x.dtype).eps, 1e-10)
-
-
-def _some_columns(like: Tensor, count: int) -> Tensor:
-    """Return fixed columns [D, count] in general position, for rows like these."""
-    steps = torch.arange(1, like.shape[-1] * count + 1, device=like.device, dtype=torch.float64)
-    return steps.square().sin().view(-1, count).to(like.dtype)
 
 
 def _scatter_times(x: Tensor, shares: Tensor, columns: Tensor) -> Tensor:
@@ -72,7 +65,7 @@ class WatsonMaximiser(Maximiser):
 
     def features(self, x: Tensor, weight: Tensor) -> Tensor:
         if x.shape[2] > _FEATURE_AXES:
-            axes = _some_columns(x, _FEATURE_AXES).expand(len(x), 1, -1, -1)
+            axes = some_columns(x.shape[2], _FEATURE_AXES, x).expand(len(x), 1, -1, -1)
             for _ in range(4):
                 pulled = _scatter_times(x, weight[:, None], axes)
                 axes = orthonormalize(pulled + RIDGE * axes)
@@ -91,7 +84,7 @@ class WatsonMaximiser(Maximiser):
         near = (centres @ x.mT).square()
         basis = centres[..., None]
         if self.rank > 1:
-            others = _some_columns(x, self.rank - 1).expand(*centres.shape[:2], -1, -1)
+            others = some_columns(x.shape[2], self.rank - 1, x).expand(*centres.shape[:2], -1, -1)
             others = _scatter_times(x, near.square() * weight[:, None], others) + RIDGE * others
             basis = orthonormalize(torch.cat([basis, others], 3))
         typical = row_mean(1 - near.amax(1), weight).expand(centres.shape[:2])
@@ -99,7 +92,7 @@ class WatsonMaximiser(Maximiser):
 
     def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
         (basis, _, typical), size = last, shares.sum(2)
-        for _ in range(_SUBSPACE_STEPS):
+        for _ in range(SUBSPACE_STEPS):
             basis = orthonormalize(_scatter_times(x, shares, basis) + RIDGE * basis)
         inside = torch.einsum("bnd,bkdr->bknr", x, basis).square().sum(3)
         return self._at(basis, shrunk((shares * (1 - inside)).sum(2), size, typical), typical)
@@ -121,7 +114,7 @@ class TangentMaximiser(Maximiser):
         dim, shape = x.shape[2], centres.shape[:2]
         chord = 2 * row_mean(1 - (centres @ x.mT).amax(1), weight)
         typical = (chord.clamp_min(_floor(x)) / (dim - 1)).expand(shape)
-        columns = _some_columns(x, self._low_rank(dim) or 1) / dim**0.5
+        columns = some_columns(dim, self._low_rank(dim) or 1, x) / dim**0.5
         return centres, typical.sqrt(), RIDGE * typical.sqrt()[..., None, None] * columns, typical
 
     def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
@@ -142,22 +135,19 @@ class TangentMaximiser(Maximiser):
         loc = unit(SPHERE.expmap(loc, total / size[..., None]))
         ratio, square = stretch(loc)
         shares, least = shares * ratio.square() / size[..., None], RIDGE * typical / size
-        if rank := self._low_rank(dim):
-            axes = orthonormalize(tangent(factor))
-            for _ in range(_SUBSPACE_STEPS):
-                pulled = tangent(_scatter_times(x, shares, axes))
-                axes = orthonormalize(pulled + (RIDGE * typical)[..., None, None] * axes)
-            inside = axes.mT @ _scatter_times(x, shares, axes)
-            rest = (shares * square).sum(2) - inside.diagonal(0, 2, 3).sum(2)
-            noise = rest.clamp_min(0) / (dim - 1 - rank) + least
-            excess = inside / noise[..., None, None] - eye_like(inside)
-            root = spectral(excess, lambda values: (values.clamp_min(0) + RIDGE).sqrt())
-            factor = axes @ root * noise.sqrt()[..., None, None]
+        if self._low_rank(dim):
+            scale, factor = smooth_low_rank_covariance(
+                lambda axes: tangent(_scatter_times(x, shares, axes)),
+                (shares * square).sum(2),
+                dim - 1,
+                tangent(factor),
+                least,
+                typical,
+            )
         else:
-            noise = least / 2
             scatter = tangent(tangent(torch.einsum("bkn,bnd,bne->bkde", shares, x, x)).mT)
-            factor = cholesky(scatter + noise[..., None, None] * eye_like(scatter))
-        return tuple(v.to(dtype) for v in (loc, noise.sqrt(), factor, typical))
+            scale, factor = smooth_full_covariance(scatter, least)
+        return tuple(v.to(dtype) for v in (loc, scale, factor, typical))
 
     def distribution(self, components: Components) -> Distribution:
         return TangentGaussian(components[0], components[1], components[2], validate_args=False)

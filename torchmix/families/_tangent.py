@@ -1,13 +1,14 @@
-"""What the full and the low-rank tangent Gaussian clusters share."""
+"""What tangent Gaussian clusters share, whatever their manifold and their rank."""
 
-import math
+from abc import ABC, abstractmethod
 
-import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from .._core.groups import group_sum, similarities, tally, widen
-from ..manifolds import SPHERE
+from .._core.groups import group_sum, tally
+from .._core.linalg import cholesky, eye_like, orthonormalize
+from .._core.spectral import spectral
 from ._base import Statistics
+from ._maximiser import RIDGE, SUBSPACE_STEPS, ScatterProduct
 
 
 class TangentMoments(Statistics):
@@ -15,24 +16,82 @@ class TangentMoments(Statistics):
     jacobian: Tensor  # [K], the sum of the log Jacobians of that map
 
 
-def angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-    """Return θ and θ / sin θ between every row and every mean."""
-    least = 1e-8 if x.dtype == torch.float64 else 1e-4  # What a cosine can resolve.
-    angle = similarities(x, loc).clamp(-1, 1).acos_().clamp(least, math.pi - 1e-4)
-    return angle, angle / angle.sin()
+class Geometry(ABC):
+    """A manifold of ``size`` dimensions and a prior on means, for K means ``loc`` [K, D] at once.
 
+    Tangents have D coordinates too. A log Jacobian turns a tangent's density into its point's. The
+    defaults suit tangents whose coordinates are orthonormal, and all but parallel at near means.
+    """
 
-def tangents(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Log(loc, x) for paired rows, and the log Jacobian (θ / sin θ)^(D−2) of that map."""
-    x = widen(x)
-    v = SPHERE.logmap(loc.to(x.dtype), x)
-    return v, log_jacobian(torch.linalg.vector_norm(v, dim=1), x.shape[1])
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
 
+    @abstractmethod
+    def locate(self, x: Tensor) -> Tensor:
+        """Return a few encoded rows as means."""
 
-def log_jacobian(angle: Tensor, dim: int) -> Tensor:
-    """Return (D − 2)·log(θ / sin θ)."""
-    angle = angle.clamp(1e-8, math.pi - 1e-4)
-    return (dim - 2) * (angle / angle.sin()).log()
+    @abstractmethod
+    def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the tangent [n, D] to each row from the mean of its label, and its log Jacobian."""
+
+    @abstractmethod
+    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
+        """Return where tangents lead, or NaN if a shorter one leads there too."""
+
+    @abstractmethod
+    def log(self, loc: Tensor, other: Tensor) -> Tensor:
+        """Return the tangents to other means."""
+
+    @abstractmethod
+    def log_jacobian(self, v: Tensor) -> Tensor:
+        """Return the log Jacobians of tangents."""
+
+    @abstractmethod
+    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
+        """Return about the sum of log Jacobians, from a mean ``offset`` away from the rows' own.
+
+        ``square`` is the sum of the squared distances to theirs.
+        """
+
+    @abstractmethod
+    def sample_means(self, count: int, generator: Generator) -> Tensor:
+        """Return means drawn from the prior."""
+
+    @abstractmethod
+    def log_prior(self, loc: Tensor) -> Tensor | float:
+        """Return the prior density of means."""
+
+    def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
+        """Return the tangent to the rows' Karcher mean, about which they have this ``square``."""
+        return mean_tangent(stats)
+
+    def frame(self, loc: Tensor) -> Tensor:
+        """Return an orthonormal basis [K, D, size] of each tangent space."""
+        return eye_like(loc).expand(len(loc), -1, -1)
+
+    def project(self, loc: Tensor, columns: Tensor) -> Tensor:
+        """Return the tangent parts of columns [K, D, r]."""
+        return columns
+
+    def axes_at(self, loc: Tensor, axes: Tensor) -> Tensor:
+        """Return orthonormal tangents [K, D, r] that are like the orthonormal ``axes`` [D, r]."""
+        return axes.expand(len(loc), -1, -1)
+
+    def carry(self, start: Tensor, end: Tensor, columns: Tensor) -> Tensor:
+        """Take tangents [K, D, r] to other means, by an isometry that the way back undoes."""
+        return columns
+
+    def moved(
+        self, stats: TangentMoments, square: Tensor, at: Tensor, to: Tensor
+    ) -> tuple[TangentMoments, Tensor]:
+        """Return first moments as seen from ``to``, and the tangent from there to the rows' mean."""
+        offset = self.log(to, self.exp(at, self.step(stats, square)))
+        return TangentMoments(
+            weight=stats.weight,
+            sum=stats.weight[:, None] * offset,
+            jacobian=self.moved_jacobian(stats, square, offset),
+        ), offset
 
 
 def first_moments(
@@ -47,25 +106,26 @@ def first_moments(
 
 
 def mean_tangent(stats: TangentMoments) -> Tensor:
-    """Return the step of the Karcher mean algorithm, [K, D]."""
+    """Return the mean of each cluster's tangents, [K, D]."""
     return stats.sum / stats.weight.clamp_min(1e-300)[:, None]
 
 
-def carry(start: Tensor, end: Tensor, columns: Tensor) -> Tensor:
-    """Parallel-transport the columns of [K, D, r] between tangent spaces."""
-    return SPHERE.transp(start[:, None], end[:, None], columns.mT).mT
+def smooth_full_covariance(scatter: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """Return, for differentiable EM, the scale and factor of ``scatter`` + ``least``·I."""
+    noise = least / 2
+    return noise.sqrt(), cholesky(scatter + noise[..., None, None] * eye_like(scatter))
 
 
-def moved_moments(
-    stats: TangentMoments, centre: Tensor, to: Tensor, square: Tensor
-) -> tuple[TangentMoments, Tensor]:
-    """Return first moments as seen from ``to``, and the offset Log(to, centre).
-
-    ``square`` is the sum of squared distances to ``centre``, the rows' Karcher mean.
-    """
-    offset = SPHERE.logmap(to, centre)
-    mean_square = square.clamp_min(0) / stats.weight.clamp_min(1e-300) + offset.square().sum(1)
-    jacobian = stats.weight * log_jacobian(mean_square.sqrt().clamp_max(2.5), to.shape[1])
-    return TangentMoments(
-        weight=stats.weight, sum=stats.weight[:, None] * offset, jacobian=jacobian
-    ), offset
+def smooth_low_rank_covariance(
+    times: ScatterProduct, trace: Tensor, size: int, last: Tensor, least: Tensor, typical: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return them for a scatter that is known by its products, going on from the ``last`` factor."""
+    axes = orthonormalize(last)
+    for _ in range(SUBSPACE_STEPS):
+        axes = orthonormalize(times(axes) + (RIDGE * typical)[..., None, None] * axes)
+    inside = axes.mT @ times(axes)
+    rest = trace - inside.diagonal(0, 2, 3).sum(2)
+    noise = rest.clamp_min(0) / (size - axes.shape[-1]) + least
+    excess = inside / noise[..., None, None] - eye_like(inside)
+    root = spectral(excess, lambda values: (values.clamp_min(0) + RIDGE).sqrt())
+    return noise.sqrt(), axes @ root * noise.sqrt()[..., None, None]

@@ -28,7 +28,7 @@ from ._optimizers import OptimizerFactory, accompany, make_optimizer
 from ._partners import Partners, can_be_read_again, nearest_in_batch, sample_inputs
 
 # Embeddings that are adapted have only their nearest rivals left to be told from.
-_TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.1
+_TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.05
 
 
 def _is_measurable(view: View) -> TypeGuard[Tensor]:
@@ -56,8 +56,9 @@ class DeepClustering(LightningModule):
         encoder: maps a batch of inputs to rows [N, dim]; None takes the inputs as they are.
         lr: the learning rate.
         contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, or by
-            0.1 for an encoder that adapts embeddings.
-        cluster_weight: the weight of the term that puts two views in one cluster.
+            0.05 for an encoder that adapts embeddings.
+        cluster_weight: the weight of the term that puts two views in one cluster; by default 1, or
+            0 for such an encoder.
         optimizer: makes the encoder's optimizer from its parameters, as ``torch.optim.AdamW``
             does; by default Adam. It is given ``lr`` if it takes one and has none of its own.
         scheduler: makes a scheduler from that optimizer, or Lightning's dict that holds one.
@@ -81,7 +82,7 @@ class DeepClustering(LightningModule):
         *,
         lr: float = 1e-3,
         contrast_temperature: float | None = None,
-        cluster_weight: float = 1.0,
+        cluster_weight: float | None = None,
         temperature: float | None = None,
         memory: int = 16384,
         random_state: int = 0,
@@ -94,7 +95,7 @@ class DeepClustering(LightningModule):
         super().__init__()
         check_number("lr", lr)
         check_number("contrast_temperature", contrast_temperature, optional=True)
-        check_number("cluster_weight", cluster_weight, zero=True)
+        check_number("cluster_weight", cluster_weight, zero=True, optional=True)
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
             if factory is not None and not callable(factory):
                 raise TypeError(
@@ -174,24 +175,27 @@ class DeepClustering(LightningModule):
             views = [x, other]
             # Only rows that come in the shape that they leave in are embeddings already.
             clusters = clusters if x.shape == z.shape else None
-        z = torch.cat([z, *map(self.embed, views[1:])])
+        z, temperature, weight = (
+            torch.cat([z, *map(self.embed, views[1:])]),
+            self.contrast_temperature,
+            self.cluster_weight,
+        )
         with full_precision(z):
             if len(views) > 1:
                 partner = torch.arange(len(z), device=z.device).roll(size)
             else:
                 partner = nearest_in_batch(x if _is_measurable(x) else z)
-            # The head follows the likelihood alone; these terms move only the encoder.
+            if clusters is None:
+                loss = contrast(z, partner, temperature or _TEMPERATURE)
+                weight = 1.0 if weight is None else weight
+            else:
+                loss = contrast_across_clusters(z, clusters, temperature or _ADAPTING_TEMPERATURE)
+            if not weight:
+                return loss
+            # The head follows the likelihood alone; this term moves only the encoder.
             frozen = {name: value.detach() for name, value in self.head.named_parameters()}
-            output = torch.func.functional_call(self.head, frozen, (z, False))
-            chosen = self.contrast_temperature
-            loss = (
-                contrast(z, partner, chosen or _TEMPERATURE)
-                if clusters is None
-                else contrast_across_clusters(z, clusters, chosen or _ADAPTING_TEMPERATURE)
-            )
-            return loss + self.cluster_weight * agreement(
-                output.log_joint, self.head.active, partner
-            )
+            log_joint = torch.func.functional_call(self.head, frozen, (z, False)).log_joint
+            return loss + weight * agreement(log_joint, self.head.active, partner)
 
     def _step(self, batch: Any, batch_idx: int, stage: str) -> Tensor:
         views, truth = self._split(batch)

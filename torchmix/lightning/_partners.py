@@ -22,7 +22,9 @@ from ..data import Rows
 from ..heads import Reservoir
 
 # A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
-_NEAREST, _STEPS = 10, 3
+_NEAREST, _STEPS = 10, 2
+# Training steps take turns among so many partitions, so that the errors of none are learned.
+_PARTITIONS = 3
 # Every training step searches the sample, so large inputs get a smaller one.
 _SAMPLE_NUMBERS = 2**25
 # A row whose squared distance is under this share of the typical one is the input itself.
@@ -75,12 +77,15 @@ class Partners:
 
     @cached_property
     def clusters(self) -> Tensor:
-        """Each input's cluster [M]. A head's own would drift, as every merger feeds the next."""
+        """Each input's cluster in a few partitions, [P, M]. A head's own would drift coarser."""
         weight = torch.ones_like(self.classes, dtype=torch.float64)
         generator = torch.Generator(weight.device).manual_seed(0)
         dim = max(self.keys.shape[1] - self.spherical, 1)
-        found = find_partition(self.keys, weight, dim, generator, self.classes)
-        return found.labels[found.node]
+        runs = (
+            find_partition(self.keys, weight, dim, generator, self.classes)
+            for _ in range(_PARTITIONS)
+        )
+        return torch.stack([found.labels[found.node] for found in runs])
 
     @numerical
     def draw(self, x: Tensor, known: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
@@ -105,7 +110,9 @@ class Partners:
             coin, place = torch.rand(2, len(x), generator=generator, device=row.device)
             classmate = first + (place * (end - first)).long()
             row = classmate.where((known >= 0) & (classmate < end) & (coin < 0.5), row)
-        return self.inputs[row].to(x), self.clusters[torch.cat([near[:, 0], row])].to(x.device)
+        return self.inputs[row].to(x), self.clusters[
+            seed % _PARTITIONS, torch.cat([near[:, 0], row])
+        ].to(x.device)
 
 
 def nearest_in_batch(x: Tensor) -> Tensor:

@@ -18,5 +18,11 @@ __all__ = [
 ]
 
 # For the project's other packages; only what is in __all__ is public.
-from ._spd import POSITIVE_DEFINITE, log_exp_jacobian, transported_frame
+from ._spd import (
+    POSITIVE_DEFINITE,
+    coordinates,
+    from_coordinates,
+    log_exp_jacobian,
+    transported_frame,
+)
 from ._sphere import SPHERE, angle_over_sine, any_tangent, decompose, tangent_frame

@@ -1,8 +1,11 @@
 """Symmetric positive-definite matrices under the affine-invariant metric."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from .._core.constants import constants
 from .._core.geoopt import geoopt
 from .._core.linalg import (
     cholesky,
@@ -21,7 +24,31 @@ from ._spectral import expm, logm, powm
 def log_exp_jacobian(eigenvalues: Tensor) -> Tensor:
     """Return the log volume factor of the exponential map at a whitened tangent's eigenvalues."""
     gap = (eigenvalues.unsqueeze(-1) - eigenvalues.unsqueeze(-2)).abs().clamp_min(1e-30)
-    return (gap / 2 + (-(-gap).expm1() / gap).log()).sum((-2, -1)) / 2
+    terms = gap / 2 + (-(-gap).expm1() / gap).log()
+    if gap.requires_grad:  # The gradient of that cancels to noise at a small gap.
+        terms = torch.where(gap < 1e-3, gap.square() / 24, terms)
+    return terms.sum((-2, -1)) / 2
+
+
+@constants
+def _triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the flat places [m] of the upper triangle, its weights, and each entry's place in it."""
+    row, column = torch.triu_indices(size, size, device=device)
+    own = torch.arange(len(row), device=device)
+    back = own.new_zeros(size, size).index_put((row, column), own).index_put((column, row), own)
+    return row * size + column, (row != column).double().add(1).sqrt(), back
+
+
+def coordinates(v: Tensor) -> Tensor:
+    """Return symmetric matrices as vectors of the same length: their weighted upper triangles."""
+    place, weight, _ = _triangle(v.shape[-1], v.device)
+    return v.flatten(-2).index_select(-1, place) * weight.to(v.dtype)
+
+
+def from_coordinates(v: Tensor) -> Tensor:
+    """Undo :func:`coordinates`."""
+    _, weight, back = _triangle(math.isqrt(2 * v.shape[-1]), v.device)
+    return (v / weight.to(v.dtype)).index_select(-1, back.flatten()).unflatten(-1, back.shape)
 
 
 def transported_frame(inverse: Tensor, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:

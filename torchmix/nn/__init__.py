@@ -3,8 +3,14 @@
 from ._base import DistributionModule
 from ._gaussian import Gaussian
 from ._mixture import Mixture
-from ._outputs import SPDNormalOutput, TangentGaussianOutput, VonMisesFisherOutput, WatsonOutput
-from ._spd_normal import SPDNormal
+from ._outputs import (
+    SPDNormalOutput,
+    SPDTangentGaussianOutput,
+    TangentGaussianOutput,
+    VonMisesFisherOutput,
+    WatsonOutput,
+)
+from ._spd_normal import SPDNormal, SPDTangentGaussian
 from ._spherical import GeneralizedWatson, TangentGaussian, VonMisesFisher
 
 __all__ = [
@@ -14,6 +20,8 @@ __all__ = [
     "Mixture",
     "SPDNormal",
     "SPDNormalOutput",
+    "SPDTangentGaussian",
+    "SPDTangentGaussianOutput",
     "TangentGaussian",
     "TangentGaussianOutput",
     "VonMisesFisher",

@@ -79,8 +79,10 @@ class DistributionModule(nn.Module):
             del hooks[key]
 
     def _hold(
-        self, name: str, value: Tensor, manifold: geoopt.manifolds.Manifold | None = None
+        self, name: str, value: Tensor | None, manifold: geoopt.manifolds.Manifold | None = None
     ) -> None:
+        if value is None:
+            return self.register_parameter(name, None)
         data = value.detach().clone(memory_format=torch.contiguous_format)
         if manifold is None:
             setattr(self, name, nn.Parameter(data))

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, MixtureSameFamily
 
+from ..distributions import MixtureWithMode
 from ._base import DistributionModule, as_float
 
 _CHUNK_ELEMENTS = 2**21
@@ -57,7 +58,7 @@ class Mixture(nn.Module):
         if x is not None:
             return self.log_joint(x)
         choice = Categorical(logits=self.logits, validate_args=False)
-        return MixtureSameFamily(choice, self.components(), validate_args=False)
+        return MixtureWithMode(choice, self.components(), validate_args=False)
 
     def log_joint(self, x: Tensor) -> Tensor:
         """Return log(weight·density) of points [..., *event] under each component, [..., K]."""

@@ -8,7 +8,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Categorical, Distribution, MixtureSameFamily
+from torch.distributions import Categorical, Distribution
 
 from .. import distributions
 from .._core.linalg import orthonormalize, symmetrize
@@ -52,7 +52,7 @@ class _Output(nn.Module):
                 return self._distribution(raw)
             raw = raw.unflatten(-1, (self.n_components, -1))
             choice = Categorical(logits=raw[..., -1], validate_args=False)
-            return MixtureSameFamily(choice, self._distribution(raw[..., :-1]), validate_args=False)
+            return distributions.MixtureWithMode(choice, self._distribution(raw[..., :-1]), False)
 
     def _distribution(self, raw: Tensor) -> Distribution:
         raise NotImplementedError
@@ -139,6 +139,19 @@ class WatsonOutput(_Output):
         return distributions.GeneralizedWatson(basis, kappa, validate_args=False)
 
 
+def _positive_definite(raw: Tensor, size: int) -> Tensor:
+    """Return the SPD matrices whose logarithms have about these lower triangles."""
+    own = torch.arange(size, device=raw.device)
+    row, column = own.maximum(own[:, None]), own.minimum(own[:, None])
+    eye = torch.eye(size, dtype=raw.dtype, device=raw.device)
+    log_loc = raw[..., row * (row + 1) // 2 + column] * (1 + eye) / 2
+    level = (log_loc * eye).sum((-2, -1), keepdim=True) / size
+    # Cap the condition number at what the dtype can hold as positive definite.
+    limit = -math.log(4 * size * torch.finfo(raw.dtype).eps) / 2
+    shape = spectral(log_loc - level * eye, lambda values: _bounded(values, limit).exp())
+    return symmetrize(shape) * _bounded(level, 60).exp()
+
+
 class SPDNormalOutput(_Output):
     """Predicts an SPD matrix of ``size`` rows, starting near the identity, with its spread.
 
@@ -160,16 +173,44 @@ class SPDNormalOutput(_Output):
             self._bias()[:, 1 : 1 + entries] = unit(torch.randn(n_components, entries)) / 2
 
     def _distribution(self, raw: Tensor) -> Distribution:
-        row, column = torch.tril_indices(self.size, self.size, device=raw.device)
-        lower = raw.new_zeros(*raw.shape[:-1], self.size, self.size)
-        lower[..., row, column] = raw[..., 1:]
-        log_loc = symmetrize(lower)
-        eye = torch.eye(self.size, dtype=raw.dtype, device=raw.device)
-        level = (log_loc * eye).sum((-2, -1), keepdim=True) / self.size
-        shape = log_loc - level * eye
-        # Cap the condition number at what the dtype can hold as positive definite.
-        limit = -math.log(4 * self.size * torch.finfo(raw.dtype).eps) / 2
-        shape = spectral(shape, lambda values: _bounded(values, limit).exp())
-        loc = symmetrize(shape) * _bounded(level, 60).exp()
+        loc = _positive_definite(raw[..., 1:], self.size)
         scale = _bounded(raw[..., 0], 8).exp() / math.sqrt(self.size)
         return distributions.SPDNormal(loc, scale, validate_args=False)
+
+
+class SPDTangentGaussianOutput(_Output):
+    """Predicts an SPD matrix, starting near the identity, and in which directions it is unsure.
+
+    Args:
+        in_features: the length of the last axis of the input.
+        size: n, for events [n, n].
+        n_components: above 1, the output is a mixture of that many.
+        rank: r, of the covariance factor [..., m, r], where m = n(n + 1)/2; by default m − 1,
+            which gives any covariance, but at most 8.
+
+    >>> SPDTangentGaussianOutput(8, 3, rank=2)(torch.randn(5, 8)).rsample().shape
+    torch.Size([5, 3, 3])
+    """
+
+    def __init__(
+        self, in_features: int, size: int, n_components: int = 1, rank: int | None = None
+    ) -> None:
+        _check_count("size", size, 1)
+        entries = size * (size + 1) // 2
+        rank = min(entries - 1, 8) if rank is None else rank
+        _check_count("rank", rank, 0)
+        width = 1 + entries * (1 + rank)
+        super().__init__(in_features, width, n_components)
+        self.size, self.rank = size, rank
+        # A zero factor would be a saddle, with no gradient.
+        start = unit(torch.randn(n_components, 1 + rank, entries)) / 2
+        start[:, 0] *= n_components > 1
+        self._bias()[:, 1:width] = start.flatten(1)
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        vectors = raw[..., 1:].unflatten(-1, (1 + self.rank, -1))
+        # A draw's condition number is the exponential of its length, which starts at about 1.
+        scale = _bounded(raw[..., 0], 8).exp() / self.size
+        factor = _bounded(vectors[..., 1:, :].mT, 100) / self.size if self.rank else None
+        loc = _positive_definite(vectors[..., 0, :], self.size)
+        return distributions.SPDTangentGaussian(loc, scale, factor, validate_args=False)

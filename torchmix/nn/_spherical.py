@@ -13,6 +13,7 @@ from .._core.vectors import unit
 from ..manifolds import SPHERE, Grassmann, Sphere, karcher_mean
 from ..special import vmf_concentration, watson_concentration
 from ._base import MAX_CONCENTRATION, DistributionModule, as_float, log_parameter
+from ._tangent_covariance import fit_covariance
 
 
 class _SphericalModule(DistributionModule):
@@ -145,10 +146,7 @@ class TangentGaussian(_SphericalModule):
         super().__init__(start)
         self._hold("loc", start.loc, Sphere())
         self._hold("log_scale", log_parameter(start.scale))
-        if start._isotropic:
-            self.register_parameter("cov_factor", None)
-        else:
-            self._hold("cov_factor", start.cov_factor)
+        self._hold("cov_factor", None if start._isotropic else start.cov_factor)
 
     @property
     def scale(self) -> Tensor:
@@ -161,20 +159,4 @@ class TangentGaussian(_SphericalModule):
         x = unit(x)
         loc = karcher_mean(SPHERE, x, weight)
         tangents = weight.sqrt()[:, None] * SPHERE.logmap(loc, x)
-        size = x.shape[-1] - 1
-        total = tangents.square().sum()
-        if self.cov_factor is None:
-            return {
-                "loc": loc,
-                "log_scale": (total / size).clamp_min(1 / MAX_CONCENTRATION).log() / 2,
-            }
-        columns = self.cov_factor.shape[-1]
-        rank = min(columns, size)
-        values, axes = principal_axes(tangents, rank)
-        # At full rank any noise below the least eigenvalue will do; half leaves F free to train.
-        noise = (total - values.sum()) / (size - rank) if rank < size else values[-1] / 2
-        noise = noise.clamp_min(1 / MAX_CONCENTRATION)
-        factor = torch.nn.functional.pad(
-            axes * (values - noise).clamp_min(0).sqrt(), (0, columns - rank)
-        )
-        return {"loc": loc, "log_scale": noise.log() / 2, "cov_factor": factor}
+        return {"loc": loc, **fit_covariance(tangents, x.shape[-1] - 1, self.cov_factor)}

@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid, pad, softplus
 
 from .._core.draws import metropolis, normal_like, symmetric_normal_like, uniform_like
 from .._core.linalg import eigvalsh
+from .._core.torch_internals import is_transformed
 
 # Up to this (size·σ)², rejection keeps about a third of its proposals or more.
 _REJECTION_LIMIT, _MAX_ROUNDS = 9.0, 200
@@ -127,7 +128,8 @@ def spd_log_eigenvalues(
     trace = normal_like(scale.expand(count, -1, 1), generator) * scale / math.sqrt(size)
     if size == 1 or trace.numel() == 0:
         return trace.expand(-1, -1, size)
-    if (scale.nan_to_num() ** 2).max() * size * max(size, 3) <= _REJECTION_LIMIT:
+    narrow = (scale.nan_to_num() ** 2).max() * size * max(size, 3) <= _REJECTION_LIMIT
+    if not is_transformed() and narrow:
         return (
             _reject(size, scale.expand(count, -1, 1).reshape(-1, 1), generator).view(
                 count, -1, size

@@ -13,8 +13,7 @@ from torch.autograd.function import once_differentiable
 
 from .._core.constants import constants
 from .._core.draws import metropolis
-from .._core.mapping import mapped
-from .._core.torch_internals import standard_gamma
+from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
 _MAX_ROUNDS = 200
@@ -49,7 +48,7 @@ def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Te
     # The acceptance rate is at least about the inverse of this.
     effort = math.sqrt((a + c) / c)
     enough = math.ceil(math.log(_FAILURE) / math.log1p(-min(1 / effort, 0.7)))
-    if len(rate) <= _FEW or mapped():
+    if len(rate) <= _FEW or is_transformed():
         return (_attempt(a, c, rate, enough, generator)[0] / 2).exp().atan()
     logit = torch.full_like(rate, math.nan)
     pending = rate.isfinite().nonzero()[:, 0]
@@ -64,11 +63,16 @@ def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Te
 class _Angle(torch.autograd.Function):
     """Attaches the implicit gradient −(∂F/∂rate)/density to a drawn angle."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, rate: Tensor, angle: Tensor, a: float, c: float) -> Tensor:
-        ctx.save_for_backward(rate, angle)
-        ctx.shapes = a, c
+    def forward(rate: Tensor, angle: Tensor, a: float, c: float) -> Tensor:
         return angle.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.shapes = inputs[2:]
 
     @staticmethod
     @once_differentiable
@@ -99,4 +103,6 @@ def tilted_beta_angle(
     """Return float64 angles of ``shape``, with unbiased gradients in ``rate``; NaN gives NaN."""
     rate = rate.double()
     angle = _reject(a, c, rate.detach().expand(shape).reshape(-1), generator).reshape(shape)
-    return _Angle.apply(rate, angle, a, c) if rate.requires_grad else angle
+    # A mapped tensor doesn't show whether it needs a gradient.
+    traced = rate.requires_grad or (torch.is_grad_enabled() and is_transformed())
+    return _Angle.apply(rate, angle, a, c) if traced else angle

@@ -12,10 +12,12 @@ from torchmix.data import Rows
 from torchmix.families import (
     GaussianFamily,
     SPDFamily,
+    SPDTangentFamily,
     TangentGaussianFamily,
     VMFFamily,
     WatsonFamily,
 )
+from torchmix.families._tangent_full import FullTangentModel
 from torchmix.families._tangent_gaussian import TangentGaussianModel
 from torchmix.manifolds import expm
 
@@ -76,6 +78,7 @@ CASES = {
     "watson": (WatsonFamily(), lambda size: spread_on_sphere(3, size)),
     "watson-plane": (WatsonFamily(2), lambda size: unit(torch.randn(size, 4).double())),
     "spd": (SPDFamily(), lambda size: expm(0.6 * torch.randn(size, 2, 2).double())),
+    "spd-tangent": (SPDTangentFamily(), lambda size: expm(0.6 * torch.randn(size, 2, 2).double())),
     **{
         prior: (GaussianFamily(prior), lambda size: torch.randn(size, 2).double())
         for prior in ("half_t", "conjugate", "conditional")
@@ -92,9 +95,9 @@ def bind(name, size):
 def posterior_by_averaging(x, model):
     """Marginal likelihoods are plain averages over the prior, with hyperparameters held."""
     generator = torch.Generator().manual_seed(0)
-    tangent = isinstance(model, TangentGaussianModel)
-    # Its clusters are thin, so few draws from the prior come near several rows.
-    draws = (model.sample_prior(10_000, generator) for _ in range(80 if tangent else 6))
+    tangent, thin = isinstance(model, TangentGaussianModel), isinstance(model, FullTangentModel)
+    # Where clusters are thin, few draws from the prior come near several rows.
+    draws = (model.sample_prior(10_000, generator) for _ in range(80 if thin else 6))
 
     def log_likelihood(params):
         if tangent:  # The sampler leaves out the wrapped terms.

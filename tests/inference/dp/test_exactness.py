@@ -153,7 +153,9 @@ def draw_hyperparameters(model, rng):
     return replace(model, prior=draw_gaussian_hyperparameters(model.prior, rng)), summary
 
 
-@pytest.mark.parametrize("name", ["vmf", "tangent", "spd", "half_t", "conjugate", "conditional"])
+@pytest.mark.parametrize(
+    "name", ["vmf", "tangent", "spd", "spd-tangent", "half_t", "conjugate", "conditional"]
+)
 def test_hyperparameter_updates_pass_gewekes_test(name):
     """Drawing clusters from the prior and hyperparameters from them must keep the hyperprior."""
     rng, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
@@ -178,7 +180,7 @@ def test_hyperparameter_updates_pass_gewekes_test(name):
 def test_parameter_updates_pass_gewekes_test(name):
     """Drawing rows from clusters and clusters from them must keep the prior."""
     base, count = bind(name, 20)[1], 1500
-    if name == "tangent":  # Narrow, so that no row wraps around the sphere.
+    if "tangent" in name:  # Narrow, so that no row wraps around the sphere or overflows.
         base = replace(base, scale=base.scale / 20)
     streams = Streams(0, torch.device("cpu"))
     params = start = base.sample_prior(count, streams.shared)

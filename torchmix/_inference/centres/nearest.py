@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import BFLOAT16_ERROR, rough_cosines, similarities
+from ..._core.torch_internals import has_amx
 from ...data import Rows
 
 # Reductions along a last axis this short are slow, so scores are then laid out by cluster.
@@ -43,7 +44,7 @@ def screens_well(rows: Rows, count: int) -> bool:
     if rows.like.is_sparse or rows.like.dtype != torch.float32 or rows.device.type != "cpu":
         return False
     large = count >= 64 and rows.shape[0] >= 128 and len(rows) >= 8192
-    return large and bool(torch.cpu.get_capabilities().get("amx_bf16"))
+    return large and has_amx()
 
 
 def _scan(rows: Rows, centres: Tensor, rough: bool) -> tuple[Tensor, Tensor]:

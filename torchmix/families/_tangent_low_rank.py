@@ -1,4 +1,4 @@
-"""Tangent Gaussian clusters whose covariance is isotropic plus low rank.
+"""Tangent Gaussian clusters whose covariance is isotropic plus low rank, on any manifold.
 
 The axes and their variances are estimated, not sampled, and pay an Occam factor in splits and
 merges. So with this model the sampler is an approximation.
@@ -6,35 +6,22 @@ merges. So with this model the sampler is an approximation.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Generator, Tensor
 
-from .. import nn
-from .._core.draws import uniform_directions
-from .._core.groups import Blocks, paired_project, project_all, tally
-from .._core.vectors import unit
-from .._storage.registry import storable
-from ..data import Batch, Rows
-from ..manifolds import SPHERE
-from ..special import log_kummer_laplace, log_sphere_area
-from ._base import LOG_TWO_PI, IsotropicPriorModel, Posterior, resolution
+from .._core.groups import Blocks, paired_project, tally
+from ..data import Batch
+from ..special import log_kummer_laplace
+from ._base import LOG_TWO_PI, ClusterModel, Posterior
 from ._precision import Precision, PrecisionPosterior
-from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
-from ._tangent import (
-    TangentMoments,
-    angles,
-    carry,
-    first_moments,
-    mean_tangent,
-    moved_moments,
-    tangents,
-)
+from ._sketch import resketch, sketched_eigenpairs
+from ._tangent import Geometry, TangentMoments, first_moments, mean_tangent
 
 
 class LowRankParams(Batch):
-    loc: Tensor  # [K, D], of unit length
+    loc: Tensor  # [K, D]
     axes: Tensor  # [K, D, r], orthonormal and tangent at loc
     variances: Tensor  # [K, r], along the axes
     precision: Tensor  # [K], in every other direction
@@ -45,78 +32,52 @@ class LowRankStats(TangentMoments):
     square: Tensor  # [K], the sum of their squared lengths
 
 
-@storable("LowRankTangentModel")
 @dataclass(frozen=True)
-class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
+class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     """``axes`` [D, r] are the leading ones of all rows, from which a new cluster starts."""
 
     precision: Precision
     axes: Tensor
 
-    @classmethod
-    def for_rows(cls, rows: Rows, rank: int, variance: Tensor, broadest: Tensor) -> Self:
-        """Return the model for rows whose variance in each tangent direction is, without the far
-        ones and with them, ``variance`` and ``broadest``."""
-        precision = Precision(
-            (rows.shape[0] - 1) / 2,
-            1 / variance,
-            1 / broadest,
-            rows.shape[0] / (4 * resolution(rows)),
-        )
-        return cls(precision, leading_axes(rows, rank))
+    if TYPE_CHECKING:  # A subclass has it as a field, or works it out.
 
-    @property
-    def width(self) -> int:
-        return self.axes.shape[1] + 3
+        @property
+        def geometry(self) -> Geometry: ...
 
     @property
     def n_parameters(self) -> int:
-        dim, rank = self.axes.shape
-        return dim + (dim - 1) * rank - rank * (rank - 1) // 2
+        size, rank = self.geometry.size, self.axes.shape[1]
+        return size + 1 + size * rank - rank * (rank - 1) // 2
 
     def _round(self, loc: Tensor, precision: Tensor) -> LowRankParams:
         variances = (1 / precision)[:, None].expand(-1, self.axes.shape[1])
-        return LowRankParams(
-            loc=loc,
-            axes=complete(loc, self.axes)[:, :, 1:],
-            variances=variances,
-            precision=precision,
-        )
+        axes = self.geometry.axes_at(loc, self.axes)
+        return LowRankParams(loc=loc, axes=axes, variances=variances, precision=precision)
 
     def start(self, x: Tensor) -> LowRankParams:
-        return self._round(unit(x.double()), self.precision.typical.expand(len(x)))
+        return self._round(self.geometry.locate(x), self.precision.typical.expand(len(x)))
 
-    def _log_peak(self, params: LowRankParams) -> Tensor:
+    def log_peak(self, params: LowRankParams) -> Tensor:
+        """Return each cluster's log-density at its mean."""
         stretch = (params.variances * params.precision[:, None]).log().sum(1)
-        return ((len(self.axes) - 1) * (params.precision.log() - LOG_TWO_PI) - stretch) / 2
+        return (self.geometry.size * (params.precision.log() - LOG_TWO_PI) - stretch) / 2
 
     def _relief(self, params: LowRankParams) -> Tensor:
         """Return how far the precision along each axis falls short of the isotropic one."""
         return (params.precision[:, None] - 1 / params.variances).clamp_min(0)
 
-    def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
-        angle, stretch = angles(x, params.loc)
-        relief = project_all(x, params.axes * self._relief(params).sqrt()[:, None]).pow_(2).sum(1)
-        square = (
-            angle.pow_(2)
-            .mul_(params.precision.to(x.dtype))
-            .sub_(relief.mul_(stretch).mul_(stretch))
-        )
-        values = stretch.log_().mul_(x.shape[1] - 2).sub_(square.clamp_min_(0), alpha=0.5)
-        return values.add_(self._log_peak(params).to(x.dtype))
-
     def paired(self, x: Tensor, params: LowRankParams, labels: Tensor) -> Tensor:
-        v, jacobian = tangents(x, params.loc[labels])
+        v, jacobian = self.geometry.tangents(x, params.loc, labels)
         relief = (
             paired_project(v, params.axes, labels).square() * self._relief(params)[labels]
         ).sum(1)
         square = params.precision[labels] * v.square().sum(1) - relief
-        return self._log_peak(params)[labels] + jacobian - square / 2
+        return self.log_peak(params)[labels] + jacobian - square / 2
 
     def statistics(
         self, x: Tensor, labels: Tensor, weight: Tensor, params: LowRankParams
     ) -> LowRankStats:
-        v, jacobian = tangents(x, params.loc[labels])
+        v, jacobian = self.geometry.tangents(x, params.loc, labels)
         blocks = Blocks(labels, len(params), self.axes.shape[1])
         return LowRankStats(
             **vars(first_moments(v, jacobian, labels, weight, len(params))),
@@ -128,19 +89,16 @@ class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
         """Return the centred scatter's leading eigenvalues, their axes, and the sum of the rest."""
         mean = mean_tangent(stats)
         sketch = stats.sketch - stats.sum[:, :, None] * (mean[:, None] @ at.axes)
-        sketch = sketch - at.loc[:, :, None] * (at.loc[:, None] @ sketch)
+        sketch = self.geometry.project(at.loc, sketch)
         values, axes = sketched_eigenpairs(sketch, at.axes, stats.square)
         rest = stats.square - (stats.sum * mean).sum(1) - values.sum(1)
         return values, axes, rest.clamp_min(0)
 
     def rebase(self, stats: LowRankStats, at: LowRankParams, to: LowRankParams) -> LowRankStats:
-        dim, rank = self.axes.shape
-        values, axes, rest = self.spectrum(stats, at)
-        square = values.sum(1) + rest
-        moved, offset = moved_moments(
-            stats, SPHERE.expmap(at.loc, mean_tangent(stats)), to.loc, square
-        )
-        sketch = resketch(values, carry(at.loc, to.loc, axes), rest / (dim - 1 - rank), to.axes)
+        geometry, (values, axes, rest) = self.geometry, self.spectrum(stats, at)
+        square, others = values.sum(1) + rest, geometry.size - axes.shape[2]
+        moved, offset = geometry.moved(stats, square, at.loc, to.loc)
+        sketch = resketch(values, geometry.carry(at.loc, to.loc, axes), rest / others, to.axes)
         sketch = sketch + moved.sum[:, :, None] * (offset[:, None] @ to.axes)
         return LowRankStats(
             **vars(moved), sketch=sketch, square=square + (moved.sum * offset).sum(1)
@@ -149,19 +107,24 @@ class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
     def log_likelihood(self, stats: LowRankStats, params: LowRankParams) -> Tensor:
         relief = ((stats.sketch * params.axes).sum(1) * self._relief(params)).sum(1)
         square = params.precision * stats.square - relief
-        return stats.weight * self._log_peak(params) + stats.jacobian - square / 2
+        return stats.weight * self.log_peak(params) + stats.jacobian - square / 2
 
     def estimate(self, stats: LowRankStats, at: LowRankParams, prior: float = 1.0) -> LowRankParams:
-        dim, rank = self.axes.shape
+        geometry, rank = self.geometry, self.axes.shape[1]
         values, axes, rest = self.spectrum(stats, at)
         weight, typical = stats.weight + prior, prior / self.precision.typical
         # The mean and the axes use up rows, which would else make a small cluster look tight.
         free = (stats.weight - min(prior, 1) * (rank + 1)).clamp_min(0) + prior
-        noise = ((rest / (dim - 1 - rank) + typical) / free).clamp_min(1 / self.precision.limit)
+        noise = ((rest / (geometry.size - rank) + typical) / free).clamp_min(
+            1 / self.precision.limit
+        )
         variances = torch.maximum((values + typical) / weight[:, None], noise[:, None])
-        loc = unit(SPHERE.expmap(at.loc, mean_tangent(stats)))
+        loc = geometry.exp(at.loc, geometry.step(stats, values.sum(1) + rest))
         return LowRankParams(
-            loc=loc, axes=carry(at.loc, loc, axes), variances=variances, precision=1 / noise
+            loc=loc,
+            axes=geometry.carry(at.loc, loc, axes),
+            variances=variances,
+            precision=1 / noise,
         )
 
     def posterior(self, stats: LowRankStats, at: LowRankParams) -> "_Posterior":
@@ -178,7 +141,7 @@ class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
         return measure(params), params
 
     def sample_prior(self, count: int, generator: Generator) -> LowRankParams:
-        loc = uniform_directions(self.axes[:, 0].expand(count, -1), generator)
+        loc = self.geometry.sample_means(count, generator)
         return self._round(loc, self.precision.sample(count, generator))
 
     def update_prior(
@@ -186,19 +149,18 @@ class LowRankTangentModel(IsotropicPriorModel[LowRankParams, LowRankStats]):
     ) -> Self:
         return replace(self, precision=self.precision.updated(params.precision, generator))
 
-    def module(self, params: LowRankParams) -> nn.DistributionModule:
+    def scale_and_factor(self, params: LowRankParams) -> tuple[Tensor, Tensor]:
+        """Return the covariances as a distribution takes them."""
         excess = (params.variances - 1 / params.precision[:, None]).clamp_min(0)
-        return nn.TangentGaussian(
-            params.loc, params.precision.rsqrt(), params.axes * excess.sqrt()[:, None]
-        )
+        return params.precision.rsqrt(), params.axes * excess.sqrt()[:, None]
 
 
 class _Posterior(Posterior[LowRankParams, LowRankStats]):
     """A point estimate, whose ratio is the Occam factor of Laplace's approximation."""
 
-    model: LowRankTangentModel
+    model: LowRankModel
 
-    def __init__(self, model: LowRankTangentModel, stats: LowRankStats, at: LowRankParams) -> None:
+    def __init__(self, model: LowRankModel, stats: LowRankStats, at: LowRankParams) -> None:
         super().__init__(model, stats, at)
         self.best = model.estimate(stats, at)
 
@@ -212,8 +174,8 @@ class _Posterior(Posterior[LowRankParams, LowRankStats]):
         )
 
     def log_evidence(self) -> Tensor:
-        dim, rank = self.model.axes.shape
-        size, half = dim - 1, (dim - 1 - rank) / 2
+        size = self.model.geometry.size
+        half = (size - self.model.axes.shape[1]) / 2
         values, _, rest = self.model.spectrum(self.stats, self.at)
         weight = self.stats.weight.clamp_min(1)[:, None]
         gaps = (values - rest[:, None] / (2 * half)).clamp_min(0)[:, None]
@@ -237,4 +199,5 @@ class _Posterior(Posterior[LowRankParams, LowRankStats]):
         evidence = PrecisionPosterior(
             self.model.precision, log_marginal, self.best.precision
         ).log_evidence()
-        return evidence + self.stats.jacobian - size / 2 * weight[:, 0].log() - log_sphere_area(dim)
+        occam = self.model.geometry.log_prior(self.best.loc) - size / 2 * weight[:, 0].log()
+        return evidence + self.stats.jacobian + occam

@@ -1,0 +1,239 @@
+"""Elliptical clusters of SPD matrices: tangent Gaussians under the affine-invariant metric."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution
+
+from .. import nn
+from .._core.arguments import check_integer, check_number
+from .._core.draws import normal_like
+from .._core.limits import check_covariances
+from .._core.linalg import congruence, eigvalsh, symmetrize
+from .._core.spectral import polar
+from .._storage.registry import storable
+from ..data import Covariances, Rows, Space
+from ..distributions import SPDTangentGaussian
+from ..manifolds import coordinates, expm, from_coordinates, log_exp_jacobian, logm, powm
+from ._base import ClusterModel, Family
+from ._matrix_maximisers import SPDMaximiser
+from ._maximiser import RIDGE, Components, row_mean, some_columns
+from ._precision import Precision
+from ._sketch import leading_axes
+from ._spd_geometry import (
+    entries,
+    log_normal,
+    log_spectrum,
+    newton_step,
+    reach_of,
+    square_norm,
+    with_logarithms,
+)
+from ._tangent import (
+    Geometry,
+    TangentMoments,
+    mean_tangent,
+    smooth_full_covariance,
+    smooth_low_rank_covariance,
+)
+from ._tangent_full import FullTangentModel, TangentParams
+from ._tangent_low_rank import LowRankModel, LowRankParams
+
+# By default covariances are full up to the first dimension, or up to the second if the table has
+# so many rows for each. Else they have this rank.
+_ALWAYS_FULL, _EVER_FULL, _ROWS_EACH, _RANK = 10, 55, 10, 8
+
+
+def _low_rank(rank: int | None, dim: int, rows: float) -> int:
+    """Return the rank of the covariances, or 0 for full ones."""
+    if rank is None:
+        return 0 if dim <= min(max(rows / _ROWS_EACH, _ALWAYS_FULL), _EVER_FULL) else _RANK
+    return int(rank) if rank < dim - 1 else 0
+
+
+@storable("SPDTangentFamily")
+class SPDTangentFamily(Family):
+    """Elliptical clusters of covariance matrices, whose tangents have m = n(n + 1)/2 dimensions.
+
+    Args:
+        rank: a cluster is isotropic, plus that many directions of greater spread; m or more gives
+            full covariances. None gives full ones up to 4 × 4 matrices, and up to 10 × 10 if there
+            are 10·m rows; else rank 8.
+        shrinkage: in [0, 1]; each matrix moves that far towards the identity of the same trace,
+            which mends singular ones.
+    """
+
+    def __init__(self, rank: int | None = None, shrinkage: float = 0.0) -> None:
+        self.rank = rank
+        self.shrinkage = shrinkage
+
+    def space(self) -> Space:
+        check_integer("rank", self.rank, optional=True)
+        check_number("shrinkage", self.shrinkage, zero=True, most=1)
+        return Covariances(float(self.shrinkage))
+
+    def maximiser(self) -> "_Maximiser":
+        return _Maximiser(None, self.rank)
+
+    def bind(self, rows: Rows) -> ClusterModel:
+        dim, (near, whitener, variance, reach) = entries(rows.shape[0]), reach_of(rows)
+        # A head's shapes must not depend on the size of its sample.
+        geometry = SPDGeometry(whitener, reach, _low_rank(self.rank, dim, math.inf) or dim)
+        if rank := _low_rank(self.rank, dim, rows.count):
+            logs = near.map(lambda x: geometry.locate(with_logarithms(x, whitener)))
+            precision = Precision(dim / 2, 1 / variance, 1 / reach, 1e10)
+            return SPDLowRankModel(precision, leading_axes(logs, rank), geometry)
+        check_covariances(dim, rows.device, "use SPDTangentFamily(rank=8) or 'spd'")
+        return SPDFullModel(variance, reach, geometry)
+
+
+def _root(loc: Tensor, power: float) -> Tensor:
+    return expm(power * from_coordinates(loc))
+
+
+@storable("SPDGeometry")
+@dataclass(frozen=True)
+class SPDGeometry(Geometry):
+    """Rows are whitened by their centre, and a mean is held as the coordinates of its logarithm.
+
+    Those are normal with ``variance`` beforehand. A mean's symmetric root whitens its tangents,
+    which is parallel transport from the centre. Modules have factors of so many ``columns``.
+    """
+
+    whitener: Tensor
+    variance: Tensor
+    columns: int
+
+    @property
+    def size(self) -> int:
+        return entries(len(self.whitener))
+
+    def locate(self, x: Tensor) -> Tensor:
+        return coordinates(x[:, 1])
+
+    def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        v, logs = log_spectrum(congruence(_root(loc, -0.5)[labels], x[:, 0]))
+        return coordinates(v), -log_exp_jacobian(logs)
+
+    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
+        return coordinates(log_spectrum(congruence(_root(loc, 0.5), _root(v, 1)))[0])
+
+    def log(self, loc: Tensor, other: Tensor) -> Tensor:
+        return self.exp(-loc, other)
+
+    def log_jacobian(self, v: Tensor) -> Tensor:
+        return -log_exp_jacobian(eigvalsh(from_coordinates(v)))
+
+    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
+        change = self.log_jacobian(offset) - self.log_jacobian(mean_tangent(stats))
+        return stats.jacobian + stats.weight * change
+
+    def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
+        mean, spread = mean_tangent(stats), square / stats.weight.clamp_min(1e-300)
+        return coordinates(newton_step(from_coordinates(mean), spread)[0])
+
+    def sample_means(self, count: int, generator: Generator) -> Tensor:
+        return self.variance.sqrt() * normal_like(self.variance.expand(count, self.size), generator)
+
+    def log_prior(self, loc: Tensor) -> Tensor:
+        return log_normal(eigvalsh(from_coordinates(loc)), self.variance)
+
+
+class _OnMatrices(ClusterModel):
+    """What the full and the low-rank model add to those of any manifold."""
+
+    geometry: SPDGeometry
+    bounded = True
+
+    @property
+    def width(self) -> int:
+        return 4
+
+    def encode(self, rows: Rows) -> Rows:
+        return rows.map(lambda x: with_logarithms(x, self.geometry.whitener))
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.geometry.locate(x)
+
+    def _bounds(self, x: Tensor, loc: Tensor, least: Tensor, peak: Tensor) -> Tensor:
+        """The log-Euclidean distance never exceeds the true one, nor the log Jacobian 0."""
+        logs = self.features(x)
+        square = logs.square().sum(1, keepdim=True) + loc.square().sum(1) - 2 * logs @ loc.mT
+        return peak - least / 2 * square.clamp_min(0)
+
+    def _log_normal(self, x: Tensor, variance: Tensor) -> Tensor:
+        return log_normal(eigvalsh(x[:, 1]), self.geometry.variance + variance)
+
+    def _module(self, loc: Tensor, scale: Tensor, factor: Tensor) -> nn.DistributionModule:
+        root = torch.linalg.inv(self.geometry.whitener) @ _root(loc, 0.5)
+        # In the user's units, the symmetric root is another by a rotation.
+        factor = coordinates(congruence(polar(root)[:, None], from_coordinates(factor.mT))).mT
+        factor = torch.nn.functional.pad(factor, (0, self.geometry.columns - factor.shape[2]))
+        return nn.SPDTangentGaussian(symmetrize(root @ root.mT), scale, factor)
+
+
+@storable("SPDFullModel")
+@dataclass(frozen=True)
+class SPDFullModel(_OnMatrices, FullTangentModel):
+    geometry: SPDGeometry
+
+    def scores(self, x: Tensor, params: TangentParams) -> Tensor:
+        return self._bounds(x, params.loc, params.least, self.log_peak(params))
+
+    def log_prior_predictive(self, x: Tensor) -> Tensor:
+        return self._log_normal(x, self.scale)
+
+    def module(self, params: TangentParams) -> nn.DistributionModule:
+        return self._module(params.loc, *self.scale_and_factor(params))
+
+
+@storable("SPDLowRankModel")
+@dataclass(frozen=True)
+class SPDLowRankModel(_OnMatrices, LowRankModel):
+    geometry: SPDGeometry
+
+    def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
+        return self._bounds(x, params.loc, 1 / params.variances.amax(1), self.log_peak(params))
+
+    def log_prior_predictive(self, x: Tensor) -> Tensor:
+        return self._log_normal(x, 1 / self.precision.typical)
+
+    def module(self, params: LowRankParams) -> nn.DistributionModule:
+        return self._module(params.loc, *self.scale_and_factor(params))
+
+
+@dataclass(frozen=True)
+class _Maximiser(SPDMaximiser):
+    """Components are means, scales, factors, and a typical row's variance in one direction."""
+
+    rank: int | None
+
+    def start(self, x: Tensor, weight: Tensor, centres: Tensor) -> Components:
+        dim = entries(x.shape[-1])
+        square = square_norm(logm(congruence(powm(centres.double(), -0.5)[:, :, None], x[:, None])))
+        typical = (row_mean(square.amin(1), weight).clamp_min(1e-10) / dim).expand(square.shape[:2])
+        columns = some_columns(dim, _low_rank(self.rank, dim, x.shape[1]) or 1, x) / dim**0.5
+        return centres, typical.sqrt(), RIDGE * typical.sqrt()[..., None, None] * columns, typical
+
+    def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
+        (loc, _, factor, typical), dim = last, entries(x.shape[-1])
+        size = shares.sum(2) + RIDGE
+        shares, least = (shares / size[..., None])[..., None], RIDGE * typical / size
+        v = coordinates(logm(congruence(powm(loc.double(), -0.5)[:, :, None], x[:, None])))
+        mean = (shares * v).sum(2)
+        v = v - mean[:, :, None]
+        trace = (shares * v.square()).sum((2, 3))
+        step = newton_step(from_coordinates(mean), trace)[0]
+        loc = symmetrize(congruence(powm(loc.double(), 0.5), expm(step)))
+        if _low_rank(self.rank, dim, x.shape[1]):
+            scale, factor = smooth_low_rank_covariance(
+                lambda axes: (shares * v).mT @ (v @ axes), trace, dim, factor, least, typical
+            )
+        else:
+            scale, factor = smooth_full_covariance((shares * v).mT @ v, least)
+        return loc, scale, factor, typical
+
+    def distribution(self, components: Components) -> Distribution:
+        return SPDTangentGaussian(components[0], components[1], components[2], validate_args=False)
