@@ -61,11 +61,12 @@ def tgmm(setting):
         results.setdefault("true parameters", []).append((nmi(y, oracle), 30))
         for name, model in {
             "DP-TGMM": DPMixture("tangent_gaussian", **options),
-            "FSD-TGMM, told K": FiniteMixture(30, "tangent_gaussian", "gibbs", **options),
+            "FSD-TGMM": FiniteMixture(100, "tangent_gaussian", "gibbs", alpha=0.01, **options),
             "DP Gaussian mixture": DPMixture("gaussian", **options),
             "spherical k-means, told K": torchmix.SphericalKMeans(30, **options),
         }.items():
-            results.setdefault(name, []).append((nmi(y, model.fit_predict(x)), model.n_clusters_))
+            labels = model.fit_predict(x)
+            results.setdefault(name, []).append((nmi(y, labels), len(set(labels))))
     for name, runs in results.items():
         scores, counts = zip(*runs, strict=True)
         target = (

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from tests.estimators import same_clusters, topics
 from torchmix._core.vectors import highest
 from torchmix._inference.graph import ladder
+from torchmix._inference.graph.graph import build_graph
 from torchmix._inference.graph.links import Links, connected, link_neighbours, strengths
 from torchmix._inference.graph.neighbours import nearest_rows
 from torchmix._inference.graph.tree import grow_tree
@@ -99,3 +100,16 @@ def test_the_tree_is_that_of_joining_the_best_pair_each_time():
         labels = tree.cut(len(groups))
         assert len({int(labels[group[0]]) for group in groups}) == len(groups)
         assert all(len(labels[group].unique()) == 1 for group in groups)
+
+
+@pytest.mark.parametrize(("count", "turn"), [(3, 0.0), (3, 0.3), (3, 0.8), (4, 0.0)])
+def test_loud_axes_that_part_clusters_only_together_are_kept(count, turn):
+    angle = turn + 2 * torch.pi / count * (torch.arange(1200) % count)
+    plane = torch.stack([1.1 * angle.cos(), angle.sin()], 1) + 0.27 * torch.randn(1200, 2)
+    x = torch.cat([plane, 0.1 * torch.randn(1200, 30)], 1)
+
+    def removed(x):
+        return build_graph(x, torch.ones(1200).double(), 32, torch.Generator())[0].noisy.shape[1]
+
+    assert removed(x) == 0
+    assert removed(torch.cat([0.8 * torch.randn(1200, 2), x[:, 2:]], 1)) == 2

@@ -27,6 +27,8 @@ _EVEN = 0.4
 _LOUD_AXES, _LOUD, _AXES_TO_SWAMP = 3, 5.0, 16
 # An axis with less entropy than a Gaussian's, by this many nats, has gaps in it.
 _GAPS, _ROWS_FOR_GAPS = 0.35, 100
+# Two axes are dependent if their values or squares correlate this much.
+_TIED = 0.25
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,18 @@ def quiet_scales(variance: Tensor) -> Tensor:
     return (variance[loud].clamp_min(1e-30) / variance.clamp_min(1e-30)).clamp_max(1).sqrt()
 
 
+def _entangled(along: Tensor, loud: Tensor) -> Tensor:
+    """Tell which ``loud`` columns of centred rows depend on another, as noise would not.
+
+    Three clusters in a plane can overlap along both of its axes.
+    """
+    size, count = along.shape
+    terms = torch.cat([along, along.square()], 1)
+    terms = torch.nn.functional.normalize(terms - terms.mean(0), dim=0)
+    ties = (terms.mT @ terms).abs().view(2, count, 2, count).amax((0, 2)).fill_diagonal_(0)
+    return ((ties > max(_TIED, 4 / size**0.5)) & loud).any(1)
+
+
 def _noisy_axes(x: Tensor, axes: Tensor) -> Tensor:
     """Return the axes [D, few] that swamp the rest but part no rows, as a noisy feature does."""
     along = x[:: math.ceil(len(x) / _AXES_ROWS)] @ axes
@@ -86,7 +100,7 @@ def _noisy_axes(x: Tensor, axes: Tensor) -> Tensor:
     ordered, lag = along[:, :_LOUD_AXES].sort(0).values, math.ceil(len(along) ** 0.5 / 2)
     entropy = ((ordered[lag:] - ordered[:-lag]) * len(along) / lag).log().mean(0)
     gaps = (2 * math.pi * math.e * variance[:_LOUD_AXES]).log() / 2 - entropy > _GAPS
-    return axes[:, :_LOUD_AXES][:, loud & ~gaps]
+    return axes[:, :_LOUD_AXES][:, loud & ~gaps & ~_entangled(along[:, :_LOUD_AXES], loud)]
 
 
 def _near_copies(x: Tensor, neighbours: Neighbours, dim: int) -> tuple[Tensor, int]:
