@@ -3,9 +3,15 @@
 import contextlib
 from unittest import mock
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+RECENT_TORCH = torch.__version__ >= "2.13"
+needs_recent_torch = pytest.mark.skipif(
+    not RECENT_TORCH, reason="older tracers and dispatch modes refuse tensor subclasses"
+)
 
 
 class _OneDevice(TorchDispatchMode):

@@ -8,6 +8,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from tests.guards import RECENT_TORCH
+
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,7 +24,8 @@ def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": "manual"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(block, page.name, "exec"), names)
+        if "torch.export" not in block or RECENT_TORCH:
+            exec(compile(block, page.name, "exec"), names)
     for target in re.findall(r"\]\(([\w./-]+\.(?:md|png))", text):
         assert (page.parent / target).exists(), target
 

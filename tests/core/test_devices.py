@@ -11,12 +11,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchmix
 from tests.estimators import FAMILIES, clusters, every_estimator, make, same_clusters
 from tests.fake_mps import fake_mps
-from tests.guards import SyncCounter
+from tests.guards import SyncCounter, needs_recent_torch
 from tests.inference.test_long_fits import at_step
 from tests.ranks import on_two_ranks
 from torchmix import functional
 from torchmix._core import linalg
 from torchmix._core.devices import resident_bytes
+from torchmix._core.torch_internals import PRODUCT_SWITCHES
 from torchmix._inference.dp.sampler import Sampler
 from torchmix._storage.archive import read_archive, write_archive
 from torchmix.data import Directions, _table, read_table
@@ -70,7 +71,7 @@ def test_eigendecompositions_come_in_small_batches(monkeypatch):
 def round_products(name, args):
     """Keep 10 bits of each factor, as cuBLAS does while TF32 is allowed."""
     products = ("mm", "bmm", "addmm", "baddbmm", "matmul", "einsum")
-    if name not in products or torch.backends.cuda.matmul.fp32_precision != "tf32":
+    if name not in products or PRODUCT_SWITCHES[0].fp32_precision != "tf32":
         return args
     return [
         ((v.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
@@ -158,6 +159,7 @@ def test_a_generator_from_a_gpu_loads(tmp_path):
 
 
 @every_estimator
+@needs_recent_torch
 def test_input_on_mps_is_answered_there(name):
     x, y = clusters(name, 60)
     with fake_mps() as device:
@@ -185,6 +187,7 @@ def test_batched_fits_on_mps_are_answered_there():
 
 
 @pytest.mark.parametrize("name", ["vmf", "tangent", "watson", "half-t"])
+@needs_recent_torch
 def test_a_head_trains_on_mps(name):
     x, y = clusters(name, 150)
     head = ClusteringHead(8, FAMILIES[name], 8)

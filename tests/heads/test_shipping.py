@@ -11,7 +11,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch.testing import assert_close
 
 from tests.estimators import FAMILIES, clusters, make, same_clusters
-from tests.guards import SyncCounter
+from tests.guards import SyncCounter, needs_recent_torch
 from tests.ranks import on_two_ranks
 from torchmix.heads import Adapter, ClusteringHead, copy_heads
 from torchmix.lightning import DeepClustering
@@ -41,6 +41,7 @@ def shipped(name):
 
 
 @pytest.mark.parametrize("name", ["head", "model_", "DeepClustering"])
+@needs_recent_torch
 def test_exported_programs_and_onnx_take_any_batch(name, tmp_path):
     model = shipped(name)
     program = torch.export.export(model, (X,), dynamic_shapes=ANY_ROWS)
@@ -58,6 +59,7 @@ def test_exported_programs_and_onnx_take_any_batch(name, tmp_path):
 
 
 @pytest.mark.parametrize("family", ["vmf", "tangent", "watson"])
+@needs_recent_torch
 def test_training_compiles_in_one_graph_that_outlasts_updates(family):
     torch.compiler.reset()
     x = torch.from_numpy(clusters(family, 150)[0])
@@ -153,6 +155,7 @@ def update_under_fsdp(rank, folder):
     return outcomes
 
 
+@needs_recent_torch
 def test_fsdp_is_refused_on_every_rank_unless_it_leaves_the_head_out(tmp_path):
     for refusal, count in on_two_ranks(update_under_fsdp, tmp_path):
         assert "ignored_params" in refusal and count == 3

@@ -3,43 +3,40 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from .torch_internals import without_autocast
+from .torch_internals import PRODUCT_SWITCHES, without_autocast
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-class _WholeProducts:
-    """Stops float32 products from being rounded, as to TF32, while any thread is inside."""
+class _Unrounded:
+    """Turns autocast off, and stops float32 products being rounded while any thread is inside."""
 
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-        backends: Any = torch.backends
-        self._switches = backends.cuda.matmul, backends.mkldnn.matmul
-        self._changed: list[tuple[Any, str]] = []
+    _lock, _inside = threading.Lock(), 0
+    _changed: list[tuple[Any, str]] = []
 
     def __enter__(self) -> None:
+        self._autocast = without_autocast()
+        self._autocast.__enter__()
         with self._lock:
-            self._inside += 1
-            for switch in self._switches:
+            _Unrounded._inside += 1
+            for switch in PRODUCT_SWITCHES:
                 if (setting := switch.fp32_precision) in ("tf32", "bf16"):
                     self._changed.append((switch, setting))
                     switch.fp32_precision = "ieee"
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._inside -= 1
+            _Unrounded._inside -= 1
             while self._changed and not self._inside:
                 switch, setting = self._changed.pop()
                 switch.fp32_precision = setting
-
-
-_WHOLE_PRODUCTS = _WholeProducts()
+        self._autocast.__exit__(None, None, None)
 
 
 def promote(x: Tensor) -> Tensor:
@@ -47,17 +44,11 @@ def promote(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
-@contextlib.contextmanager
-def _unrounded() -> Iterator[None]:
-    with without_autocast(), _WHOLE_PRODUCTS:
-        yield
-
-
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Return a context with no autocast and no TF32. A compiled graph can only drop the first."""
     if torch.compiler.is_compiling():
         return torch.autocast(x.device.type, enabled=False)
-    return _unrounded()
+    return _Unrounded()
 
 
 def float_dtype(x: Tensor) -> torch.dtype:
@@ -70,7 +61,7 @@ def numerical(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with torch.set_grad_enabled(False), _unrounded():
+        with torch.set_grad_enabled(False), _Unrounded():
             return method(*args, **kwargs)
 
     return cast(_Method, wrapped)

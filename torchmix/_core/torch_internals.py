@@ -11,6 +11,30 @@ from torch.utils import _pytree
 _Class = TypeVar("_Class", bound=type)
 
 
+class _OneSwitch:
+    """The setting for all devices that torch had before 2.9, in the later one's terms."""
+
+    _NAMES = {"ieee": "highest", "tf32": "high", "bf16": "medium"}
+
+    @property
+    def fp32_precision(self) -> str:
+        level = torch.get_float32_matmul_precision()
+        return next(new for new, old in self._NAMES.items() if old == level)
+
+    @fp32_precision.setter
+    def fp32_precision(self, value: str) -> None:
+        torch.set_float32_matmul_precision(self._NAMES[value])
+
+
+_backends: Any = torch.backends
+#: Whatever has an ``fp32_precision`` that may round float32 products.
+PRODUCT_SWITCHES = (
+    (_backends.cuda.matmul, _backends.mkldnn.matmul)
+    if hasattr(_backends.mkldnn, "matmul")
+    else (_OneSwitch(),)
+)
+
+
 def without_autocast() -> contextlib.AbstractContextManager[Any]:
     """Return a context with autocast off on all devices, at a tenth of ``autocast``'s cost."""
     return torch._C._DisableAutocast()

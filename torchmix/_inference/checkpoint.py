@@ -13,6 +13,9 @@ from .._storage.archive import read_archive, write_archive
 from ..families import ClusterModel
 from .context import FitContext
 
+# Settings that release 0.1 lacked, with the values under which it ran.
+_IMPLIED = {"n_chains": 1}
+
 
 class Checkpoint:
     """A file for each rank; ``identity`` tells this fit from any other.
@@ -48,9 +51,8 @@ class Checkpoint:
     def _check(self, path: Path, content: object) -> None:
         identity = content.get("identity", {}) if isinstance(content, dict) else {}
         # What a later release added to the identity is absent from an older file.
-        changed = [key for key, value in identity.items() if self.identity.get(key) != value]
-        if "n_chains" not in identity and self.identity.get("n_chains", 1) != 1:
-            changed.append("n_chains")
+        implied = {key: value for key, value in _IMPLIED.items() if key in self.identity}
+        changed = [k for k, value in (implied | identity).items() if self.identity.get(k) != value]
         if changed or not identity:
             raise ValueError(
                 f"{path} is not a checkpoint of this fit (it differs in {changed or 'kind'}); "

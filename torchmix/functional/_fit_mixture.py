@@ -10,6 +10,7 @@ from .._core.precision import full_precision
 from .._inference.batched.em import expectation, given_start, run_em, seeded_start
 from .._inference.batched.kmeans import take
 from .._storage.registry import pickled_as
+from ..distributions import MixtureWithMode
 from ..families import Family, as_family
 from ._batches import read_batch, read_centres
 
@@ -77,7 +78,7 @@ def fit_mixture(
                 take(v, order) for v in (shares, log_weights, *components)
             )
             components = tuple(rest)
-        distribution = MixtureSameFamily(
+        distribution = MixtureWithMode(
             Categorical(logits=batch.unflatten(log_weights), validate_args=False),
             maximiser.distribution(tuple(batch.unflatten(part) for part in components)),
             validate_args=False,

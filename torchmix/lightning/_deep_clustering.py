@@ -20,7 +20,7 @@ from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as
 from ..data import Directions
 from ..families import Family, family_from_settings, family_settings
-from ..heads import ClusteringHead
+from ..heads import Adapter, ClusteringHead
 from ._batches import View, split_batch
 from ._callback import SplitMerge
 from ._objective import agreement, contrast, contrast_across_clusters
@@ -189,7 +189,11 @@ class DeepClustering(LightningModule):
                 loss = contrast(z, partner, temperature or _TEMPERATURE)
                 weight = 1.0 if weight is None else weight
             else:
-                loss = contrast_across_clusters(z, clusters, temperature or _ADAPTING_TEMPERATURE)
+                sharp, centred = (
+                    temperature or _ADAPTING_TEMPERATURE,
+                    isinstance(self.encoder, Adapter),
+                )
+                loss = contrast_across_clusters(z, clusters, sharp, centred)
             if not weight:
                 return loss
             # The head follows the likelihood alone; this term moves only the encoder.

@@ -19,13 +19,16 @@ def contrast(z: Tensor, partner: Tensor, temperature: float) -> Tensor:
     return cross_entropy((z @ z.mT / temperature).masked_fill(own, -1e4), partner)
 
 
-def contrast_across_clusters(z: Tensor, labels: Tensor, temperature: float) -> Tensor:
+def contrast_across_clusters(
+    z: Tensor, labels: Tensor, temperature: float, centred: bool
+) -> Tensor:
     """Return InfoNCE between two halves of ``z``, with only other clusters' rows as rivals.
 
-    Rivals from a row's own cluster would cut a broad topic into pieces.
+    Rivals from a row's own cluster would cut a broad topic into pieces. ``centred`` disregards what
+    all rows have in common, for an encoder that can't shift them.
     """
     z = _directions(z)
-    first, second = unit(z - z.mean(0)).chunk(2)
+    first, second = (unit(z - z.mean(0)) if centred else z).chunk(2)
     own = torch.arange(len(first), device=z.device)
     kin = (labels[: len(own), None] == labels[len(own) :]) & (own[:, None] != own)
     logits = (first @ second.mT / temperature).masked_fill(kin, -1e4)
