@@ -2,17 +2,20 @@
 
 import argparse
 import importlib
+import os
 import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
 
-from .common import BENCHMARKS, MissingData, Setting
+from .common import BENCHMARKS, UNTIMED, MissingData, Setting
 
 SKIPPED = 77  # The exit code of a benchmark that lacks data.
+LONGEST = "heads", "subspaces"  # They start first, so that no core waits for them at the end.
 
 for path in sorted(Path(__file__).parent.glob("bench_*.py")):
     importlib.import_module(f"benchmarks.{path.stem}")
@@ -30,6 +33,19 @@ options = parser.parse_args()
 if unknown := set(options.names) - set(BENCHMARKS):
     parser.error(f"no such benchmark: {sorted(unknown)}")
 
+
+def launch(name):
+    """Run one benchmark, and return its exit code. Untimed ones run side by side on a core each."""
+    command = [sys.executable, "-m", "benchmarks", name]
+    command += ["--data", options.data, "--device", options.device]
+    if name not in UNTIMED:
+        return subprocess.run(command).returncode
+    one_core = os.environ | dict.fromkeys(["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
+    done = subprocess.run(command, env=one_core, stdout=subprocess.PIPE, text=True)
+    print(done.stdout, end="", flush=True)
+    return done.returncode
+
+
 if len(options.names) == 1:
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
@@ -43,11 +59,11 @@ if len(options.names) == 1:
         sys.exit(SKIPPED)
     print(f"({time.perf_counter() - start:.0f} s)")
 else:
-    command = [sys.executable, "-m", "benchmarks", "--data", options.data]
-    command += ["--device", options.device]
-    codes = {
-        name: subprocess.run([*command, name]).returncode for name in options.names or BENCHMARKS
-    }
+    names = options.names or [*BENCHMARKS]
+    codes = {name: launch(name) for name in names if name not in UNTIMED}
+    shared = sorted(UNTIMED.intersection(names), key=lambda name: (name not in LONGEST, name))
+    with ThreadPoolExecutor(torch.get_num_threads() if options.device == "cpu" else 1) as pool:
+        codes |= zip(shared, pool.map(launch, shared), strict=True)
     if skipped := [name for name, code in codes.items() if code == SKIPPED]:
         print(f"\nSkipped, in whole or in part, for lack of data: {', '.join(skipped)}")
     if failed := [name for name, code in codes.items() if code not in (0, SKIPPED)]:

@@ -9,7 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 from torchmix import EmbeddingClustering
 
 from . import embedding_sets as sets
-from .common import benchmark, means, show
+from .common import benchmark, means, show, untimed
 
 
 def _on_every_set(setting, measure, seeds, target):
@@ -31,22 +31,24 @@ def _on_every_set(setting, measure, seeds, target):
 
 @benchmark
 def embedding_streams(setting):
-    """Ten batches, shuffled or sorted by class, against one fit: the gain in AMI, and seconds."""
+    """Ten batches, shuffled or sorted by class, against one fit: the gains, and seconds."""
 
     def measure(model, x, y, rng):
         seconds, labels = setting.time(lambda: model().fit_predict(x))
-        once, row = ami(y, labels), {"once_s": seconds}
+        row = {"once_s": seconds}
         by_class = rng.permutation(y.max() + 1)[y].argsort(kind="stable")
         for name, order in (("shuffled", np.arange(len(y))), ("by_class", by_class)):
             stream, batches = model(), np.array_split(x[order], 10)
             row[f"{name}_s"] = setting.time(lambda: [*map(stream.partial_fit, batches)])[0]
-            row[name] = ami(y, stream.predict(x)) - once
+            found = stream.predict(x)
+            row[f"{name}_AMI"] = ami(y, found) - ami(y, labels)
+            row[f"{name}_ARI"] = ari(y, found) - ari(y, labels)
         return row
 
     _on_every_set(setting, measure, 2, "gain >= -0.02, in 3 times the time")
 
 
-@benchmark
+@untimed
 def embedding_known(setting):
     """ARI on the other rows, with a quarter of the rows known in half of the classes."""
 
@@ -62,7 +64,7 @@ def embedding_known(setting):
     _on_every_set(setting, measure, 3, "gain >= 0.04, and >= -0.03 on every set")
 
 
-@benchmark
+@untimed
 def embedding_outliers(setting):
     """Typicality on 30% of the rows, and on a fifth of the classes, that the fit never saw."""
 

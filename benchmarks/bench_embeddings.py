@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from torchmix import EmbeddingClustering
 
 from . import embedding_sets as sets
-from .common import PeakMemory, benchmark, means, show
+from .common import PeakMemory, benchmark, means, show, untimed
 
 SEEDS = range(3)
 
@@ -27,7 +27,7 @@ def scores(y, labels):
     return ami(y[real], labels[real]), ari(y[real], labels[real]), len(set(labels))
 
 
-@benchmark
+@untimed
 def embeddings(setting):
     """Quality on fifteen real sets and on 300 rows of each, and agreement between runs."""
     cluster, table = ours(setting), []
@@ -50,7 +50,7 @@ def embeddings(setting):
     show("mean", "0.76, 0.61, 0.47 of 300, agreement 0.9", **means(table))
 
 
-@benchmark
+@untimed
 def embedding_peers(setting):
     """The peers on those sets, with one seed; ours after UMAP, and told K."""
     table = {}
@@ -85,7 +85,7 @@ def embedding_speed(setting):
         show(name, "<= 1.5", ratio=times[0] / times[1], s=times[0])
 
 
-@benchmark
+@untimed
 def embedding_variants(setting):
     """Subsets, thinned, unequal, noisy and many-class variants of those sets, against EVoC."""
     results = {}

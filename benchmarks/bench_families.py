@@ -16,7 +16,7 @@ from torchmix._core.vectors import unit
 from torchmix.families import GaussianFamily
 from torchmix.manifolds._sphere import tangent_frame
 
-from .common import benchmark, host, show
+from .common import benchmark, host, show, untimed
 from .embedding_sets import shuffled
 
 
@@ -40,7 +40,7 @@ def straub_protocol(seed):
     )
 
 
-@benchmark
+@untimed
 def tgmm(setting):
     """DP-TGMM on sphere30, and on ten runs of the paper's synthetic protocol."""
     data = setting.load("sphere30")
@@ -83,7 +83,7 @@ def tgmm(setting):
         )
 
 
-@benchmark
+@untimed
 def earth(setting):
     """Held-out negative log-likelihood of earth events, over three random 80/20 splits."""
     data = setting.load("earth_events")
@@ -125,20 +125,22 @@ def spd(setting):
         peer = Kmeans(5, n_init=3, random_state=seed)
         fits = [setting.time(lambda: model.fit(x)) for model in (ours, peer)]
         runs.append(
-            [value for seconds, fit in fits for value in (seconds, nmi(data["y"], fit.labels_))]
+            [(s, nmi(data["y"], fit.labels_), ari(data["y"], fit.labels_)) for s, fit in fits]
         )
-    seconds, score, peer_seconds, peer_score = np.mean(runs, 0)
+    (seconds, score, rand), (peer_seconds, peer_score, peer_rand) = np.mean(runs, 0)
     show(
         "emg_cov, mean of three seeds",
         ">= 5 times as fast, NMI within 0.05",
         speedup=peer_seconds / seconds,
         s=seconds,
         NMI=score,
+        ARI=rand,
         pyRiemann_NMI=peer_score,
+        pyRiemann_ARI=peer_rand,
     )
 
 
-@benchmark
+@untimed
 def spd_families(setting):
     """The default DP of each SPD family on four fifths of real covariances, scored on the rest."""
     for name in ("texture_cov", "emg_cov", "eeg_bci4_2a_cov"):
@@ -158,7 +160,7 @@ def spd_families(setting):
             )
 
 
-@benchmark
+@untimed
 def spd_classifier(setting):
     """The manual's classifier against pyRiemann's MDM, from one EEG session to the other."""
     from pyriemann.classification import MDM
@@ -177,7 +179,7 @@ def spd_classifier(setting):
     show("accuracy", "no lower than MDM's", ours=np.mean(found == y[test]), MDM=peer)
 
 
-@benchmark
+@untimed
 def watson_axes(setting):
     """A DP of Watson clusters on the fibre axes of dti_small64."""
     train, test = np.split(
@@ -213,11 +215,13 @@ def gaussian(setting):
         s=seconds,
         K=ours.n_clusters_,
         AMI=ami(y, labels),
+        ARI=ari(y, labels),
         peer_AMI=ami(y, peer_labels),
+        peer_ARI=ari(y, peer_labels),
     )
 
 
-@benchmark
+@untimed
 def gaussian_priors(setting):
     """The three Gaussian priors on Lee and Kim's sets, with α inferred."""
     data = setting.load("half_t_sets")

@@ -8,7 +8,7 @@ from torch.nn.functional import normalize, one_hot
 
 from torchmix import DPMixture, FiniteMixture, functional
 
-from .common import PeakMemory, benchmark, host, show
+from .common import PeakMemory, benchmark, host, show, untimed
 
 
 def problems(setting, count, rows=64, dim=384, clusters=4):
@@ -71,7 +71,7 @@ def batched_kmeans(setting):
         show(name, "speedup >= 1", speedup=plain / ours, cosine=cosines[0], plain_cosine=cosines[1])
 
 
-@benchmark
+@untimed
 def mixing(setting):
     """R-hat and effective sample size of K and of the log joint, from four chains of 500 steps."""
     for name, family, x in (

@@ -7,7 +7,7 @@ from sklearn.metrics import normalized_mutual_info_score as nmi
 from torchmix import DDPVMFMeans, DPVMFMeans, SphericalKMeans
 from torchmix.manifolds import Sphere
 
-from .common import benchmark, host, show
+from .common import benchmark, host, show, untimed
 
 
 @benchmark
@@ -15,15 +15,14 @@ def kmeans(setting):
     """SphericalKMeans(256) on 200,000 × 384 against faiss at its defaults, with labels."""
     import faiss
 
-    real = torch.from_numpy(setting.load("stackoverflow_minilm")["x"]).float()
-    jittered = real[torch.randint(len(real), (200_000,))].add_(
-        torch.randn(200_000, 384), alpha=0.02
-    )
-    for name, x in {
-        "256 clusters": setting.clusters(200_000, 384, 256)[0],
-        "2,000 clusters": setting.clusters(200_000, 384, 2000)[0],
-        "jittered sentence embeddings": Sphere().projx(jittered).to(setting.device),
-    }.items():
+    def inputs():
+        for count in (256, 2000):
+            yield f"{count:,} clusters", setting.clusters(200_000, 384, count)[0]
+        real = torch.from_numpy(setting.load("stackoverflow_minilm")["x"]).float()
+        x = real[torch.randint(len(real), (200_000,))].add_(torch.randn(200_000, 384), alpha=0.02)
+        yield "jittered sentence embeddings", Sphere().projx(x).to(setting.device)
+
+    for name, x in inputs():
         peer = faiss.Kmeans(384, 256, spherical=True)
         peer_seconds, (_, (cosines, _)) = setting.time(
             lambda: (peer.train(host(x)), peer.assign(host(x)))
@@ -41,7 +40,7 @@ def kmeans(setting):
         )
 
 
-@benchmark
+@untimed
 def dp_means(setting):
     """DPVMFMeans(15) on sphere30, over five shuffles."""
     data, scores = setting.load("sphere30"), []

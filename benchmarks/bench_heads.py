@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import torchmix
 from torchmix.heads import Adapter, ClusteringHead
 
-from .common import benchmark, host, means, show
+from .common import benchmark, host, means, show, untimed
 from .embedding_sets import ALL, load
 
 TEXT_AND_IMAGES = [*ALL[:9], "mnist_test"]
@@ -36,7 +36,7 @@ def head_step(setting):
         show(label, "at most 3", ratio=ours / bare, ms=1000 * ours)
 
 
-@benchmark
+@untimed
 def heads(setting):
     """DeepClustering for 12 epochs from K = 1, frozen and with an Adapter, beside the estimator."""
     from lightning.pytorch import Trainer

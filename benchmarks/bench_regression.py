@@ -11,7 +11,7 @@ from torchmix.distributions import SPDNormal
 from torchmix.manifolds import expm
 from torchmix.regression import intrinsic_mse, intrinsic_r2
 
-from .common import benchmark, show
+from .common import benchmark, show, untimed
 
 
 def symmetric(*batch):
@@ -32,7 +32,7 @@ def local_geodesics(size, pieces, noise, continuous=False):
     return x[:, None], SPDNormal(truth, noise).sample(), truth
 
 
-@benchmark
+@untimed
 def regression(setting):
     """Kim et al.'s protocol, a continuous path, one geodesic, and real diffusion tensors."""
     options = {"random_state": 0, "device": setting.device}

@@ -15,7 +15,7 @@ from torchmix.data._table import read_table
 from torchmix.families import VMFFamily
 from torchmix.manifolds import Sphere
 
-from .common import PeakMemory, benchmark, host, show
+from .common import PeakMemory, benchmark, host, show, untimed
 
 
 def no_skipping():
@@ -72,7 +72,7 @@ def recovery(setting):
         )
 
 
-@benchmark
+@untimed
 def temperature(setting):
     """What temperature does to DPMixture on real sentence embeddings."""
     for name in ("banking77_minilm", "stackoverflow_minilm"):

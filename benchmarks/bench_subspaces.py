@@ -9,7 +9,7 @@ from sklearn.preprocessing import normalize, scale
 
 from torchmix import FiniteMixture, SphericalKMeans, SubspaceClustering
 
-from .common import benchmark, show
+from .common import show, untimed
 from .published_subspaces import BASELINES, PUBLISHED
 
 METHODS = ("hs", "kl1", "kl2", "kl3")
@@ -44,7 +44,7 @@ def compare(label, models, x, y, published):
     )
 
 
-@benchmark
+@untimed
 def subspaces(setting):
     """Every method at rank 10: means of ten runs of one start, with theirs in brackets."""
     for name, x, y in data_sets(setting):

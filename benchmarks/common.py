@@ -11,12 +11,18 @@ import torch
 
 from torchmix.manifolds import Sphere
 
-BENCHMARKS = {}
+BENCHMARKS, UNTIMED = {}, set()
 
 
 def benchmark(function):
     BENCHMARKS[function.__name__] = function
     return function
+
+
+def untimed(function):
+    """Register a benchmark that measures only quality, and so may share the machine."""
+    UNTIMED.add(function.__name__)
+    return benchmark(function)
 
 
 class MissingData(Exception):

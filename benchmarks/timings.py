@@ -33,7 +33,7 @@ for name, family, x in (
 ):
     model = torchmix.DPMixture(family, random_state=0, device=device)
     seconds[f"DPMixture, {name}"] = least(lambda: model.fit(x), 3 if len(x) < 200 else 1)
-    seconds[f"one-row predict, {name}"] = least(lambda: model.predict(x[:1]), 5, 100)
+    seconds[f"one-row predict, {name}"] = least(lambda: model.predict(x[:1]), 30, 50)
 
 x = load("crisis_wordllama").astype("float32")[::2]
 start = torchmix.SphericalKMeans(256, tol=1e-2, random_state=0).fit_predict(x)

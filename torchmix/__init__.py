@@ -17,7 +17,7 @@ from .cluster import (
 from .regression import DPGeodesicRegression, GeodesicRegression
 from .serialization import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 # ``lightning`` and ``plot`` are public too. They load on first use, as their imports are slow.
 __all__ = [
     "DDPVMFMeans",

@@ -58,6 +58,18 @@ def test_exported_programs_and_onnx_take_any_batch(name, tmp_path):
         assert_close(list(map(torch.as_tensor, found)), expected, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["head", "model_", "DeepClustering"])
+def test_the_older_onnx_exporter_takes_any_batch_too(name, tmp_path):
+    model, path = shipped(name), tmp_path / "model.onnx"
+    axes = {"input_names": ["x"], "dynamic_axes": {"x": [0]}}
+    torch.onnx.export(model, (X,), path, dynamo=False, opset_version=18, **axes)
+    x = torch.randn(500, 8)
+    expected = model(x)
+    found = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
+    expected = list(expected) if isinstance(expected, tuple) else [expected]
+    assert_close(list(map(torch.as_tensor, found)), expected, rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize("family", ["vmf", "tangent", "watson"])
 @needs_recent_torch
 def test_training_compiles_in_one_graph_that_outlasts_updates(family):

@@ -8,6 +8,7 @@ from lightning.pytorch import callbacks
 from torch.utils.data import DataLoader
 
 from tests.estimators import same_clusters, topics
+from tests.guards import needs_recent_torch
 from tests.lightning.test_trainer import Own, X, Y, encoder, loader, trainer
 from tests.storage.test_released import RELEASED
 from torchmix._core.geoopt import geoopt
@@ -156,3 +157,10 @@ def test_an_adapter_learns_from_one_view_and_known_labels():
 
     assert cosine(model.embed(x)) > cosine(x) + 0.1
     assert model._partners is None and not len(model.head._reservoir)
+
+
+@needs_recent_torch
+def test_a_compiled_module_trains():
+    model = DeepClustering(8, Adapter(8), max_clusters=8)
+    trainer(2).fit(torch.compile(model, backend="eager"), loader(X, Y))
+    assert same_clusters(model(X), Y) and model.encoder.weight.any()

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 
+from .torch_internals import is_traced
+
 _Maker = TypeVar("_Maker", bound=Callable[..., Any])
 
 
@@ -18,6 +20,6 @@ def constants(make: _Maker) -> _Maker:
             return make(*arguments)
 
     def lookup(*arguments: Hashable) -> Any:
-        return make(*arguments) if torch.compiler.is_compiling() else kept(*arguments)
+        return make(*arguments) if is_traced() else kept(*arguments)
 
     return cast(_Maker, lookup)

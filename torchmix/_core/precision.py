@@ -39,6 +39,11 @@ class _Unrounded:
         self._autocast.__exit__(None, None, None)
 
 
+def as_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return ``x.to(dtype)``, which costs as much as a small sum even if it does nothing."""
+    return x if x.dtype == dtype else x.to(dtype)
+
+
 def promote(x: Tensor) -> Tensor:
     """Return ``x`` in float32 or float64: half precision is too coarse for a density."""
     return x if x.dtype == torch.float64 else x.float()

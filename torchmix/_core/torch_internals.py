@@ -48,8 +48,15 @@ def standard_gamma(shape: Tensor, generator: Generator | None) -> Tensor:
 
 
 def is_exporting() -> bool:
-    """Tell whether ``torch.export`` is tracing."""
+    """Tell whether ``torch.export`` or TorchScript is tracing."""
+    if torch.jit.is_tracing():
+        return True
     return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+
+
+def is_traced() -> bool:
+    """Tell whether a compiler or an exporter is recording a graph."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def exportable(name: str) -> Callable[[_Class], _Class]:

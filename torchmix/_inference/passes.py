@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from .._core.draws import uniform_like
 from .._core.mapping import mapped
+from .._core.precision import as_dtype
 from ..data import Batch, Rows
 from ..families import ClusterModel, Params, Statistics, Stats
 from .context import FitContext
@@ -110,7 +111,7 @@ def log_joint(
     logits = bounds.clone() if bounded else bounds
     if isinstance(power, Tensor) or power != 1:
         logits.mul_(power)
-    logits.add_(offset.to(logits.dtype))
+    logits.add_(as_dtype(offset, logits.dtype))
     if barred is not None:
         logits[:, len(params) - barred.shape[1] :].masked_fill_(barred, -math.inf)
     if not bounded:

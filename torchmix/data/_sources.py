@@ -55,9 +55,8 @@ class Source:
         part = np.asarray(part, kind, order="C")
         usable = part.flags.writeable and part.flags.aligned
         # NumPy calls one reversed row contiguous, but torch refuses its stride.
-        return torch.from_numpy(part if usable and min(part.strides) >= 0 else part.copy()).to(
-            device
-        )
+        x = torch.from_numpy(part if usable and min(part.strides) >= 0 else part.copy())
+        return x if device.type == "cpu" else x.to(device)
 
     def digest(self) -> str:
         """Return a checksum of every value, in one pass. It is the same on any device."""

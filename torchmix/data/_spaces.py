@@ -58,7 +58,8 @@ class Vectors(Space):
     has_offsets = True
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        return x, None if math.isfinite(x.detach().sum()) else row_status(x, zero_is_empty=False)
+        total = (x.detach() if x.requires_grad else x).sum()
+        return x, None if math.isfinite(total) else row_status(x, zero_is_empty=False)
 
 
 @storable("Directions")
@@ -125,13 +126,18 @@ class Covariances(Space):
         return (1 - self.shrinkage) * x + self.shrinkage * level * eye_like(x)
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        status = row_status(x, self.allow_zero)
-        resolution = max(2 * torch.finfo(x.dtype).eps, 1e-14)
+        given, resolution = x, max(2 * torch.finfo(x.dtype).eps, 1e-14)
         x = x.double()
-        lopsided = (x - x.mT).abs().amax((1, 2)) > 1e-2 * x.abs().amax((1, 2))
+        even = (x - x.mT).abs().amax((1, 2)) <= 1e-2 * x.abs().amax((1, 2))
         x = self.shrunk(symmetrize(x))
+        if not torch.compiler.is_compiling():
+            # Nearly all matrices have a factor even with this much less diagonal, which is enough.
+            lessened = x.addcmul(x, eye_like(x), value=-2 * x.shape[1] * resolution)
+            if (even & (torch.linalg.cholesky_ex(lessened).info == 0) & x.sum().isfinite()).all():
+                return x, None
+        status = row_status(given, self.allow_zero)
         # Judge the correlations, so that channels in different units don't look singular.
         scale = x.diagonal(dim1=1, dim2=2).rsqrt()
         values = eigvalsh(x * scale[:, None] * scale[:, :, None])
         problem = torch.where(values[:, 0] > resolution * values[:, -1], VALID, SINGULAR)
-        return x, torch.where(status > 0, status, torch.where(lopsided, ASYMMETRIC, problem))
+        return x, torch.where(status > 0, status, torch.where(even, problem, ASYMMETRIC))

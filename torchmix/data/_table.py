@@ -57,7 +57,9 @@ class Table:
 
 def export(value: Tensor, home: torch.device | None) -> Array:
     """Return ``value`` on the device ``home``, or as a NumPy array if that is None."""
-    return value.detach().cpu().numpy() if home is None else to_home(value.detach(), home)
+    if home is not None:
+        return to_home(value.detach(), home)
+    return (value if value.is_cpu and not value.requires_grad else value.detach().cpu()).numpy()
 
 
 def first_few(index: Tensor) -> str:

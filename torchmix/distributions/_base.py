@@ -4,12 +4,14 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, constraints
 
 from .._core.linalg import eye_like, orthonormalize, symmetrize
 from .._core.precision import full_precision, promote
+from .._core.torch_internals import is_traced
 from .._core.vectors import unit
 
 
@@ -59,6 +61,16 @@ symmetric = _Symmetric()
 positive_definite = _PositiveDefinite()
 
 
+def _broadcast(*shapes: torch.Size) -> torch.Size:
+    """Return the common shape. Torch's function is slow, and takes a second on its first call."""
+    if is_traced():
+        return torch.broadcast_shapes(*shapes)
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except ValueError as error:
+        raise RuntimeError(error) from None
+
+
 def is_outer(a: Sequence[int], b: Sequence[int]) -> bool:
     """Tell whether two batch shapes broadcast to more elements than either has."""
     # Sizes are only compared with 1, so that an exported program holds for any number of rows.
@@ -70,8 +82,8 @@ def project(x: Tensor, columns: Tensor) -> Tensor:
     """Return xᵀ·columns for [..., D] and [..., D, r], as a matrix product where they broadcast."""
     with full_precision(x):
         if columns.ndim == 3 and x.ndim > 1 and x.shape[-2] == 1:  # ONNX's einsum can't broadcast.
-            flat = x.squeeze(-2) @ columns.mT.flatten(0, 1).mT
-            return flat.unflatten(-1, (columns.shape[0], columns.shape[2]))
+            flat = x.squeeze(-2) @ columns.transpose(0, 1).flatten(1)
+            return flat.view(*flat.shape[:-1], columns.shape[0], columns.shape[2])
         return torch.einsum("...d,...dr->...r", x, columns)
 
 
@@ -114,7 +126,7 @@ class ManifoldDistribution(Distribution):
             for name, value in tensors.items()
         ]
         try:
-            batch_shape = torch.broadcast_shapes(*shapes)
+            batch_shape = _broadcast(*shapes)
         except RuntimeError:
             found = ", ".join(f"{n} {tuple(s)}" for n, s in zip(tensors, shapes, strict=True))
             raise ValueError(f"batch shapes don't broadcast: {found}") from None
@@ -147,7 +159,7 @@ class ManifoldDistribution(Distribution):
 
     def _per_batch(self, value: Tensor) -> Tensor:
         """Broadcast a result against the batch shape."""
-        return value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
+        return value.expand(_broadcast(value.shape, self.batch_shape))
 
     def rsample(
         self, sample_shape: Sequence[int] = (), generator: Generator | None = None

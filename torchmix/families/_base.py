@@ -88,6 +88,16 @@ class Posterior(ABC, Generic[Params, Stats]):
         best = self.model.estimate(self.stats, self.at) if self.model.sufficient else self.at
         return self.model.log_likelihood(self.stats, best) + self.log_ratio(best)
 
+    def weigh(
+        self, present: Params, proposed: Tensor, generator: Generator
+    ) -> tuple[Tensor, Callable[[], Params]] | None:
+        """Judge a move by less than whole parameters, if the rest can be drawn exactly afterwards.
+
+        Clusters that are ``proposed`` [K] are drawn, and the others are ``present``. Return their
+        log likelihood·prior/proposal [K], and a function that finishes the draws.
+        """
+        return (self.log_evidence(), lambda: self.sample(generator)) if self.exact else None
+
 
 class ClusterModel(ABC, Generic[Params, Stats]):
     """A likelihood and a prior, batched over clusters. Instances are never changed.
@@ -165,6 +175,10 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             stats = self.statistics(x, own, torch.ones_like(own, dtype=torch.float64), params)
             params = self.estimate(stats, params)
         return params
+
+    def rough_estimate(self, stats: Stats, at: Params) -> Params:
+        """Return what :meth:`estimate` does, only as nearly as proposing a split needs."""
+        return self.estimate(stats, at)
 
     def rough_scores(self, x: Tensor, params: Params) -> tuple[Tensor, Tensor] | None:
         """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""

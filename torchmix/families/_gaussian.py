@@ -13,6 +13,7 @@ from .._core.draws import normal_like
 from .._core.groups import Blocks, group_sum, paired_project, tally
 from .._core.limits import check_covariances
 from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
+from .._core.precision import as_dtype
 from .._storage.registry import storable
 from ..data import Rows, Space, Vectors
 from ..special import sample_wishart, wishart_log_normalizer, wishart_log_prob
@@ -109,7 +110,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
 
     def encode(self, rows: Rows) -> Rows:
         dtype = torch.float64 if self.has_far_rows else rows.like.dtype
-        return rows.map(lambda x: ((x - self.shift) / self.scale).to(dtype))
+        return rows.map(lambda x: as_dtype((x - self.shift).div_(self.scale), dtype))
 
     def features(self, x: Tensor) -> Tensor:
         return _FEATURE_REACH * (x / _FEATURE_REACH).asinh() if self.has_far_rows else x
@@ -135,14 +136,14 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         """Return the map [D, D·K] and shift [D·K] that whiten a row for all, and the log peaks."""
         centres = (params.loc[:, None] @ params.whitener)[:, 0].mT.flatten()
         columns = params.whitener.permute(1, 2, 0).flatten(1)
-        return tuple(v.to(dtype) for v in (columns, centres, self._log_peak(params)))
+        return tuple(v.to(dtype) for v in (columns, -centres, self._log_peak(params)))
 
     def scores(self, x: Tensor, params: GaussianParams) -> Tensor:
-        columns, centres, peak = params._derived(self._affine, x.dtype)
-        square = (x @ columns).sub_(centres).pow_(2).view(len(x), self.width, len(params)).sum(1)
+        columns, shift, peak = params._derived(self._affine, x.dtype)
+        square = torch.addmm(shift, x, columns).pow_(2).view(-1, self.width, peak.shape[0]).sum(1)
         # A row so far out that this overflows must still get a label, and no NaN.
         square.nan_to_num_(nan=torch.finfo(x.dtype).max)
-        return square.mul_(-0.5).add_(peak)
+        return peak.sub(square, alpha=0.5)
 
     def paired(self, x: Tensor, params: GaussianParams, labels: Tensor) -> Tensor:
         whitened = paired_project(x - params.loc.to(x.dtype)[labels], params.whitener, labels)

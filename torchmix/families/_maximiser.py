@@ -11,7 +11,7 @@ Components = tuple[Tensor, ...]
 # Maximum likelihood is unbounded. This much of a typical row keeps every component finite, and as
 # much of its last location keeps an empty one in place without moving EM's fixed points.
 RIDGE = 1e-2
-# Subspace iteration stands in for eigenvectors, whose gradients are infinite at repeated eigenvalues.
+# Subspace iteration stands in for eigenvectors, which have no gradient at repeated eigenvalues.
 SUBSPACE_STEPS = 2
 #: Maps columns [B, K, D, r] to their products with each component's scatter.
 ScatterProduct = Callable[[Tensor], Tensor]

@@ -23,6 +23,7 @@ from ._spd_geometry import (
     entries,
     log_normal,
     log_spectrum,
+    logarithm,
     newton_step,
     reach_of,
     split_trace,
@@ -141,12 +142,12 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         return -params.precision[labels] / 2 * square - params.log_normalizer[labels]
 
     def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: SPDParams) -> SPDStats:
-        v, logs = log_spectrum(congruence(params.inverse[labels], x[:, 0]))
+        v = logarithm(congruence(params.inverse[labels], x[:, 0]))
         # A cluster that holds NaN must not spoil the sums of the others.
         return SPDStats(
             weight=tally(labels, weight, len(params)),
             sum=group_sum(v.nan_to_num(), labels, weight, len(params)),
-            square=tally(labels, weight * logs.square().sum(1), len(params)),
+            square=tally(labels, weight * square_norm(v), len(params)),
         )
 
     def newton(self, stats: SPDStats) -> tuple[Tensor, Tensor, Tensor]:
@@ -177,6 +178,17 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
             )
         return self.stepped(at, step, precision.clamp_max(self.precision.limit))
 
+    def rough_estimate(self, stats: SPDStats, at: SPDParams) -> SPDParams:
+        if self.precision.known:
+            return self.estimate(stats, at)
+        step, square, _ = self.newton(stats)
+        return self.stepped(at, step, self.guess(stats, square).clamp_max(self.precision.limit))
+
+    def guess(self, stats: SPDStats, square: Tensor) -> Tensor:
+        """Return about the likeliest 1/σ² for this sum of squares, with one more typical row."""
+        typical = 2 * self.precision.shape / self.precision.typical
+        return spd_scale(self.size, (square + typical) / (stats.weight + 1), 0) ** -2
+
     def posterior(self, stats: SPDStats, at: SPDParams) -> "_Posterior":
         return _Posterior(self, stats, at)
 
@@ -206,11 +218,9 @@ class _Posterior(Posterior[SPDParams, SPDStats]):
     def __init__(self, model: SPDModel, stats: SPDStats, at: SPDParams) -> None:
         self.model, self.at, self.weight = model, at, stats.weight
         self.step, self.square, self.curvature = model.newton(stats)
-        self.to_prior = log_spectrum(at.inverse @ at.inverse.mT)[0]
-        prior = model.precision
-        square = (2 * prior.shape / prior.typical + self.square) / (stats.weight + 1)
-        guess = spd_scale(model.size, square, 0) ** -2
-        self.precision = PrecisionPosterior(prior, self._log_marginal, guess, near=True)
+        self.to_prior = -symmetrize(congruence(at.inverse, at.log @ at.loc))
+        guess = model.guess(stats, self.square)
+        self.precision = PrecisionPosterior(model.precision, self._log_marginal, guess, near=True)
 
     def _log_marginal(self, precision: Tensor) -> Tensor:
         model = self.model

@@ -5,10 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.constants import constants
 from .._core.linalg import compose, congruence, eigh, eye_like, symmetrize
+from .._core.mapping import mapped
 from ..data import Rows
 from ..manifolds import expm, log_exp_jacobian
 from ._far_rows import without_far_rows
+
+# The series has the square of so many terms. Within this reach, those left out are under 1e-13.
+_BLOCK, _SERIES_REACH = 6, 0.0125
+# It pays from the first count of numbers, and its powers stay in a CPU's cache up to the second.
+_SERIES_NUMBERS = 2**13, 2**16
 
 
 def square_norm(v: Tensor) -> Tensor:
@@ -47,6 +54,37 @@ def log_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = eigh(x)
     logs = torch.maximum(values, 1e-17 * values[..., -1:]).log()
     return compose(logs, vectors), logs
+
+
+@constants
+def _series_table(device: torch.device) -> Tensor:
+    odd = 2 * torch.arange(_BLOCK**2, dtype=torch.float64, device=device) + 1
+    return (2 / odd).view(_BLOCK, _BLOCK)
+
+
+def logarithm(x: Tensor) -> Tensor:
+    """Return the logarithms of float64 SPD matrices [N, n, n], soon if they are well conditioned.
+
+    log x = 2·atanh((x − I)/(x + I)), whose series takes a dozen products of the whole batch by
+    Paterson and Stockmeyer's scheme. Eigenvalues are found one matrix at a time.
+    """
+    fewest, most = _SERIES_NUMBERS
+    if mapped() or x.numel() < fewest:
+        return log_spectrum(x)[0]
+    if x.is_cpu and x.numel() > most and len(x) > 1:
+        return torch.cat([*map(logarithm, x.chunk(2))])
+    eye, level = eye_like(x), x.diagonal(0, 1, 2).log().mean(1)[:, None, None]
+    z = eye - 2 * torch.linalg.inv_ex(eye.addcdiv(x, level.exp())).inverse.mT
+    powers = x.new_empty(_BLOCK + 1, *x.shape)
+    powers[0], powers[1] = eye, z @ z
+    for k in range(2, _BLOCK + 1):
+        torch.bmm(powers[k - 1], powers[1], out=powers[k])
+    *blocks, total = torch.tensordot(_series_table(x.device), powers[:-1], 1)
+    for block in reversed(blocks):
+        total = block.baddbmm_(total, powers[-1])
+    logs = symmetrize(z @ total).addcmul_(level, eye)
+    wide = (~(torch.linalg.matrix_norm(powers[-1]) < _SERIES_REACH)).nonzero()[:, 0]
+    return logs.index_copy_(0, wide, log_spectrum(x[wide])[0]) if len(wide) else logs
 
 
 def log_normal(logs: Tensor, variance: Tensor) -> Tensor:

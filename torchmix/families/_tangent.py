@@ -33,7 +33,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the tangent [n, D] to each row from the mean of its label, and its log Jacobian."""
+        """Return the tangent [n, D] to each row from its label's mean, and its log Jacobian."""
 
     @abstractmethod
     def exp(self, loc: Tensor, v: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ class Geometry(ABC):
     def moved(
         self, stats: TangentMoments, square: Tensor, at: Tensor, to: Tensor
     ) -> tuple[TangentMoments, Tensor]:
-        """Return first moments as seen from ``to``, and the tangent from there to the rows' mean."""
+        """Return first moments as seen from ``to``, and the tangent from there to their mean."""
         offset = self.log(to, self.exp(at, self.step(stats, square)))
         return TangentMoments(
             weight=stats.weight,
@@ -119,7 +119,7 @@ def smooth_full_covariance(scatter: Tensor, least: Tensor) -> tuple[Tensor, Tens
 def smooth_low_rank_covariance(
     times: ScatterProduct, trace: Tensor, size: int, last: Tensor, least: Tensor, typical: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return them for a scatter that is known by its products, going on from the ``last`` factor."""
+    """Return them for a scatter known by its products, going on from the ``last`` factor."""
     axes = orthonormalize(last)
     for _ in range(SUBSPACE_STEPS):
         axes = orthonormalize(times(axes) + (RIDGE * typical)[..., None, None] * axes)

@@ -67,7 +67,7 @@ def _angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class _SphereGeometry(Geometry):
-    """Means are uniform unit vectors [K, dim] like ``like``, and tangents have their coordinates."""
+    """Means are uniform unit vectors [K, dim] like ``like``; tangents have their coordinates."""
 
     dim: int
     like: Tensor

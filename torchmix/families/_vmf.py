@@ -20,6 +20,7 @@ from .._core.groups import (
     soft_sum,
     tally,
 )
+from .._core.mapping import mapped
 from .._core.vectors import direction, unit
 from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space, array_source
@@ -29,6 +30,9 @@ from ._base import Family, IsotropicPriorModel, Posterior, Statistics, mean_row,
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
 from ._sphere_maximisers import VMFMaximiser
+
+# For more rows than this, a product with a bias is slower than adding it afterwards.
+_FEW_ROWS = 256
 
 
 class VMFParams(Batch):
@@ -137,7 +141,9 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
 
     def scores(self, x: Tensor, params: VMFParams) -> Tensor:
         natural, offset = params._derived(_affine, x.dtype)
-        return similarities(x, natural).add_(offset)
+        if x.is_sparse or x.shape[0] > _FEW_ROWS or mapped():
+            return similarities(x, natural).add_(offset)
+        return torch.nn.functional.linear(x, natural, offset)
 
     def rough_scores(self, x: Tensor, params: VMFParams) -> tuple[Tensor, Tensor]:
         kappa = params.concentration.float()
@@ -178,6 +184,18 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
             kappa = vmf_concentration(dim, resultant / (stats.weight + prior), self.precision.limit)
         natural = (prior * self.pull).addcmul((factor * kappa.clamp_min(1e-30))[:, None], stats.sum)
         return self.params(direction(natural), kappa)
+
+    def rough_estimate(self, stats: DirectionSums, at: VMFParams) -> VMFParams:
+        if self.precision.known or not self.uniform:
+            return self.estimate(stats, at)
+        return self.params(direction(stats.sum), self.guess(stats.weight, self.resolved(stats)[0]))
+
+    def guess(self, weight: Tensor, length: Tensor) -> Tensor:
+        """Return about the likeliest κ for sums of this length, with one more typical row."""
+        prior, rows = self.precision, weight + 1
+        tight = rows / (prior.typical.reciprocal().add(weight - length, alpha=1 / prior.shape))
+        # This makes it nearly the guess of Banerjee et al. (2005), which suits any spread.
+        return tight * 2 / (1 + rows / (length + 1))
 
     def posterior(self, stats: DirectionSums, at: VMFParams) -> "_Posterior":
         return _Posterior(self, stats)
@@ -241,11 +259,8 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
         if not model.uniform:
             self.cross = (self.factor * (stats.sum @ model.pull))[:, None]
             self.strength = model.pull.norm()
-        prior = model.precision
-        guess = (stats.weight + 1) / (1 / prior.typical + (stats.weight - length) / prior.shape)
-        # This makes it nearly the guess of Banerjee et al. (2005), which suits any spread.
-        guess = guess * 2 / (1 + (stats.weight + 1) / (length + 1))
-        self.kappa = PrecisionPosterior(prior, self._log_marginal, guess, near=model.uniform)
+        guess = model.guess(stats.weight, length)
+        self.kappa = PrecisionPosterior(model.precision, self._log_marginal, guess, model.uniform)
 
     def _log_normalizers(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
         """Return log C(κ), and log C(κ₀) − log C(‖κ₀μ₀ + κΣx‖), from one Bessel evaluation."""
@@ -270,6 +285,13 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
         """Return clusters with these concentrations, and means from their exact posterior."""
         natural = self.model.pull.addcmul((kappa * self.factor)[:, None], self.stats.sum)
         return self.model.draw_means(natural, kappa, generator)
+
+    def weigh(
+        self, present: VMFParams, proposed: Tensor, generator: Generator
+    ) -> tuple[Tensor, Callable[[], VMFParams]]:
+        kappa = self.kappa.sample(generator).where(proposed, present.concentration)
+        weight = self._log_marginal(kappa[:, None])[:, 0] + self.kappa.log_ratio(kappa)
+        return weight, lambda: self.given(kappa, generator)
 
     def log_ratio(self, params: VMFParams) -> Tensor:
         kappa = params.concentration

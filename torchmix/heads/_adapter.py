@@ -36,7 +36,7 @@ class Adapter(nn.Module):
         """Map rows [..., dim]."""
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"expected rows of dimension {self.dim}, got shape {list(x.shape)}")
-        return x.add(x.to(self.weight.dtype) @ self.weight.mT, alpha=_GAIN)
+        return x.add(nn.functional.linear(x.to(self.weight.dtype), self.weight), alpha=_GAIN)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

@@ -14,7 +14,7 @@ from .._core.arguments import check_integer, check_number, warn
 from .._core.devices import to_home, to_working, working_device
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
-from .._core.torch_internals import exportable, is_exporting, is_sharded
+from .._core.torch_internals import exportable, is_exporting, is_sharded, is_traced
 from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as, storable
 from ..cluster import EmbeddingClustering
@@ -148,7 +148,7 @@ class ClusteringHead(nn.Module):
     @property
     def active(self) -> Tensor:
         """Whether each slot is a cluster."""
-        return self._mask != 0 if torch.compiler.is_compiling() else self._mask.view(torch.bool)
+        return self._mask != 0 if is_traced() else self._mask.view(torch.bool)
 
     @property
     def n_clusters(self) -> int:
@@ -163,7 +163,7 @@ class ClusteringHead(nn.Module):
         log_weights = shared_weights(self.logits.masked_fill(~active, MASKED).log_softmax(0), owner)
         # Eigenvalues of matrices wait for the device in any case.
         costly = x.ndim > 2 or max(p[0].numel() for p in self.parameters()) > _LARGE_COMPONENT
-        if (costly and not torch.compiler.is_compiling()) or x.device != slots.device:
+        if (costly and not is_traced()) or x.device != slots.device:
             slots = active[owner].nonzero()[:, 0]
             components = components._select(slots, x.device)
             owner, log_weights = owner[slots], log_weights[slots]

@@ -208,12 +208,17 @@ class DeepClustering(LightningModule):
         loss = output.loss
         if self._trains_encoder:
             loss = loss + self._encoder_loss(views, z, known, batch_idx)
+        self._record(stage, loss, truth, output.labels)
+        return loss
+
+    @torch.compiler.disable
+    def _record(self, stage: str, loss: Tensor, truth: Tensor | None, labels: Tensor) -> None:
+        size = len(labels)
         self.log(
-            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=len(z), sync_dist=True
+            f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True
         )
         if truth is not None:
-            self._labels.setdefault(stage, []).append(torch.stack([truth.long(), output.labels], 1))
-        return loss
+            self._labels.setdefault(stage, []).append(torch.stack([truth.long(), labels], 1))
 
     def on_train_start(self) -> None:
         """Link a sample of the inputs, if they come with one view and train an encoder."""

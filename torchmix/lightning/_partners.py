@@ -87,6 +87,7 @@ class Partners:
         )
         return torch.stack([found.labels[found.node] for found in runs])
 
+    @torch.compiler.disable
     @numerical
     def draw(self, x: Tensor, known: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
         """Return a partner for each input, and the ``clusters`` [2·N] of the inputs, then of those.

@@ -32,7 +32,7 @@ def log_exp_jacobian(eigenvalues: Tensor) -> Tensor:
 
 @constants
 def _triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the flat places [m] of the upper triangle, its weights, and each entry's place in it."""
+    """Return the upper triangle's flat places [m] and weights, and each entry's place in it."""
     row, column = torch.triu_indices(size, size, device=device)
     own = torch.arange(len(row), device=device)
     back = own.new_zeros(size, size).index_put((row, column), own).index_put((column, row), own)

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, MixtureSameFamily
 
+from .._core.torch_internals import is_traced
 from ..distributions import MixtureWithMode
 from ._base import DistributionModule, as_float
 
@@ -69,7 +70,7 @@ class Mixture(nn.Module):
 
     def _chunks(self, x: Tensor) -> Sequence[Tensor]:
         event = self.components.event_shape
-        if x.ndim != len(event) + 1 or self.logits.ndim > 1 or torch.compiler.is_compiling():
+        if x.ndim != len(event) + 1 or self.logits.ndim > 1 or is_traced():
             return [x]
         width = len(self.logits) * (event.numel() if len(event) > 1 else 1)
         return x.split(max(1, _CHUNK_ELEMENTS // max(width, event.numel())))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
 from .. import distributions
+from .._core.arguments import check_integer
 from .._core.linalg import orthonormalize, symmetrize
 from .._core.precision import full_precision, promote
 from .._core.spectral import spectral
@@ -22,18 +23,13 @@ def _bounded(x: Tensor, limit: float) -> Tensor:
     return limit * torch.tanh(x / limit)
 
 
-def _check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, int) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
-
-
 class _Output(nn.Module):
     """A linear map to ``width`` numbers for each component, and one more for its weight."""
 
     def __init__(self, in_features: int, width: int, n_components: int) -> None:
         super().__init__()
-        _check_count("in_features", in_features, 1)
-        _check_count("n_components", n_components, 1)
+        check_integer("in_features", in_features)
+        check_integer("n_components", n_components)
         self.in_features, self.n_components = in_features, n_components
         self.linear = nn.Linear(in_features, n_components * (width + (n_components > 1)))
         with torch.no_grad():
@@ -71,7 +67,7 @@ class VonMisesFisherOutput(_Output):
     """
 
     def __init__(self, in_features: int, dim: int, n_components: int = 1) -> None:
-        _check_count("dim", dim, 2)
+        check_integer("dim", dim, 2)
         super().__init__(in_features, dim + 1, n_components)
         self.dim = dim
         self._bias()[:, 1 : dim + 1] = unit(torch.randn(n_components, dim))
@@ -95,8 +91,8 @@ class TangentGaussianOutput(_Output):
     """
 
     def __init__(self, in_features: int, dim: int, n_components: int = 1, rank: int = 0) -> None:
-        _check_count("dim", dim, 2)
-        _check_count("rank", rank, 0)
+        check_integer("dim", dim, 2)
+        check_integer("rank", rank, 0)
         width = 1 + dim * (1 + rank)
         super().__init__(in_features, width, n_components)
         self.dim, self.rank = dim, rank
@@ -126,8 +122,8 @@ class WatsonOutput(_Output):
     """
 
     def __init__(self, in_features: int, dim: int, n_components: int = 1, rank: int = 1) -> None:
-        _check_count("rank", rank, 1)
-        _check_count("dim", dim, rank + 1)
+        check_integer("rank", rank)
+        check_integer("dim", dim, rank + 1)
         super().__init__(in_features, 1 + dim * rank, n_components)
         self.dim, self.rank = dim, rank
         bases = orthonormalize(torch.randn(n_components, dim, rank))
@@ -165,7 +161,7 @@ class SPDNormalOutput(_Output):
     """
 
     def __init__(self, in_features: int, size: int, n_components: int = 1) -> None:
-        _check_count("size", size, 1)
+        check_integer("size", size)
         entries = size * (size + 1) // 2
         super().__init__(in_features, 1 + entries, n_components)
         self.size = size
@@ -195,10 +191,10 @@ class SPDTangentGaussianOutput(_Output):
     def __init__(
         self, in_features: int, size: int, n_components: int = 1, rank: int | None = None
     ) -> None:
-        _check_count("size", size, 1)
+        check_integer("size", size)
         entries = size * (size + 1) // 2
         rank = min(entries - 1, 8) if rank is None else rank
-        _check_count("rank", rank, 0)
+        check_integer("rank", rank, 0)
         width = 1 + entries * (1 + rank)
         super().__init__(in_features, width, n_components)
         self.size, self.rank = size, rank

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.constants import constants
 from .._core.precision import float_dtype
+from .._core.torch_internals import is_traced
 
 # Twelve terms from this order on leave a relative error near 1e-13.
 _MIN_ORDER = 14
@@ -62,7 +63,7 @@ _kept_expansion = constants(_expand)
 
 def _series(expansion: _Expansion, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return √(x² + ν²), and there Debye's series less 1 and its slope."""
-    nu, degree, traced = expansion.nu, expansion.degree, torch.compiler.is_compiling()
+    nu, degree, traced = expansion.nu, expansion.degree, is_traced()
     # ONNX has neither hypot nor cumprod.
     h = (x * x + nu * nu).sqrt() if traced else torch.hypot(x, nu)
     # The floor keeps high powers of a small number from becoming slow denormals.
@@ -73,19 +74,20 @@ def _series(expansion: _Expansion, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return h, series, slope
 
 
+def _plus_ratio(start: Tensor, top: Tensor, bottom: Tensor) -> Tensor:
+    """Stands in for ``addcdiv``, which the older ONNX exporter lacks."""
+    return start + top / bottom
+
+
 def _quotients(
     expansion: _Expansion, x: Tensor, h: Tensor, series: Tensor, slope: Tensor
 ) -> list[Tensor]:
     """Return x·I(n, x) / I(n + 1, x) for n from ν down to the order."""
-    found = [
-        (expansion.nu + h)
-        .reciprocal()
-        .addcdiv(slope / (series + 1) + 0.5, h * h, value=-1)
-        .reciprocal()
-    ]
-    square = x * x if expansion.steps else x
+    plus_ratio = _plus_ratio if is_traced() else torch.addcdiv
+    first = (expansion.nu + h).reciprocal() - (slope / (series + 1) + 0.5) / (h * h)
+    found, square = [first.reciprocal()], x * x if expansion.steps else x
     for step in expansion.steps:
-        found.append(torch.addcdiv(step, square, found[-1]))
+        found.append(plus_ratio(step, square, found[-1]))
     return found
 
 

@@ -91,21 +91,21 @@ def _table(size: int) -> Tensor:
 
 @constants
 def _table_on(size: int, device: torch.device) -> Tensor:
-    return _table(size).to(device)
+    return _table(size).movedim(2, 0).contiguous().to(device)
 
 
 def _curvature_term(size: int, scale: Tensor, derivative: bool = False) -> Tensor:
     """Return log Z less its flat-space value, or the derivative of that in log σ."""
     if size < 1:
         raise ValueError(f"size must be at least 1, got {size}")
-    table = _table_on(size, scale.device)
+    table = _table_on(size, scale.device)[int(derivative)]
     bottom = _TOP - len(table)
     t = scale.log()
     position = t.clamp(bottom, _TOP) - bottom
     piece = position.detach().nan_to_num().long().clamp_max(len(table) - 1)
     u = (2 * (position - piece) - 1).unsqueeze(-1)
     powers = torch.cat([torch.ones_like(u), u.expand(*t.shape, _NODES - 1)], -1).cumprod(-1)
-    coefficients = table[..., int(derivative)].index_select(0, piece.flatten())
+    coefficients = table.index_select(0, piece.flatten())
     value = (coefficients.view(powers.shape) * powers).sum(-1)
     pairs, variance, above, below = size * (size - 1) / 2, scale * scale, t > _TOP, t < bottom
     growth, series = size * (size * size - 1) / 24, pairs * (size + 2) / 24

@@ -91,12 +91,12 @@ def judge_moves(
     halves = model.start(x)
     for _ in range(1 if features.shape[1] >= _WIDE else 2):
         launch = measure(local, model, 2 * groups + ((side | is_second) & ~is_first), halves)
-        halves = model.estimate(launch, halves)
+        halves = model.rough_estimate(launch, halves)
         odds = second_half_odds(local, model, groups, halves, launch.weight)
         side = odds > 0
     whole = halves[0::2].where(launch.weight[0::2] >= launch.weight[1::2], halves[1::2])
     if not model.sufficient:
-        whole = model.estimate(measure(local, model, groups, whole), whole)
+        whole = model.rough_estimate(measure(local, model, groups, whole), whole)
     odds = odds.masked_fill(is_first, -math.inf).masked_fill(is_second, math.inf)
 
     drawn = uniform_like(odds, local.streams.local) <= odds.sigmoid()
@@ -112,15 +112,15 @@ def judge_moves(
     reference = halves.cat(whole)
     stats = measure_all(reference)
     posterior = model.posterior(stats, reference)
-    if posterior.exact:
-        params, weight = None, posterior.log_evidence()
+    proposed = torch.cat([splitting.repeat_interleave(2), ~splitting])
+    present = chain.params[torch.cat([owners.flatten(), owners[:, 0]])]
+    if shortcut := posterior.weigh(present, proposed, local.streams.shared):
+        weight, finish = shortcut
     else:
-        proposed = torch.cat([splitting.repeat_interleave(2), ~splitting])
-        present = chain.params[torch.cat([owners.flatten(), owners[:, 0]])]
         params = posterior.sample(local.streams.shared).where(proposed, present)
         stats = stats if model.sufficient else measure_all(params)
         weight = model.log_likelihood(stats, params) + posterior.log_ratio(params)
-
+        finish = lambda: params  # noqa: E731
     sizes = stats.weight[: 2 * count].view(-1, 2) / local.power
     log_odds = log_split_prior(chain.alpha, *sizes.unbind(1)) - log_division(
         local, groups, count, odds, side
@@ -128,7 +128,7 @@ def judge_moves(
     log_odds = log_odds + weight[: 2 * count].view(-1, 2).sum(1) - weight[2 * count :]
     accepted = metropolis(torch.where(splitting, log_odds, -log_odds), local.streams.shared)
     target = torch.where(splitting[groups], 2 * groups + side, 2 * count + groups)
-    return Moves(lambda: params or posterior.sample(local.streams.shared), stats, target, accepted)
+    return Moves(finish, stats, target, accepted)
 
 
 def split_or_merge(context: FitContext, chain: Chain, pairs: int) -> Chain:

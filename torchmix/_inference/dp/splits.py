@@ -96,10 +96,10 @@ def halve(
     side = _first_sides(context, model, groups, params, cut)
     halves = params[context.rows.arange(count).repeat_interleave(2)]
     if not model.sufficient:
-        halves = model.estimate(measure(context, model, 2 * groups + side, halves), halves)
+        halves = model.rough_estimate(measure(context, model, 2 * groups + side, halves), halves)
     stats = measure(context, model, 2 * groups + side, halves)
     for _ in range(_REFINEMENTS):
-        halves = model.estimate(stats, halves)
+        halves = model.rough_estimate(stats, halves)
         odds = second_half_odds(context, model, groups, halves, stats.weight)
         side = uniform_like(odds, context.streams.local) <= odds.sigmoid()
         stats = measure(context, model, 2 * groups + side, halves)

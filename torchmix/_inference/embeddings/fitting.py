@@ -11,7 +11,7 @@ from ...data import Rows
 from ..graph.atlas import Atlas, build_atlas, describe
 from ..graph.components import Components
 from ..graph.partition import Partition, find_partition
-from .sample import Sample, draw_rows, grouped_strays, rows_needed, without_copies
+from .sample import Sample, grouped_strays, priority_sample, rows_needed, without_copies
 
 # The rows that a sample missed are added, and again while they are at least this share of it.
 _ROUNDS, _WORTH_A_ROUND = 4, 0.01
@@ -78,7 +78,7 @@ def take_sample(
     """Return at most ``size`` distinct rows that have weight, favouring those marked ``first``."""
     used = (rows.weights() > 0).nonzero()[:, 0]
     first = first[used] | examples(known[used], size)
-    chosen, weight = draw_rows(rows.weights()[used], size, generator, first)
+    chosen, weight = priority_sample(rows.weights()[used], size, generator, first)
     chosen = used[chosen]
     no = torch.zeros_like(chosen, dtype=torch.bool)
     sample = Sample(

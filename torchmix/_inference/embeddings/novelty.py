@@ -12,7 +12,7 @@ from ...data import Rows
 from ..graph.atlas import Atlas, build_atlas, describe
 from ..graph.partition import find_partition
 from .fitting import Found, cluster_classes
-from .sample import Sample, draw_rows, grouped_strays
+from .sample import Sample, grouped_strays, priority_sample
 
 _NEAREST, _PROBES, _CLUSTER_PROBES = 3, 128, 16
 # A batch has drifted if its rows are each other's neighbours too often, by so many deviations.
@@ -63,7 +63,7 @@ def add_topics(
     """
     wanted = max(int(_CONTEXT * fresh.sum()), _LEAST_CONTEXT)
     earlier = (~fresh).nonzero()[:, 0]
-    context = earlier[draw_rows(sample.weight[earlier], wanted, generator)[0]]
+    context = earlier[priority_sample(sample.weight[earlier], wanted, generator)[0]]
     local = fresh.index_fill(0, context, True).nonzero()[:, 0]
     x, weight, own = sample.x[local], sample.weight[local], fresh[local]
     partition = find_partition(x, weight, x.shape[1] - 1, generator, grain=_FINER * atlas.grain)

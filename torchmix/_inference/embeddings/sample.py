@@ -33,7 +33,7 @@ class Sample(Batch):
     stray: Tensor  # [M], whether it came since, and fits none of them
 
 
-def draw_rows(
+def priority_sample(
     weight: Tensor, size: int, generator: Generator, first: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the positions of at most ``size`` rows, and weights with which they stand for all.
@@ -97,7 +97,7 @@ def grouped_strays(rows: Rows, stray: Tensor, distance: Tensor, generator: Gener
     """
     if len(stray) < _STRAY_GROUP:
         return stray[:0]
-    stray = stray[draw_rows(rows.weights()[stray], 4 * ORDINARY_ROWS, generator)[0]]
+    stray = stray[priority_sample(rows.weights()[stray], 4 * ORDINARY_ROWS, generator)[0]]
     x = rows.read(stray)
     near = nearest_rows(x - x.mean(0), generator, _STRAY_GROUP - 1).distance[:, -1] / 2
     return stray[near < distance[stray]]

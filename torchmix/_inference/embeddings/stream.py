@@ -6,7 +6,7 @@ from ..._core.groups import group_sum, paired_dot, rank_in_group
 from ..._core.vectors import direction
 from ...data import Rows
 from .fitting import examples
-from .sample import Sample, draw_rows, without_copies
+from .sample import Sample, priority_sample, without_copies
 
 _EXEMPLARS = 10
 # The clusters are found again once the rows that came since are this share of those that they
@@ -32,7 +32,7 @@ def pooled(kept: Sample, batch: Sample, room: int, generator: Generator) -> Samp
         return sample
     first = sample.stray | examples(sample.known, room)
     first[exemplars(sample, int(sample.label.max()) + 1)[0]] = True
-    chosen, weight = draw_rows(sample.weight, room, generator, first)
+    chosen, weight = priority_sample(sample.weight, room, generator, first)
     return sample[chosen].replace(weight=weight)
 
 

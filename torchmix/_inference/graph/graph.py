@@ -63,7 +63,7 @@ def standardised(x: Tensor) -> Tensor:
     return x.div_((torch.linalg.vector_norm(x) / len(x) ** 0.5).clamp_min(1e-30)).float()
 
 
-def principal_axes(x: Tensor) -> Tensor:
+def widest_axes(x: Tensor) -> Tensor:
     """Return roughly the leading axes [D, ≤ 64] of centred rows, from the widest."""
     some = x[:: math.ceil(len(x) / _AXES_ROWS)]
     axes = leading_axes(Rows.of(some), min(_AXES, *x.shape)).to(x.dtype)
@@ -134,10 +134,10 @@ def build_graph(x: Tensor, weight: Tensor, dim: int, generator: Generator) -> tu
         node = x.new_zeros(1, dtype=torch.long)
         alone = Neighbours(index=node[None], distance=x.new_zeros(1, 1))
         return Graph(x, x[:, :1], alone, weight, torch.ones_like(weight), dim, x.mT[:, :0]), node
-    axes = principal_axes(x)
+    axes = widest_axes(x)
     if (noisy := _noisy_axes(x, axes)).numel():
         x = standardised(torch.nn.functional.normalize(x - x @ noisy @ noisy.mT))
-        axes = principal_axes(x)
+        axes = widest_axes(x)
     neighbours = nearest_rows(x, generator)
     node, count = _near_copies(x, neighbours, dim)
     members = torch.ones_like(weight)
