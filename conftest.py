@@ -1,5 +1,7 @@
 """Options and fixtures for the tests and the doctests."""
 
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -12,6 +14,10 @@ torch.set_num_threads(1)
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="device for the tests that take one")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Else every collection walks all that the imports made.
 
 
 @pytest.fixture

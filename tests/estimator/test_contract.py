@@ -40,9 +40,12 @@ def predictive(model, x):
     return torch.stack(each).logsumexp(0) - math.log(len(each))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+# The matrices have one size.
+SHAPES = [(name, dim) for name in FAMILIES for dim in ([6] if "spd" in name else [6, 40])]
+
+
+@pytest.mark.parametrize(("family", "dim"), SHAPES)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("dim", [6, 40])
 def test_every_family_works_in_every_algorithm(family, algorithm, dim, device):
     if isinstance(as_family(FAMILIES[family]), GaussianFamily):
         dim = min(dim, 18)  # These rows are too few for full covariances in more.

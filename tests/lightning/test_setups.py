@@ -38,9 +38,12 @@ def test_a_lagging_average_of_the_encoder_gets_clusters_of_its_own(tmp_path):
     options = {"enable_checkpointing": True, "default_root_dir": tmp_path}
     run = trainer(4, callbacks=[callbacks.EMAWeightAveraging()], **options)
     run.fit(model, loader(X), loader(X, Y))
-    assert (model.encoder.weight - encoder().weight).abs().max() < 0.1
     assert same_clusters(model(X), Y) and run.callback_metrics["val_ari"] == 1
     path = run.checkpoint_callback.best_model_path
+    latest = torch.load(path, weights_only=True)["current_model_state"]["encoder.weight"]
+    # The average starts after the first step, which is of about 0.2.
+    moved = [(v - encoder().weight).abs().max() for v in (model.encoder.weight, latest)]
+    assert moved[0] < 0.3 and moved[1] > 0.9
     assert same_clusters(DeepClustering.load_from_checkpoint(path, encoder=encoder())(X), Y)
 
 

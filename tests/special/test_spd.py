@@ -22,7 +22,9 @@ def exact(n, sigma):
         return float(value + sigma**2 * n * (n * n - 1) / 24 + log(mpmath.det(a)) / 2 - log_gamma)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 7, 16, pytest.param(63, marks=pytest.mark.slow), 64])
+@pytest.mark.parametrize(
+    "n", [1, 2, 3, 7, 16, 27, *(pytest.param(n, marks=pytest.mark.slow) for n in (63, 64))]
+)
 def test_normalizer_matches_mpmath(n):
     for sigma in [0.005, 0.07, 0.9, 3.0] + [5e-5, 15.0] * (n < 10):
         found = spd_log_normalizer(n, torch.tensor(sigma, dtype=torch.float64)).item()

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# A term that is so many nats under the best adds nothing to a sum, even in float64.
+NEGLIGIBLE = -40.0
+
 
 def unit(x: Tensor) -> Tensor:
     """Return each row's direction at any scale; a zero row stays zero."""
@@ -23,6 +26,13 @@ def direction(vector: Tensor) -> Tensor:
 def dot(u: Tensor, v: Tensor) -> Tensor:
     """Return inner products along the last axis, which is kept."""
     return (u * v).sum(-1, keepdim=True)
+
+
+def log_total(terms: Tensor) -> Tensor:
+    """Return logsumexp over the last axis, with no slow denormals in it or in its gradient."""
+    top = terms.detach().amax(-1, keepdim=True)
+    shares = (terms - top.nan_to_num()).clamp_min_(NEGLIGIBLE).exp_()
+    return shares.sum(-1).log() + top.squeeze(-1)
 
 
 def along_first(values: Tensor, like: Tensor) -> Tensor:

@@ -173,12 +173,20 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         return stats.weight * params.log_peak - params.concentration / 2 * outside
 
     def estimate(self, stats: WatsonStats, at: WatsonParams, prior: float = 1.0) -> WatsonParams:
+        return self._fitted(stats, at, prior, 12)
+
+    def rough_estimate(self, stats: WatsonStats, at: WatsonParams) -> WatsonParams:
+        return self._fitted(stats, at, 1.0, 2)
+
+    def _fitted(
+        self, stats: WatsonStats, at: WatsonParams, prior: float, steps: int
+    ) -> WatsonParams:
         _, axes, outside = self.spectrum(stats, at)
         typical = tilted_beta_moments(
             self.precision.shape, self.rank / 2, self.precision.typical / 2
         )[0]
         residual = (outside + prior * typical) / (stats.weight + prior)
-        kappa = watson_concentration(self.dim, self.rank, residual, self.precision.limit)
+        kappa = watson_concentration(self.dim, self.rank, residual, self.precision.limit, steps)
         return self.params(axes, kappa.clamp_min(1e-6))
 
     def posterior(self, stats: WatsonStats, at: WatsonParams) -> "_Posterior":

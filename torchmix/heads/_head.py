@@ -15,6 +15,7 @@ from .._core.devices import to_home, to_working, working_device
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
 from .._core.torch_internals import exportable, is_exporting, is_sharded, is_traced
+from .._core.vectors import log_total
 from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as, storable
 from ..cluster import EmbeddingClustering
@@ -23,7 +24,7 @@ from ..families import Family, as_family, bind_checked
 from ..manifolds import expm
 from ._reservoir import Reservoir
 from ._restructure import Clusters, recluster
-from ._slots import MASKED, Plan, by_cluster, hand_down_moments, log_total, shared_weights
+from ._slots import MASKED, Plan, by_cluster, hand_down_moments, shared_weights
 
 # Where a component has more numbers than this, skipping the free slots is worth a wait.
 _LARGE_COMPONENT = 2**13

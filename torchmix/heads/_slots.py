@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .._core.devices import to_home
+from .._core.vectors import NEGLIGIBLE
 
 # The log joint density of a slot with no cluster: −inf would turn gradients into NaN.
 MASKED = -1e30
-# Terms so far under the best are left out of sums, whose gradients would be slow denormals.
-_NEGLIGIBLE = -40.0
 
 
 @dataclass(frozen=True)
@@ -38,17 +37,11 @@ def shared_weights(log_weights: Tensor, owner: Tensor) -> Tensor:
     return log_weights[owner] - count[owner].log()
 
 
-def log_total(terms: Tensor) -> Tensor:
-    """Return the logarithm of each row's sum of exponentials."""
-    top = terms.detach().amax(1, keepdim=True)
-    return (terms - top).clamp_min(_NEGLIGIBLE).exp().sum(1).log() + top[:, 0]
-
-
 def by_cluster(terms: Tensor, owner: Tensor, count: int) -> Tensor:
     """Return rows' log joint densities [N, count] with clusters, from those with components."""
     index, lowest = owner.expand_as(terms), terms.new_full((terms.shape[0], count), MASKED)
     top = lowest.scatter_reduce(1, index, terms.detach(), "amax")
-    shares = (terms - top.gather(1, index)).clamp_min(_NEGLIGIBLE).exp()
+    shares = (terms - top.gather(1, index)).clamp_min(NEGLIGIBLE).exp()
     # The best component's share is 1, so the floor only touches a cluster that has none.
     return torch.zeros_like(top).scatter_add(1, index, shares).clamp_min(0.5).log() + top
 

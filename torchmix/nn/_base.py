@@ -36,7 +36,7 @@ def _restore_manifolds(module: "DistributionModule") -> None:
     """Undo ``load_state_dict(assign=True)``, which leaves plain parameters behind."""
     for name, manifold in module._manifolds.items():
         value = getattr(module, name)
-        if not isinstance(value, geoopt.ManifoldParameter):
+        if type(value) is nn.Parameter:  # A sharded one can't be wrapped.
             setattr(module, name, PointParameter(value.data, manifold, value.requires_grad))
 
 

@@ -8,6 +8,7 @@ from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, MixtureSameFamily
 
 from .._core.torch_internals import is_traced
+from .._core.vectors import log_total
 from ..distributions import MixtureWithMode
 from ._base import DistributionModule, as_float
 
@@ -77,7 +78,7 @@ class Mixture(nn.Module):
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the log-density of points [..., *event], as [...]."""
-        parts = [_logsumexp(self.log_joint(chunk)) for chunk in self._chunks(x)]
+        parts = [log_total(self.log_joint(chunk)) for chunk in self._chunks(x)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def responsibilities(self, x: Tensor) -> Tensor:
@@ -106,9 +107,3 @@ class Mixture(nn.Module):
         for part in labels.split(max(1, 8 * _CHUNK_ELEMENTS // size)):
             draws.append(self.components._select(part).sample((), generator))
         return torch.cat(draws).reshape(*shape, *event)
-
-
-def _logsumexp(x: Tensor) -> Tensor:
-    """Return logsumexp over the last axis, without the denormals that slow a CPU's exp."""
-    top = x.detach().amax(-1, keepdim=True)
-    return (x - top.nan_to_num()).clamp_min_(-80).exp_().sum(-1).log() + top.squeeze(-1)

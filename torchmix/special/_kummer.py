@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from .._core.precision import float_dtype
+from .._core.vectors import log_total
 from ._bessel import log_sphere_area
 
 _NODES = 257
@@ -39,13 +40,16 @@ def _quadrature(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
     mode, curvature = tilted_beta_peak(a, c, rate.detach())
     width = curvature.rsqrt().clamp_max(1.0)
     reach = torch.asinh(10 + 45 / min(a, c, 4.0) / width)
-    t = reach * torch.linspace(-1, 1, _NODES, dtype=rate.dtype, device=rate.device)
-    logit = mode + width * t.sinh()
-    log_s = logsigmoid(logit)
-    step = width * t.cosh() * reach * (2 / (_NODES - 1))
-    log_mass = a * log_s + c * logsigmoid(-logit) + step.log() - log_beta_function(a, c)
-    s = log_s.exp()
-    return s, log_mass - rate * s
+    # Many rates make this costly, and one exp is far cheaper than a sinh and a cosh.
+    rise = (reach * torch.linspace(-1, 1, _NODES, dtype=rate.dtype, device=rate.device)).exp()
+    fall = rise.reciprocal()
+    logit = torch.addcmul(mode, width / 2, rise - fall)
+    log_sum = logit.abs().clamp_max(700).neg().exp().log1p()
+    log_s, log_rest = logit.clamp_max(0) - log_sum, -log_sum - logit.clamp_min(0)
+    level = (width * reach / (_NODES - 1)).log() - log_beta_function(a, c)
+    log_mass = ((rise + fall).log() + level).add(log_s, alpha=a).add(log_rest, alpha=c)
+    s = log_s.clamp_min(-700).exp()
+    return s, log_mass.addcmul(rate, s, value=-1)
 
 
 def log_kummer(a: float, b: float, x: Tensor) -> Tensor:
@@ -56,7 +60,7 @@ def log_kummer(a: float, b: float, x: Tensor) -> Tensor:
     """
     if not 0 < a < b:
         raise ValueError(f"log_kummer needs 0 < a < b, got a={a} and b={b}")
-    return _quadrature(a, b - a, -x)[1].logsumexp(-1).to(float_dtype(x))
+    return log_total(_quadrature(a, b - a, -x)[1]).to(float_dtype(x))
 
 
 def log_kummer_laplace(a: float, b: float, x: Tensor) -> Tensor:
@@ -83,13 +87,15 @@ def watson_log_peak(dim: int, rank: int, concentration: Tensor) -> Tensor:
     )
 
 
-def watson_concentration(dim: int, rank: int, residual: Tensor, limit: float) -> Tensor:
+def watson_concentration(
+    dim: int, rank: int, residual: Tensor, limit: float, steps: int = 12
+) -> Tensor:
     """Return the κ in [0, limit] whose mean squared distance to the subspace is ``residual``."""
     a, c = (dim - rank) / 2, rank / 2
     s = residual.double().clamp(a / limit, a / (a + c))
     # Newton's method on 1/mean, which is convex and nearly linear in the rate, from above.
     rate = a / s
-    for _ in range(12):
+    for _ in range(steps):
         mean, variance = tilted_beta_moments(a, c, rate)
         rate = (rate + (mean - s) * mean / (s * variance)).clamp_min(0)
     return (2 * rate).clamp_max(limit)

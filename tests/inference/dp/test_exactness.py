@@ -46,11 +46,13 @@ def five_point_distance(steps, weight=None, temperature=1.0):
     )
 
 
+@pytest.mark.slow  # The batched sampler has a quicker test of each of these two.
 def test_five_points_match_the_enumerated_posterior():
     # Sampling noise over 52 partitions is about 0.03 at this length.
     assert five_point_distance(8000) < 0.05
 
 
+@pytest.mark.slow
 def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
     right = anchored.log_division
     monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 1.5)
