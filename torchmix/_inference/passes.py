@@ -16,6 +16,7 @@ from .context import FitContext
 MARGIN = 20.0
 # So few pairs of rows and clusters are scored exactly sooner than bounds could rule them out.
 _FEW_PAIRS = 64
+SHORTLIST = 4
 
 
 def _tempered(context: FitContext, part: slice) -> Tensor:
@@ -128,6 +129,22 @@ def log_joint(
     doubtful = logits > logits.gather(1, likeliest[:, None]) - margin
     sharpen(*doubtful.scatter_(1, likeliest[:, None], False).nonzero().unbind(1))
     return logits
+
+
+def shortlisted_log_joint(
+    model: ClusterModel, x: Tensor, params: Batch, offset: Tensor, power: Tensor | float
+) -> Tensor:
+    """Do as :func:`log_joint`, but give −inf beyond each row's few likeliest, if the model guesses.
+
+    The lists don't depend on labels, so a draw within one is a Gibbs step for a row that is in it.
+    """
+    crowded = model.bounded and not mapped() and len(params) > SHORTLIST
+    if not crowded or (guesses := model.likely_scores(x, params)) is None:
+        return log_joint(model, x, params, offset, power)
+    listed = (guesses * power + offset).nan_to_num(nan=-math.inf).topk(SHORTLIST).indices
+    exact = torch.stack([model.paired(x, params, labels) for labels in listed.mT], 1)
+    exact = exact.nan_to_num(nan=-math.inf, neginf=-math.inf)
+    return torch.full_like(guesses, -math.inf).scatter_(1, listed, exact) * power + offset
 
 
 def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:

@@ -184,6 +184,13 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""
         return None
 
+    def likely_scores(self, x: Tensor, params: Params) -> Tensor | None:
+        """Return guesses [n, K] that rank the clusters well, if :meth:`scores` gives loose bounds.
+
+        A sweep then offers each row only its few likeliest clusters.
+        """
+        return None
+
     def drift(self, params: Params, earlier: Params) -> Tensor | None:
         """Return bounds [K, K'] on how far a row's scores under two clusters differ, if it can."""
         return None

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from .. import nn
 from .._core.arguments import check_integer, check_number
 from .._core.draws import normal_like
+from .._core.groups import project_all
 from .._core.limits import check_covariances
 from .._core.linalg import congruence, eigvalsh, symmetrize
 from .._core.spectral import polar
@@ -163,6 +164,14 @@ class _OnMatrices(ClusterModel):
         square = logs.square().sum(1, keepdim=True) + loc.square().sum(1) - 2 * logs @ loc.mT
         return peak - least / 2 * square.clamp_min(0)
 
+    def _flat_squares(self, x: Tensor, loc: Tensor, columns: Tensor) -> Tensor:
+        """Return the squared lengths [n, K] of log-Euclidean tangents times columns [K, m, r]."""
+        at_means = (loc[:, None] @ columns)[:, 0].mT
+        return Rows.of(self.features(x)).collect(
+            lambda _, logs: project_all(logs, columns).sub_(at_means).square_().sum(1),
+            at_means.numel(),
+        )
+
     def _log_normal(self, x: Tensor, variance: Tensor) -> Tensor:
         return log_normal(eigvalsh(x[:, 1]), self.geometry.variance + variance)
 
@@ -182,6 +191,9 @@ class SPDFullModel(_OnMatrices, FullTangentModel):
     def scores(self, x: Tensor, params: TangentParams) -> Tensor:
         return self._bounds(x, params.loc, params.least, self.log_peak(params))
 
+    def likely_scores(self, x: Tensor, params: TangentParams) -> Tensor:
+        return self.log_peak(params) - self._flat_squares(x, params.loc, params.whitener) / 2
+
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return self._log_normal(x, self.scale)
 
@@ -196,6 +208,11 @@ class SPDLowRankModel(_OnMatrices, LowRankModel):
 
     def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
         return self._bounds(x, params.loc, 1 / params.variances.amax(1), self.log_peak(params))
+
+    def likely_scores(self, x: Tensor, params: LowRankParams) -> Tensor:
+        axes = params.axes * self._relief(params).sqrt()[:, None]
+        round_scores = self._bounds(x, params.loc, params.precision, self.log_peak(params))
+        return round_scores + self._flat_squares(x, params.loc, axes) / 2
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return self._log_normal(x, 1 / self.precision.typical)

@@ -24,11 +24,10 @@ from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp import anchored, sampler
 from torchmix._inference.dp.chain import Chain, start_chain, update_alpha
-from torchmix._inference.passes import measure
+from torchmix._inference.dp.slice_sweep import draw_above_floor
+from torchmix._inference.passes import SHORTLIST, measure
 from torchmix.data import Rows
-from torchmix.families import (
-    VMFFamily,
-)
+from torchmix.families import SPDTangentFamily, VMFFamily
 
 
 def five_point_distance(steps, weight=None, temperature=1.0):
@@ -114,6 +113,22 @@ def test_proposal_densities_are_normalised(name):
     assert abs(weighted.mean() - plain.mean()) < 4 * error
     assert error < 0.1 * plain.mean()
     assert abs(model.posterior(chain.stats, chain.params).log_evidence() - plain.mean().log()) < 1.5
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_a_sweep_over_shortlists_keeps_the_labels_law(rank):
+    """The clusters overlap so much that a shortlist leaves out a good part of each row's mass."""
+    x = CASES["spd-tangent"][1](20)
+    model, streams, copies = SPDTangentFamily(rank).bind(Rows.of(x)), Streams(0, x.device), 10_000
+    rows = model.encode(Rows.of(x)).read(slice(None))
+    params, log_weights = model.start(rows[0].lerp(rows[:8], 0.3)), torch.rand(8).double()
+    law = (model.module(params).log_prob(x[0]).detach() + log_weights).softmax(0)
+    assert law.topk(4, largest=False).values.sum() > 0.1
+    context = FitContext(Rows.of(rows[:1].repeat(copies, 1, 1, 1)), streams)
+    old = torch.multinomial(law, copies, replacement=True)
+    new = draw_above_floor(context, model, params, log_weights, old, torch.rand(copies))
+    assert (new != old).double().mean() > 0.3 and len(new[new != old].unique()) == SHORTLIST
+    assert ((new.bincount() / copies - law).abs() < 4 * (law / copies).sqrt()).all()
 
 
 def draw_gaussian_hyperparameters(prior, rng):

@@ -9,7 +9,7 @@ from ..._core.groups import group_sum
 from ...data import Batch
 from ...families import ClusterModel
 from ..context import FitContext
-from ..passes import draw_labels, log_joint, measure, refit_clusters, row_terms
+from ..passes import draw_labels, measure, refit_clusters, row_terms, shortlisted_log_joint
 from .chain import Chain, log_split_prior
 
 _CANDIDATES = 3
@@ -34,7 +34,7 @@ def survey_labels(
     labels = rows.zeros(len(rows), dtype=torch.long)
     affinity, entropy = rows.zeros(2, *(count, count) if survey else (0, 0))
     for part, x in rows.chunks(count * model.width):
-        logits = log_joint(model, x, params, *row_terms(context, part, sizes.log()))
+        logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, sizes.log()))
         labels[part] = drawn = draw_labels(
             logits.clone() if survey else logits, context.streams.local
         )

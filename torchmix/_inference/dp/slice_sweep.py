@@ -16,7 +16,7 @@ from ...data import Batch
 from ...families import ClusterModel
 from ...special import log_dirichlet
 from ..context import FitContext
-from ..passes import draw_labels, log_joint, remeasure, row_terms
+from ..passes import draw_labels, remeasure, row_terms, shortlisted_log_joint
 from .chain import Chain
 from .leads import Leads
 
@@ -75,8 +75,11 @@ def draw_above_floor(
     closed = log_weights.isneginf()
 
     def chunk(part: slice, x: Tensor) -> Tensor:
-        logits = log_joint(model, x, params, *row_terms(context, part, log_weights))
-        return draw_labels(logits, draws[part])
+        logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, log_weights))
+        if not model.bounded:
+            return draw_labels(logits, draws[part])
+        unlisted = logits.gather(1, labels[part, None])[:, 0].isneginf()
+        return labels[part].where(unlisted, draw_labels(logits, draws[part]))
 
     return labels.where(closed[labels], context.rows.collect(chunk, len(params) * model.width))
 
