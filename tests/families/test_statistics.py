@@ -10,7 +10,10 @@ from tests.estimators import FAMILIES, clusters
 from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
 from torchmix._inference.passes import fit_labels, log_joint, refit_clusters
+from torchmix.data import Rows
 from torchmix.data._table import read_table
+from torchmix.distributions import SPDTangentGaussian
+from torchmix.families import SPDTangentFamily
 from torchmix.families._names import as_family
 
 every_family = pytest.mark.parametrize("name", FAMILIES)
@@ -73,3 +76,19 @@ def test_pooled_statistics_come_close_to_a_fresh_pass(name, dim):
     assert (
         model.posterior(pooled, at).log_evidence() - model.posterior(*fresh).log_evidence()
     ).abs() < 8
+
+
+@pytest.mark.parametrize("stretch", [0.0, 3.0])
+def test_a_low_rank_cluster_believes_only_real_axes(stretch):
+    """Sixty rows in 36 dimensions. Eight axes, taken as seen, would cost a new row far more."""
+    factor = 0.1 * stretch * torch.eye(36).double()[:, :1]
+    truth = SPDTangentGaussian(torch.eye(8).double(), 0.1, factor)
+    losses = []
+    for _ in range(6):
+        x, new = truth.sample((60,)), truth.sample((300,))
+        model = SPDTangentFamily().bind(Rows.of(x))
+        context = FitContext(model.encode(Rows.of(x)), Streams(0, x.device))
+        fitted = model.module(fit_labels(context, model, torch.zeros(60).long(), 1)[1])
+        losses.append((truth.log_prob(new) - fitted.log_prob(new)).mean().item())
+    # The mean alone costs 36/120, and a real axis about as much again.
+    assert sum(losses) / 6 < (0.8 if stretch else 0.5)

@@ -43,8 +43,8 @@ from ._tangent_full import FullTangentModel, TangentParams
 from ._tangent_low_rank import LowRankModel, LowRankParams
 
 # By default covariances are full up to the first dimension, or up to the second if the table has
-# so many rows for each. Else they have this rank.
-_ALWAYS_FULL, _EVER_FULL, _ROWS_EACH, _RANK = 10, 55, 10, 8
+# so many rows for each. Else they have this rank: beyond it, clusters seldom have rows enough.
+_ALWAYS_FULL, _EVER_FULL, _ROWS_EACH, _RANK = 10, 15, 10, 8
 
 
 def _low_rank(rank: int | None, dim: int, rows: float) -> int:
@@ -60,8 +60,8 @@ class SPDTangentFamily(Family):
 
     Args:
         rank: a cluster is isotropic, plus that many directions of greater spread; m or more gives
-            full covariances. None gives full ones up to 4 × 4 matrices, and up to 10 × 10 if there
-            are 10·m rows; else rank 8.
+            full covariances. None gives full ones up to 4 × 4 matrices, and for 5 × 5 if there
+            are 150 rows; else rank 8.
         shrinkage: in [0, 1]; each matrix moves that far towards the identity of the same trace,
             which mends singular ones.
     """

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
-import torch
 from torch import Generator, Tensor
 
 from .._core.groups import Blocks, paired_project, tally
@@ -30,6 +29,17 @@ class LowRankParams(Batch):
 class LowRankStats(TangentMoments):
     sketch: Tensor  # [K, D, r], Σ v·vᵀ·axes of the tangents
     square: Tensor  # [K], the sum of their squared lengths
+
+
+def _believed(seen: Tensor, aspect: Tensor) -> Tensor:
+    """Return the variance that new rows have along sample axes, in units of the noise.
+
+    With ``aspect`` dimensions for each row, an axis partly follows noise, and one that is ``seen``
+    to spread less than noise can wholly does (Donoho, Gavish and Johnstone 2018).
+    """
+    over = (seen - 1 - aspect).maximum(2 * aspect.sqrt())
+    spike = (over + (over.square() - 4 * aspect).clamp_min(0).sqrt()) / 2
+    return 1 + (spike.square() - aspect).clamp_min(0) / (spike + aspect).clamp_min(1e-300)
 
 
 @dataclass(frozen=True)
@@ -112,13 +122,16 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     def estimate(self, stats: LowRankStats, at: LowRankParams, prior: float = 1.0) -> LowRankParams:
         geometry, rank = self.geometry, self.axes.shape[1]
         values, axes, rest = self.spectrum(stats, at)
-        weight, typical = stats.weight + prior, prior / self.precision.typical
+        typical, doubt, others = prior / self.precision.typical, min(prior, 1), geometry.size - rank
         # The mean and the axes use up rows, which would else make a small cluster look tight.
-        free = (stats.weight - min(prior, 1) * (rank + 1)).clamp_min(0) + prior
-        noise = ((rest / (geometry.size - rank) + typical) / free).clamp_min(
-            1 / self.precision.limit
-        )
-        variances = torch.maximum((values + typical) / weight[:, None], noise[:, None])
+        free, spare = ((stats.weight - doubt * k).clamp_min(0) + prior for k in (1, rank + 1))
+        least = 1 / self.precision.limit
+        bulk = ((rest / others + typical) / spare).clamp_min(least)[:, None]
+        seen = (values + typical) / free[:, None]
+        variances = bulk * _believed(seen / bulk, doubt * geometry.size / free[:, None])
+        unexplained = (rest / others + typical) / free + (seen - variances).sum(1) / others
+        noise = unexplained.clamp_min(least)
+        variances = variances.maximum(noise[:, None])
         loc = geometry.exp(at.loc, geometry.step(stats, values.sum(1) + rest))
         return LowRankParams(
             loc=loc,
