@@ -39,11 +39,13 @@ def shared_weights(log_weights: Tensor, owner: Tensor) -> Tensor:
 
 def by_cluster(terms: Tensor, owner: Tensor, count: int) -> Tensor:
     """Return rows' log joint densities [N, count] with clusters, from those with components."""
-    index, lowest = owner.expand_as(terms), terms.new_full((terms.shape[0], count), MASKED)
-    top = lowest.scatter_reduce(1, index, terms.detach(), "amax")
-    shares = (terms - top.gather(1, index)).clamp_min(NEGLIGIBLE).exp()
-    # The best component's share is 1, so the floor only touches a cluster that has none.
-    return torch.zeros_like(top).scatter_add(1, index, shares).clamp_min(0.5).log() + top
+    # Fresh memory costs more here than arithmetic, so the work is done in place.
+    index, shape = owner.expand_as(terms), (terms.shape[0], count)
+    top = terms.new_full(shape, MASKED).scatter_reduce_(1, index, terms.detach(), "amax")
+    behind = top.gather(1, index).neg_().add_(terms)
+    shares = behind.clamp_min(NEGLIGIBLE).exp_()
+    # The best component's share is 1, so the start only shows in a cluster that has none.
+    return terms.new_full(shape, 1e-20).scatter_add_(1, index, shares).log().add_(top)
 
 
 def hand_down_moments(optimizer: torch.optim.Optimizer, parameter: Tensor, plan: Plan) -> None:

@@ -3,16 +3,15 @@
 Each projects its parameters when called, so it stays right under any optimizer.
 """
 
-import torch
 from torch import Tensor
 
 from .. import distributions
 from .._core.linalg import orthonormalize, principal_axes
-from .._core.precision import promote
 from .._core.vectors import unit
 from ..manifolds import SPHERE, Grassmann, Sphere, karcher_mean
 from ..special import vmf_concentration, watson_concentration
 from ._base import MAX_CONCENTRATION, DistributionModule, as_float, log_parameter
+from ._directions import directions
 from ._tangent_covariance import fit_covariance
 
 
@@ -22,17 +21,6 @@ class _SphericalModule(DistributionModule):
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the log-density of the directions of ``x``."""
         return self().log_prob(directions(x, self.event_shape[0]))
-
-
-def directions(x: Tensor, dim: int) -> Tensor:
-    """Return the rows of ``x`` at unit length."""
-    if x.shape[-1:] != (dim,):
-        raise ValueError(f"expected rows of dimension {dim}, got shape {tuple(x.shape)}")
-    # As ``unit``, but with half as many temporaries the size of a batch, forwards and backwards.
-    x = promote(x)
-    largest = x.detach().amax(-1, keepdim=True).maximum(-x.detach().amin(-1, keepdim=True))
-    x = x / torch.where(largest > 0, largest, 1)
-    return x * torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp_min(0.5).reciprocal()
 
 
 class VonMisesFisher(_SphericalModule):
@@ -65,7 +53,8 @@ class VonMisesFisher(_SphericalModule):
         return self.log_concentration.exp()
 
     def forward(self) -> distributions.VonMisesFisher:
-        return distributions.VonMisesFisher(unit(self.loc), self.concentration, validate_args=False)
+        loc = directions(self.loc, self.event_shape[0])
+        return distributions.VonMisesFisher(loc, self.concentration, validate_args=False)
 
     def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
         x = unit(x)
