@@ -28,3 +28,8 @@ def device(request):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _doctests_may_use_torch(doctest_namespace):
+    doctest_namespace["torch"] = torch

@@ -22,7 +22,7 @@ class _Unit(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor) -> Tensor:
         largest = x.amax(-1, keepdim=True).maximum(-x.amin(-1, keepdim=True))
         rows = x / torch.where(largest > 0, largest, 1)
-        rows.mul_(torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_min(0.5).reciprocal())
+        rows.div_(torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_min(0.5))
         ctx.save_for_backward(x, rows)
         ctx.save_for_forward(x, rows)
         return rows
