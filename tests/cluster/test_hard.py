@@ -35,6 +35,23 @@ def test_seeding_finds_every_one_of_many_clusters():
     )
 
 
+def test_a_table_large_enough_for_sampled_steps_can_stop_after_one_full_step():
+    x = nn.VonMisesFisher(torch.randn(40, 64), 200.0).sample((400,)).flatten(0, 1)
+    model = SphericalKMeans(40, tol=1e-2, random_state=0).fit(x)
+    assert same_clusters(model.labels_, torch.arange(40).repeat(400))
+    assert model.n_iter_ == 1
+    torch.testing.assert_close(
+        model.cluster_centers_[model.labels_[:40]], unit(x.view(400, 40, 64).sum(0))
+    )
+
+
+@pytest.mark.parametrize("distinct", [1, 2, 3, 4])
+def test_a_large_table_of_a_few_repeated_rows(distinct):
+    x = torch.eye(5)[:distinct].repeat(2000, 1)
+    model = SphericalKMeans(3, random_state=0).fit(x)
+    assert model.objective_ == pytest.approx(1 if distinct < 4 else (2 + 2**0.5) / 4)
+
+
 def test_partial_fit_reaches_the_batch_centres():
     x = clusters("vmf", 600)[0]
     model = SphericalKMeans(3, random_state=0)

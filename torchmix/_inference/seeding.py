@@ -108,6 +108,13 @@ def _lloyd(
     return centres, sizes
 
 
+def _joined(
+    sample: FitContext, seeds: Tensor, count: int, features: Features, steps: int
+) -> Tensor:
+    centres, sizes = _lloyd(sample, features, seeds.double(), steps)
+    return _ward(centres, sizes.clamp_min(1e-30), count)
+
+
 def seed_centres(context: FitContext, count: int, features: Features = lambda x: x) -> Tensor:
     """Return ``count`` centres, from k-means on a sample of the rows.
 
@@ -118,8 +125,18 @@ def seed_centres(context: FitContext, count: int, features: Features = lambda x:
     seeds = kmeans_plus_plus(
         sample, max(count, min(count + count // 2 + 1, sample.rows.count)), features
     )
-    centres, sizes = _lloyd(sample, features, seeds.double(), 3)
-    return _lloyd(sample, features, _ward(centres, sizes.clamp_min(1e-30), count), 3)[0]
+    return _lloyd(sample, features, _joined(sample, seeds, count, features, 3), 3)[0]
+
+
+def rough_centres(context: FitContext, count: int) -> Tensor:
+    """Return centres at under half that cost, for a caller that refines them on many more rows.
+
+    The seeds are picked among fewer rows, and more of them make up for that.
+    """
+    sample = seeding_sample(context, count)
+    few = sample.rows.thinned(max(2048, 10 * count), context.streams.local).held()
+    seeds = kmeans_plus_plus(replace(sample, rows=few), 2 * count)
+    return _joined(sample, seeds, count, lambda x: x, 2)
 
 
 def kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:

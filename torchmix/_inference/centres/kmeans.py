@@ -9,10 +9,11 @@ from torch import Tensor
 from ..._core.groups import paired_dot
 from ..._core.vectors import direction
 from ..._storage.registry import storable
+from ...data import Rows
 from ...families import DirectionSums
 from ..context import FitContext
 from ..restarts import Attempt
-from ..seeding import seed_centres
+from ..seeding import rough_centres, seed_centres
 from .nearest import nearest
 from .sums import moved_sums, sums
 
@@ -30,6 +31,10 @@ class KMeansState:
     stats: DirectionSums
 
 
+def _mean_cosine(rows: Rows, stats: DirectionSums, centres: Tensor) -> float:
+    return float((stats.sum * centres).sum()) / rows.total
+
+
 @dataclass(frozen=True)
 class KMeans:
     """Advances an :class:`Attempt` whose objective is the mean cosine of rows to centres."""
@@ -39,13 +44,15 @@ class KMeans:
     tol: float
 
     def begin(self) -> Attempt:
-        centres = direction(seed_centres(self.context, self.count))
-        if self.context.rows.count >= 3 * _ROWS_EACH * self.count:
-            centres = self._on_samples(centres)
-        labels, lead = nearest(self.context.rows, centres)
-        return Attempt(
-            KMeansState(centres, labels, lead, sums(self.context.rows, labels, self.count))
-        )
+        rows = self.context.rows
+        if sampled := rows.count >= 3 * _ROWS_EACH * self.count:
+            centres = self._on_samples(direction(rough_centres(self.context, self.count)))
+        else:
+            centres = direction(seed_centres(self.context, self.count))
+        labels, lead = nearest(rows, centres)
+        state = KMeansState(centres, labels, lead, sums(rows, labels, self.count))
+        # After the samples' steps, one step on all rows may already be enough.
+        return Attempt(state, _mean_cosine(rows, state.stats, centres) if sampled else -math.inf)
 
     def _on_samples(self, centres: Tensor) -> Tensor:
         """Take the first steps each on a fresh sample, with a fading memory of the ones before."""
@@ -53,7 +60,7 @@ class KMeans:
         for _ in range(_SAMPLED_STEPS):
             rows = self.context.rows.thinned(_ROWS_EACH * self.count, self.context.streams.local)
             found = sums(rows, nearest(rows, centres)[0], self.count)
-            before, objective = objective, float((found.sum * centres).sum()) / rows.total
+            before, objective = objective, _mean_cosine(rows, found, centres)
             total = _MEMORY * total + found.sum
             centres = direction(total).where(total.any(1, keepdim=True), centres)
             if objective - before <= self.tol * (1 - objective):
@@ -86,6 +93,6 @@ class KMeans:
             labels = state.labels.clone()
             labels[doubtful], lead[doubtful] = nearest(rows.local(doubtful), centres)
         stats = moved_sums(rows, state.stats, state.labels, labels)
-        objective = float((stats.sum * centres).sum()) / rows.total
+        objective = _mean_cosine(rows, stats, centres)
         converged = objective - attempt.objective <= self.tol * (1 - objective)
         return attempt.advanced(KMeansState(centres, labels, lead, stats), objective, converged)
