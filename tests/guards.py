@@ -5,6 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
+import torch._dynamo  # Older torch imports it at the first vmap, making tensors inside a guard.
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 

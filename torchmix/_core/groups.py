@@ -19,10 +19,17 @@ def widen(x: Tensor) -> Tensor:
     return x.double() if x.shape[-1] <= _NARROW else x
 
 
+def add_at(total: Tensor, dim: int, index: Tensor, values: Tensor) -> Tensor:
+    """Return ``total`` with ``values`` scattered onto it; it may be overwritten."""
+    if mapped():  # Under vmap, older torch does the in-place form one problem at a time.
+        return total.scatter_add(dim, index, values)
+    return total.scatter_add_(dim, index, values)
+
+
 def tally(labels: Tensor, weight: Tensor, count: int) -> Tensor:
     """Return the total ``weight`` of each label, in float64."""
     weight = weight.double()
-    return weight.new_zeros(count).scatter_add_(0, labels, weight)
+    return add_at(weight.new_zeros(count), 0, labels, weight)
 
 
 def count_labels(labels: Tensor, count: int) -> Tensor:
@@ -84,15 +91,12 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
     flat = widen(x.flatten(1))
     if flat.shape[1] <= _NARROW:
         columns = flat.mT if weight is None else flat.mT * weight
-        total = (
-            flat.new_zeros(flat.shape[1], count)
-            .scatter_add_(1, labels.expand_as(columns), columns)
-            .mT
-        )
+        total = flat.new_zeros(flat.shape[1], count)
+        total = add_at(total, 1, labels.expand_as(columns), columns).mT
     elif count <= _FEW or mapped():
         member = flat.new_zeros(count, len(x))
         share = flat.new_ones(len(x)) if weight is None else weight.to(flat.dtype)
-        total = member.scatter_add_(0, labels[None], share[None]) @ flat
+        total = add_at(member, 0, labels[None], share[None]) @ flat
     else:
         order = labels.int().argsort(stable=True)
         starts = torch.searchsorted(labels[order], torch.arange(count, device=x.device))
@@ -129,7 +133,7 @@ class Blocks:
         self._last: tuple[Tensor, Tensor] | None = None
         self.length = max(4, min(max(width, 64), len(labels) // (2 * count)))
         ordered, order = labels.sort(stable=True)
-        sizes = labels.new_zeros(count + 1).scatter_add_(0, labels + 1, torch.ones_like(labels))
+        sizes = add_at(labels.new_zeros(count + 1), 0, labels + 1, torch.ones_like(labels))
         bounds = sizes.cumsum(0)
         blocks = (bounds.diff() + self.length - 1) // self.length
         ends = blocks.cumsum(0)
@@ -137,7 +141,7 @@ class Blocks:
         position = torch.arange(len(labels), device=labels.device) + shift[ordered]
         self.slots = position.scatter(0, order, position)
         opened = labels.new_zeros(len(labels) // self.length + min(count, len(labels)) + 1)
-        opened = opened.scatter_add_(0, ends, torch.ones_like(ends)).cumsum(0)
+        opened = add_at(opened, 0, ends, torch.ones_like(ends)).cumsum(0)
         self.owner = opened[:-1].clamp_max(count - 1)
 
     def _pad(self, x: Tensor) -> Tensor:

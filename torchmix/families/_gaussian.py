@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from .. import nn
 from .._core.arguments import check_choice
 from .._core.draws import normal_like
-from .._core.groups import Blocks, group_sum, paired_project, tally
+from .._core.groups import Blocks, add_at, group_sum, paired_project, tally
 from .._core.limits import check_covariances
 from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
 from .._core.precision import as_dtype
@@ -154,7 +154,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     ) -> GaussianStats:
         x, count = x.double(), len(params)
         if count * x.numel() <= _DENSE:
-            shares = x.new_zeros(count, len(x)).scatter_add_(0, labels[None], weight[None].double())
+            shares = add_at(x.new_zeros(count, len(x)), 0, labels[None], weight[None].double())
             scatter = (shares[:, None] * x.mT) @ x
             return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=scatter)
         return GaussianStats(

@@ -112,11 +112,10 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
 def broadcast(name: str, value: Tensor, shape: tuple[int, ...], own: int) -> Tensor:
     """Return an argument as [B, ...]; all but the last ``own`` axes of ``shape`` may broadcast."""
     axis = len(shape) - own
-    leading = zip(reversed(value.shape[: value.ndim - own]), reversed(shape[:axis]), strict=False)
     if (
         not own <= value.ndim <= len(shape)
         or tuple(value.shape[value.ndim - own :]) != tuple(shape[axis:])
-        or any(given not in (1, wanted) for given, wanted in leading)
+        or any(value.shape[i] not in (1, shape[i]) for i in range(-value.ndim, -own))
     ):
         raise ValueError(f"expected {name} of shape {list(shape)}, got {list(value.shape)}")
     return value.expand(shape).reshape(-1, *shape[axis:])
