@@ -21,8 +21,9 @@ def _host_group() -> Any:
         return None
     world = dist.group.WORLD
     if world not in _host_groups:
-        _host_groups[world] = dist.new_group(backend="gloo")
-    return _host_groups[world]
+        # Torch owns it. Kept beyond destroy_process_group, its threads could abort Python's exit.
+        _host_groups[world] = weakref.ref(dist.new_group(backend="gloo"))
+    return _host_groups[world]()
 
 
 class Team:
