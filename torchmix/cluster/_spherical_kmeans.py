@@ -102,7 +102,7 @@ class SphericalKMeans(CentreEstimator):
         order = state.stats.weight.argsort(descending=True, stable=True)
         labels = state.labels if index is None else nearest(table.rows, state.centres)[0]
         self.labels_, self._stats = table.report(order.argsort()[labels], -1), state.stats[order]
-        self.objective_ = float((state.stats.sum * state.centres).sum()) / context.rows.total
+        self.objective_ = best.objective
         self.trace_, self.n_iter_ = {"objective": np.array(best.trace)}, len(best.trace)
         self._keep(table, state.centres[order])
         return self
