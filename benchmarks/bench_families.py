@@ -42,18 +42,7 @@ def straub_protocol(seed):
 
 @untimed
 def tgmm(setting):
-    """DP-TGMM on sphere30, and on ten runs of the paper's synthetic protocol."""
-    data = setting.load("sphere30")
-    for seed in range(3):
-        model = DPMixture("tangent_gaussian", random_state=seed, device=setting.device)
-        seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
-        show(
-            f"sphere30, seed {seed}",
-            "NMI >= 0.95",
-            NMI=nmi(data["y"], labels),
-            K=model.n_clusters_,
-            s=seconds,
-        )
+    """DP-TGMM on ten runs of the paper's synthetic protocol, and on sphere30."""
     results = {}
     for seed in range(10):
         x, y, oracle = straub_protocol(seed)
@@ -80,6 +69,17 @@ def tgmm(setting):
             NMI=np.mean(scores),
             K=np.mean(counts),
             K_range=(min(counts), max(counts)),
+        )
+    data = setting.load("sphere30")
+    for seed in range(3):
+        model = DPMixture("tangent_gaussian", random_state=seed, device=setting.device)
+        seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
+        show(
+            f"sphere30, seed {seed}",
+            "NMI >= 0.95",
+            NMI=nmi(data["y"], labels),
+            K=model.n_clusters_,
+            s=seconds,
         )
 
 

@@ -55,12 +55,14 @@ def plain_kmeans(x, count, steps=20):
 @benchmark
 def batched_kmeans(setting):
     """spherical_kmeans against a plain batched loop, both of at most 20 steps."""
-    real = normalize(torch.from_numpy(setting.load("stackoverflow_minilm")["x"]).float())
-    for name, x, count in (
-        ("200 × 64 × 384, 4 clusters", problems(setting, 200)[0], 4),
-        ("200 × 64 real rows, K = 8", real[torch.randint(len(real), (200, 64))], 8),
-        ("32 × 1,024 real rows, K = 32", real[torch.randint(len(real), (32, 1024))], 32),
-    ):
+
+    def inputs():
+        yield "200 × 64 × 384, 4 clusters", problems(setting, 200)[0], 4
+        real = normalize(torch.from_numpy(setting.load("stackoverflow_minilm")["x"]).float())
+        yield "200 × 64 real rows, K = 8", real[torch.randint(len(real), (200, 64))], 8
+        yield "32 × 1,024 real rows, K = 32", real[torch.randint(len(real), (32, 1024))], 32
+
+    for name, x, count in inputs():
         x = x.to(setting.device)
         fits = (
             lambda: functional.spherical_kmeans(x, count).centers,
@@ -74,15 +76,17 @@ def batched_kmeans(setting):
 @untimed
 def mixing(setting):
     """R-hat and effective sample size of K and of the log joint, from four chains of 500 steps."""
-    for name, family, x in (
-        ("30 directions on S²", "vmf", setting.clusters(30, 3, 3, noise=0.4)[0]),
-        ("iris", "gaussian", load_iris().data),
-        ("Old Faithful", "gaussian", setting.load("half_t_sets")["faithful"]),
-        ("10 separate clusters, 1,000 × 64", "vmf", setting.clusters(1000, 64, 10)[0]),
-        ("1,000 earthquakes", "vmf", setting.load("earth_events")["x"][::6][:1000]),
-        ("digits", "vmf", load_digits().data),
-        ("banking77", "vmf", setting.load("banking77_minilm")["x"][::3]),
-    ):
+
+    def inputs():
+        yield "30 directions on S²", "vmf", setting.clusters(30, 3, 3, noise=0.4)[0]
+        yield "10 separate clusters, 1,000 × 64", "vmf", setting.clusters(1000, 64, 10)[0]
+        yield "iris", "gaussian", load_iris().data
+        yield "digits", "vmf", load_digits().data
+        yield "Old Faithful", "gaussian", setting.load("half_t_sets")["faithful"]
+        yield "1,000 earthquakes", "vmf", setting.load("earth_events")["x"][::6][:1000]
+        yield "banking77", "vmf", setting.load("banking77_minilm")["x"][::3]
+
+    for name, family, x in inputs():
         model = DPMixture(family, n_chains=4, n_samples=500, random_state=0, device=setting.device)
         counts = model.fit(x).trace_["n_clusters"][model.trace_["sampling"]].reshape(4, -1)
         figures = {

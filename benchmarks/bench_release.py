@@ -15,8 +15,6 @@ ROOT, RELEASE = Path(__file__).parents[1], "7384ee4"
 @benchmark
 def against_release(setting):
     """Default fits, one-row predict and batches of problems: speed over release 0.1's."""
-    for name in ("banking77_minilm", "emg_cov", "crisis_wordllama"):
-        setting.load(name)
     command = [sys.executable, ROOT / "benchmarks/timings.py", setting.data, str(setting.device)]
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "torchmix"])
@@ -28,3 +26,5 @@ def against_release(setting):
     for name in rounds[0]:
         before, now = (min(found[name] for found in rounds[side::2]) for side in (0, 1))
         show(name, speedup=before / now, ms=1000 * now)
+    for name in ("banking77_minilm", "emg_cov", "crisis_wordllama"):
+        setting.load(name)  # timings.py passes over a missing set; this reports it.
