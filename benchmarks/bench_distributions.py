@@ -7,7 +7,7 @@ from torchmix import nn
 from torchmix.distributions import GeneralizedWatson, VonMisesFisher
 from torchmix.manifolds import Grassmann
 
-from .common import benchmark, host, show
+from .common import PeakMemory, benchmark, host, show
 
 
 @benchmark
@@ -39,3 +39,27 @@ def distributions(setting):
     mixture = nn.Mixture(nn.VonMisesFisher(loc, kappa)).requires_grad_(False)
     ours, product = setting.race(lambda: mixture.log_prob(x), lambda: x @ loc.T)
     show("the same through nn.Mixture, vMF", ratio=ours / product)
+
+
+@benchmark
+def pixel_laws(setting):
+    """A forward and a backward pass with a law for each pixel of an image."""
+    loc = setting.clusters(640 * 480, 3, 10)[0]
+    kappa = (50 * torch.rand_like(loc[:, 0]) + 0.1).requires_grad_()
+    uses = {
+        "vMF log_prob": lambda: VonMisesFisher(loc, kappa).log_prob(loc.roll(1, 0)),
+        "vMF rsample": lambda: VonMisesFisher(loc, kappa).rsample(),
+        "Watson log_prob": lambda: GeneralizedWatson(loc[..., None], kappa).log_prob(
+            loc.roll(1, 0)
+        ),
+    }
+    times = {}
+    for name, use in uses.items():
+        with PeakMemory(setting.device) as memory:
+            (times[name],) = setting.race(lambda: use().sum().backward(), repeats=3)
+        show(
+            name,
+            seconds=times[name],
+            ratio=times[name] / times["vMF log_prob"],
+            MB=memory.megabytes,
+        )

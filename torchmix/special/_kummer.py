@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from .._core.blocks import in_blocks
 from .._core.precision import float_dtype
 from .._core.vectors import log_total
 from ._bessel import log_sphere_area
@@ -60,7 +61,8 @@ def log_kummer(a: float, b: float, x: Tensor) -> Tensor:
     """
     if not 0 < a < b:
         raise ValueError(f"log_kummer needs 0 < a < b, got a={a} and b={b}")
-    return log_total(_quadrature(a, b - a, -x)[1]).to(float_dtype(x))
+    value = in_blocks(lambda rate: log_total(_quadrature(a, b - a, rate)[1]), _NODES, -x)
+    return value.to(float_dtype(x))
 
 
 def log_kummer_laplace(a: float, b: float, x: Tensor) -> Tensor:
@@ -74,10 +76,15 @@ def log_kummer_laplace(a: float, b: float, x: Tensor) -> Tensor:
 
 def tilted_beta_moments(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and variance of the tilted Beta law, in float64."""
-    s, log_mass = _quadrature(a, c, rate)
-    mass = log_mass.softmax(-1)
-    mean = (mass * s).sum(-1)
-    return mean, (mass * (s - mean.unsqueeze(-1)) ** 2).sum(-1)
+
+    def moments(rate: Tensor) -> Tensor:
+        s, log_mass = _quadrature(a, c, rate)
+        mass = log_mass.softmax(-1)
+        mean = (mass * s).sum(-1)
+        return torch.stack([mean, (mass * (s - mean.unsqueeze(-1)) ** 2).sum(-1)], -1)
+
+    mean, variance = in_blocks(moments, _NODES, rate).unbind(-1)
+    return mean, variance
 
 
 def watson_log_peak(dim: int, rank: int, concentration: Tensor) -> Tensor:

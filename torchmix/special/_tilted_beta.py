@@ -4,6 +4,7 @@ The angle φ in [0, π/2] has sin²φ ~ s^(a−1) (1−s)^(c−1) exp(−rate·s
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import torch
 from torch import Generator, Tensor
 from torch.autograd.function import once_differentiable
 
+from .._core.blocks import in_blocks
 from .._core.constants import constants
 from .._core.draws import metropolis
 from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
-_MAX_ROUNDS = 200
+_MAX_ROUNDS, _NODES = 200, 48
 # So few draws try enough candidates at once never to wait for the device. With the second chance
 # all are rejected, and the first stands in.
 _FEW, _FAILURE = 512, 1e-7
@@ -24,7 +26,7 @@ _FEW, _FAILURE = 512, 1e-7
 
 @constants
 def _legendre(device: torch.device) -> Tensor:
-    return torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(48))).to(device)
+    return torch.from_numpy(np.stack(np.polynomial.legendre.leggauss(_NODES))).to(device)
 
 
 def _attempt(
@@ -60,8 +62,28 @@ def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Te
     return (logit / 2).exp().atan()
 
 
+def _slope(
+    a: float, c: float, angle: Tensor, rate: Tensor, mean: Tensor, variance: Tensor
+) -> Tensor:
+    """Return the implicit gradient −(∂F/∂rate)/density of a drawn angle."""
+    start, tilt, mean, variance = (v.unsqueeze(-1) for v in (angle, rate, mean, variance))
+    # Integrate over the tail beyond the draw, where the integrand keeps one sign.
+    reach = 16 * (variance / (4 * mean * (1 - mean))).sqrt()
+    end = torch.where(start.sin() ** 2 > mean, start + reach, start - reach)
+    half = (end.clamp(0, math.pi / 2) - start) / 2
+    nodes, weights = _legendre(rate.device)
+    t = start + half * (nodes + 1)
+
+    def log_density(t: Tensor) -> Tensor:
+        sin, cos = t.sin(), t.cos()
+        return torch.xlogy(2 * a - 1, sin) + torch.xlogy(2 * c - 1, cos) - tilt * sin**2
+
+    integrand = (mean - t.sin() ** 2) * (log_density(t) - log_density(start)).exp()
+    return (half * weights * integrand).sum(-1)
+
+
 class _Angle(torch.autograd.Function):
-    """Attaches the implicit gradient −(∂F/∂rate)/density to a drawn angle."""
+    """Attaches its gradient in the rate to a drawn angle."""
 
     generate_vmap_rule = True
 
@@ -79,21 +101,8 @@ class _Angle(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         rate, angle = ctx.saved_tensors
         a, c = ctx.shapes
-        mean, variance = (m.unsqueeze(-1) for m in tilted_beta_moments(a, c, rate))
-        tilt, start = rate.unsqueeze(-1), angle.unsqueeze(-1)
-        # Integrate over the tail beyond the draw, where the integrand keeps one sign.
-        reach = 16 * (variance / (4 * mean * (1 - mean))).sqrt()
-        end = torch.where(start.sin() ** 2 > mean, start + reach, start - reach)
-        half = (end.clamp(0, math.pi / 2) - start) / 2
-        nodes, weights = _legendre(rate.device)
-        t = start + half * (nodes + 1)
-
-        def log_density(t: Tensor) -> Tensor:
-            sin, cos = t.sin(), t.cos()
-            return torch.xlogy(2 * a - 1, sin) + torch.xlogy(2 * c - 1, cos) - tilt * sin**2
-
-        integrand = (mean - t.sin() ** 2) * (log_density(t) - log_density(start)).exp()
-        slope = (half * weights * integrand).sum(-1)
+        moments = tilted_beta_moments(a, c, rate)
+        slope = in_blocks(partial(_slope, a, c), _NODES, angle, rate, *moments)
         return (grad * slope).sum_to_size(rate.shape), None, None, None
 
 
