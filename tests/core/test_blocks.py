@@ -1,10 +1,12 @@
 """Very many concentrations at once must give what a few at a time do."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from torch.autograd import forward_ad
 
-from tests.guards import device_guard
+from tests.guards import RECENT_TORCH, device_guard
 from torchmix._core import blocks
 from torchmix.distributions import GeneralizedWatson, VonMisesFisher
 from torchmix.special import log_kummer
@@ -43,7 +45,8 @@ def test_blocks_change_no_value_or_derivative(name, device, monkeypatch):
 
     whole = results()
     shrink_blocks(monkeypatch)
-    with device_guard():
+    # Older torch's checkpoint makes an empty tensor of its own on the default device.
+    with device_guard() if RECENT_TORCH else nullcontext():
         torch.testing.assert_close(results(), whole, rtol=1e-9, atol=1e-12)
 
 
