@@ -12,6 +12,7 @@ from torchmix import EmbeddingClustering
 
 from . import embedding_sets as sets
 from .common import PeakMemory, benchmark, means, show, untimed
+from .refit import without
 
 SEEDS = range(3)
 
@@ -29,9 +30,14 @@ def scores(y, labels):
 
 @untimed
 def embeddings(setting):
-    """Quality on fifteen real sets and on 300 rows of each, and agreement between runs."""
-    cluster, table = ours(setting), []
+    """Fifteen sets and 300 rows of each, by weights fitted without the set; runs' agreement."""
+    table = []
     for name in sets.ALL:
+
+        def cluster(x, y, seed):
+            with without(name):
+                return ours(setting)(x, y, seed)
+
         x, y = sets.load(setting, name)
         orders = [np.random.default_rng(seed).permutation(len(x)) for seed in SEEDS]
         runs = [cluster(x[order], y, seed)[order.argsort()] for seed, order in enumerate(orders)]
@@ -47,7 +53,7 @@ def embeddings(setting):
             }
         )
         show(name, **table[-1])
-    show("mean", "0.76, 0.61, 0.47 of 300, agreement 0.9", **means(table))
+    show("mean", "0.76, 0.63, 0.50 of 300, agreement 0.9", **means(table))
 
 
 @untimed
@@ -63,7 +69,9 @@ def embedding_peers(setting):
             "Leiden": sets.leiden(pairs, 0),
             "Infomap": sets.infomap(pairs, 0),
             "k-means, told K": sets.kmeans_told_k(x, y, 0),
-            "UMAP + torchmix": ours(setting)(low, y, 0),
+            "UMAP + torchmix": EmbeddingClustering(metric="euclidean", random_state=0).fit_predict(
+                low
+            ),
             "torchmix, told K": EmbeddingClustering(y.max() + 1, random_state=0).fit_predict(x),
         }
         for method, labels in found.items():

@@ -6,6 +6,8 @@ from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize
 
+from .encoders import ENCODED, encoded
+
 ALL = [
     "banking77_minilm",
     "hwu64_minilm",
@@ -29,6 +31,8 @@ VARIED = [*ALL[:4], *ALL[-3:]]
 def load(setting, name):
     if name == "digits":
         x, y = load_digits(return_X_y=True)
+    elif name in ENCODED:
+        x, y = encoded(setting, name)
     else:
         data = setting.load(name)
         x, y = data["x"], data["y"]

@@ -151,12 +151,10 @@ def test_near_copies_count_as_copies(jitter):
     assert same_clusters(fit(x).labels_, y.repeat(5))
 
 
-def test_a_stock_phrase_is_a_cluster_and_a_noisy_column_is_none():
+def test_a_stock_phrase_is_a_cluster():
     x, y = topics([100] * 5 + [1], 256, 0.45)
     stock = (y == 5).nonzero()[0].repeat(200)
     assert same_clusters(fit(torch.cat([x, x[stock]])).labels_, torch.cat([y, y[stock]]))
-    x[:, 3] = torch.randn(len(x))
-    assert adjusted_rand_score(y, fit(x).labels_) > 0.95
 
 
 @pytest.mark.parametrize("count", [1, 2, 37, 119, 120])

@@ -18,6 +18,7 @@ MODULES = {
     "spd-tangent": lambda *b: nn.SPDTangentGaussian(
         expm(torch.randn(*b, 3, 3)), 0.2, 0.2 * torch.randn(*b, 6, 1)
     ),
+    "isotropic": lambda *b: nn.IsotropicGaussian(3 * torch.randn(*b, 3), 0.7),
     "gaussian": lambda *b: nn.Gaussian(3 * torch.randn(*b, 3), expm(0.3 * torch.randn(*b, 3, 3))),
 }
 every_module = pytest.mark.parametrize("make", MODULES.values(), ids=MODULES)

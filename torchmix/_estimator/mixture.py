@@ -1,5 +1,7 @@
 """Prediction from a fitted mixture of any family."""
 
+from typing import Any, Protocol
+
 import torch
 from sklearn.utils import Tags
 from torch import Tensor
@@ -16,8 +18,12 @@ from ..families import ClusterModel, Family, VMFFamily, bind_checked
 from .base import Clusterer, check_probabilities
 
 
+class _MakesModules(Protocol):
+    def module(self, params: Any) -> nn.DistributionModule: ...
+
+
 def mixture_module(
-    model: ClusterModel, params: Batch, log_weights: Tensor, dtype: torch.dtype
+    model: _MakesModules, params: Batch, log_weights: Tensor, dtype: torch.dtype
 ) -> nn.Mixture:
     """Return the clusters as a module that can be trained further."""
     with torch.inference_mode(False):

@@ -16,6 +16,7 @@ from .._core.limits import check_centres, check_memory
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
+from .._estimator.resolution import warn_if_unresolved
 from .._estimator.sampling import check_sampler, report_mixing, report_run
 from .._inference.context import FitContext
 from .._inference.dp.chain import start_chain
@@ -26,7 +27,7 @@ from .._inference.dp.summary import point_estimate
 from .._inference.run import run
 from .._inference.seeding import kmeans_labels
 from .._storage.registry import storable
-from ..data import Table, export
+from ..data import Directions, Table, export
 from ..families import ClusterModel, Family, as_family
 
 # With its proposals and its anchors, a step holds at least about this many.
@@ -163,6 +164,8 @@ class DPMixture(MixtureEstimator):
             space = family.space()
         table, context, index = self._read_fit(x, space, sample_weight)
         check_centres(_WORKING_CLUSTERS, context.rows.shape.numel(), context.rows.device)
+        if isinstance(space, Directions):
+            warn_if_unresolved(context.rows)
         model, checkpoint = self._bind(family, table, context)
         context = replace(
             context,

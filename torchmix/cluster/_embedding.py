@@ -9,13 +9,14 @@ from torch import Tensor
 
 from .. import nn
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
-from .._core.arguments import check_integer, warn
+from .._core.arguments import check_choice, check_integer, warn
 from .._core.groups import count_labels, tally
 from .._core.precision import numerical
 from .._core.vectors import direction
 from .._estimator.base import Clusterer, check_enough_rows, check_probabilities
 from .._estimator.centres import vmf_mixture
 from .._estimator.mixture import mixture_module
+from .._estimator.resolution import warn_if_unresolved
 from .._inference.centres.sums import sums
 from .._inference.embeddings import stream
 from .._inference.embeddings.fitting import (
@@ -32,15 +33,15 @@ from .._inference.embeddings.novelty import add_topics, has_drifted, has_new_top
 from .._inference.embeddings.sample import ORDINARY_ROWS, Sample
 from .._inference.embeddings.typicality import ordinary_remoteness, remoteness, typicality
 from .._inference.graph.atlas import Atlas
-from .._inference.passes import log_density
+from .._inference.graph.flat import FlatModel
 from .._inference.run import progress_bar
 from .._storage.migrations import migration
 from .._storage.registry import storable
-from ..data import Directions, Rows, Table, export, first_few, read_classes
+from ..data import Directions, Rows, Table, Vectors, export, first_few, read_classes
 from ..families import Family
 from ._embedding_upgrade import with_classes_and_lineage
 
-_SPACE = Directions()
+_SPACES = {"cosine": Directions(), "euclidean": Vectors()}
 migration("EmbeddingClustering", 1)(with_classes_and_lineage)
 
 
@@ -48,11 +49,13 @@ migration("EmbeddingClustering", 1)(with_classes_and_lineage)
 class EmbeddingClustering(Clusterer):
     """Finds the clusters in embeddings, of any shape and number, and gives every row one.
 
-    The rows' neighbour graph is partitioned at many resolutions, and each part of the data takes
-    the one at which its clusters stand apart best. A fine vMF mixture then describes the result.
+    The rows are joined into one tree, and each branch takes the level at which a fitted score
+    says that its clusters stand apart best. A fine mixture then describes the result.
 
     Args:
         n_clusters: the level to cut at, or None to choose it from the data.
+        metric: "cosine" to use only the rows' directions, or "euclidean" where length matters, as
+            it does in the output of UMAP or PCA.
         max_rows: a cap on the rows that are clustered, and kept in the estimator. By default it
             takes all of 65,536, and of more rows enough that no cluster is left out.
         random_state: a seed or a generator, or None for a fresh seed.
@@ -60,16 +63,17 @@ class EmbeddingClustering(Clusterer):
         progress: whether to show a bar; by default, on a terminal.
 
     Attributes:
-        labels_: [N], counted from the largest cluster; −1 for an all-zero row.
-        probabilities_: [N], how firmly each row belongs: 1 in a cluster's core, 0 for a stranger.
+        labels_: [N], counted from the largest cluster; −1 for an all-zero row under "cosine".
+        probabilities_: [N], how firmly each row belongs: 1 in a cluster's core, 0 for an outlier.
         n_clusters_: K. In a stream it counts ids, those of merged clusters included.
         levels_: ``{number of clusters: score}`` for a few good levels; see :meth:`cut`.
-        cluster_sizes_, cluster_centers_: each cluster's weight [K] and mean direction [K, D].
+        cluster_sizes_, cluster_centers_: each cluster's weight [K] and mean [K, D], which is
+            of unit length under "cosine".
         cluster_classes_: [K], each cluster's known class, or −1 for a discovered one.
         cluster_parents_: [K], the id that each cluster of a stream split from, or −1.
         cluster_successors_: [K], the id that each has merged into, or its own.
         exemplars_: K arrays, of the positions of a cluster's most typical rows, best first.
-        model_: an :class:`~torchmix.nn.Mixture` of M vMF components.
+        model_: an :class:`~torchmix.nn.Mixture` of M components: vMFs, or round Gaussians.
         component_labels_: [M], each component's cluster.
         n_features_in_: D.
         feature_names_in_: [D], if the rows came with column names.
@@ -79,6 +83,7 @@ class EmbeddingClustering(Clusterer):
     tensor([50., 50., 50.])
     """
 
+    metric = "cosine"  # For estimators that were stored before there was a choice.
     _atlas: Atlas
     _sample: Sample
     _mass: Tensor
@@ -87,12 +92,14 @@ class EmbeddingClustering(Clusterer):
         self,
         n_clusters: int | None = None,
         *,
+        metric: str = "cosine",
         max_rows: int | None = None,
         random_state: Seed = None,
         device: Device = None,
         progress: bool | None = None,
     ) -> None:
         self.n_clusters = n_clusters
+        self.metric = metric
         self.max_rows = max_rows
         self.random_state = random_state
         self.device = device
@@ -123,13 +130,20 @@ class EmbeddingClustering(Clusterer):
         ``known`` [N] gives the classes of some rows as integers, and −1 for the others. Each class
         becomes one cluster, and classes with no example are still discovered.
         """
-        table, context, _ = self._read_fit(x, _SPACE, sample_weight)
+        check_choice("metric", self.metric, tuple(_SPACES))
+        space = _SPACES[self.metric]
+        table, context, _ = self._read_fit(x, space, sample_weight)
         classes = read_classes(known, table)
         self._check_settings(classes)
         check_enough_rows("n_clusters", self.n_clusters or 1, context.rows)
+        flat = FlatModel.of(table.rows) if self.metric == "euclidean" else None
+        if flat is None:
+            warn_if_unresolved(context.rows)
+        rows, generator = flat.encode(table.rows) if flat else table.rows, context.streams.shared
         with progress_bar(self.progress, unit=" stages") as bar:
-            request = Request(self.n_clusters, self.max_rows, context.streams.shared, bar.update)
-            found = cluster_rows(table.rows, classes, request)
+            request = Request(self.n_clusters, self.max_rows, generator, bar.update, flat)
+            found = cluster_rows(rows, classes, request)
+        self._space = space
         owner, position = found.atlas.owner, found.sample.position
         sample = found.sample.replace(
             position=position if table.kept is None else table.kept[position]
@@ -168,7 +182,8 @@ class EmbeddingClustering(Clusterer):
         if not hasattr(self, "_atlas"):
             return self.fit(x, y, sample_weight, known=known)
         table, context, _ = self._context(self._read_new(x, sample_weight), salt=self._seen)
-        rows, generator, kept, atlas = table.rows, context.streams.shared, self._sample, self._atlas
+        rows, generator = self._rows(table), context.streams.shared
+        kept, atlas = self._sample, self._atlas
         classes = read_classes(known, table)
         self._check_settings(torch.cat([kept.known, classes]))
         component, distance = atlas.nearest(rows)
@@ -192,7 +207,7 @@ class EmbeddingClustering(Clusterer):
             or (novel and self.n_clusters is not None)
         ):
             with progress_bar(self.progress, unit=" stages") as bar:
-                request = Request(self.n_clusters, self.max_rows, generator, bar.update)
+                request = Request(self.n_clusters, self.max_rows, generator, bar.update, atlas.flat)
                 found, waiting = cluster_again(sample, rows, classes, request), 0
         elif novel:
             found = add_topics(sample, fresh | sample.stray, atlas, self._mass, rows, generator)
@@ -215,6 +230,11 @@ class EmbeddingClustering(Clusterer):
         atlas = replace(found.atlas, owner=ids[found.atlas.owner])
         return replace(found, atlas=atlas, sample=found.sample.replace(label=ids[new]))
 
+    def _rows(self, table: Table) -> Rows:
+        """Return new rows in the frame of the fitted ones."""
+        flat = self._atlas.flat
+        return flat.encode(table.rows) if flat else table.rows
+
     def _classes(self) -> Tensor:
         return cluster_classes(self._sample.label, self._sample.known, len(self._lineage))
 
@@ -233,8 +253,12 @@ class EmbeddingClustering(Clusterer):
         self._sizes = self._sizes + tally(labels, weight, count)
         self._seen, self._component = self._seen + table.size, table.spread(component, -1)
         self.labels_ = table.report(labels, -1)
-        self.probabilities_ = table.report(atlas.strength(component, distance).to(table.dtype), 0)
-        best, centres = stream.exemplars(sample, count)
+        # A row that is a cluster of its own lies at its centre, but is an outlier.
+        alone = self._sizes[labels] <= weight.where(weight > 0, torch.inf).min()
+        strength = atlas.strength(component, distance).masked_fill_(alone, 0)
+        self.probabilities_ = table.report(strength.to(table.dtype), 0)
+        best, means = stream.exemplars(sample, count)
+        centres = atlas.flat.decode(means) if atlas.flat else direction(means)
         lengths = count_labels(sample.label[best], count).long().tolist()
         self.exemplars_ = [table.export(part) for part in sample.position[best].split(lengths)]
         self.cluster_centers_ = table.export(centres[self._lineage.successor].to(table.dtype))
@@ -243,7 +267,7 @@ class EmbeddingClustering(Clusterer):
         self.cluster_parents_ = table.export(self._lineage.parent.clone())
         self.cluster_successors_ = table.export(self._lineage.successor.clone())
         self.component_labels_ = table.export(atlas.owner.clone())
-        self._remember(_SPACE, table)
+        self._remember(self._space, table)
         lost = table.spread((known >= 0) & (classes[labels] != known) & (weight > 0), 0).nonzero()[
             :, 0
         ]
@@ -254,6 +278,8 @@ class EmbeddingClustering(Clusterer):
             )
 
     def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
+        if self._atlas.flat:
+            raise ValueError('a head can only start from an estimator with metric="cosine"')
         sample = self._sample
         stats = sums(Rows.of(sample.x, sample.weight), sample.label, self.n_clusters_)
         mixture = vmf_mixture(direction(stats.sum), stats)
@@ -279,15 +305,14 @@ class EmbeddingClustering(Clusterer):
     def predict(self, x: Data, n_clusters: int | None = None) -> Array:
         """Return each row's cluster, or −1 if it is all zero; ``n_clusters`` as in :meth:`cut`."""
         atlas, table = self._at_level(n_clusters)[0], self._read_new(x)
-        return table.report(atlas.owner[atlas.nearest(table.rows)[0]], -1)
+        return table.report(atlas.owner[atlas.nearest(self._rows(table))[0]], -1)
 
     @numerical
     def predict_proba(self, x: Data, n_clusters: int | None = None) -> Array:
-        """Return each row's probability of each cluster, [N, K]; even ones far from them all."""
+        """Return each row's probability of each cluster, [N, K]; equal ones far from them all."""
         (atlas, count), table = self._at_level(n_clusters), self._read_new(x)
         check_probabilities(table, count)
-        shares = table.rows.collect(lambda _, chunk: atlas.probabilities(chunk, count), len(atlas))
-        return table.report(shares, 0)
+        return table.report(atlas.probabilities(self._rows(table), count), 0)
 
     def _ordinary_remoteness(self) -> Tensor:
         """Worked out when first needed, since it costs a part of a fit."""
@@ -303,21 +328,18 @@ class EmbeddingClustering(Clusterer):
         So ``typicality(x) < 0.05`` flags one ordinary row in twenty, and strays far more often.
         """
         table, sample = self._read_new(x), self._sample
-        remote = remoteness(table.rows, sample.x)
+        remote = remoteness(self._rows(table), sample.x)
         return table.report(typicality(remote, self._ordinary_remoteness()).to(table.dtype), 0)
 
     @numerical
     def score_samples(self, x: Data) -> Array:
         """Return each row's log-density under ``model_``; see :meth:`typicality` for outliers."""
-        table, atlas = self._read_new(x), self._atlas
-        density = log_density(table.rows, atlas.model, atlas.params, atlas.log_weights)
+        table = self._read_new(x)
+        density = self._atlas.log_density(self._rows(table))
         return table.report(density.to(table.dtype), -torch.inf)
 
     @numerical
     def score(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean of :meth:`score_samples` over the usable rows."""
-        rows, atlas = self._read_new(x, sample_weight).rows, self._atlas
-        return (
-            float(rows.weights() @ log_density(rows, atlas.model, atlas.params, atlas.log_weights))
-            / rows.total
-        )
+        rows = self._rows(self._read_new(x, sample_weight))
+        return float(rows.weights() @ self._atlas.log_density(rows)) / rows.total

@@ -11,6 +11,7 @@ from .._core.vectors import direction
 from .._inference.graph.components import Components
 from ..data import Rows
 from ..families import VMFParams
+from ..special import vmf_log_normalizer
 from ._slots import by_cluster, shared_weights
 
 _PICKING_ROUNDS, _MOVES = 4, 25
@@ -72,7 +73,7 @@ def distil(
         direction(group_sum(x, labels, None, count)),
         rows.arange(count),
         kappa,
-        fine.model.log_normalizer(kappa),
+        vmf_log_normalizer(x.shape[1], kappa),
         sizes.log().clamp_min(-1e9).log_softmax(0),
     )
     unused, wrong = rows.zeros(len(fine)) + 1, sketch.mistakes(x, labels)

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .._core.draws import Streams
-from .._core.groups import count_labels, group_means, renumber
+from .._core.groups import count_labels, renumber
 from .._inference.context import FitContext
 from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
@@ -71,16 +71,14 @@ def _partition(
     """Return the clusters that ``EmbeddingClustering``'s method finds, or as many as fit."""
     rows = context.rows
     features = rows.collect(lambda _, x: model.features(x))
-    dim = min(rows.shape.numel() - spherical, features.shape[1], (model.n_parameters or 2**31) - 1)
-    partition = find_partition(features, rows.weights(), max(dim, 1), context.streams.shared, known)
-    labels, judge = partition.labels, partition.judge
+    generator = context.streams.shared
+    partition = find_partition(features, rows.weights(), spherical, generator, known)
+    labels, views = partition.labels, partition.views
     if (count := int(labels.max()) + 1) <= context.max_clusters:
         return partition
-    centres = group_means(judge.graph.x, labels, count)[0]
+    clusters = views.pooled(labels).joint()
     classes = cluster_classes(labels[partition.node], known, count)
-    tree = grow_tree(
-        judge.links.between(labels, count), centres, torch.zeros_like(classes), classes
-    )
+    tree = grow_tree(clusters, rows.arange(count), classes, generator)[0]
     return replace(partition, labels=tree.cut(context.max_clusters)[labels])
 
 

@@ -80,9 +80,8 @@ class Partners:
         """Each input's cluster in a few partitions, [P, M]. A head's own would drift coarser."""
         weight = torch.ones_like(self.classes, dtype=torch.float64)
         generator = torch.Generator(weight.device).manual_seed(0)
-        dim = max(self.keys.shape[1] - self.spherical, 1)
         runs = (
-            find_partition(self.keys, weight, dim, generator, self.classes)
+            find_partition(self.keys, weight, False, generator, self.classes)
             for _ in range(_PARTITIONS)
         )
         return torch.stack([found.labels[found.node] for found in runs])

@@ -2,6 +2,7 @@
 
 from ._base import DistributionModule
 from ._gaussian import Gaussian
+from ._isotropic_gaussian import IsotropicGaussian
 from ._mixture import Mixture
 from ._outputs import (
     SPDNormalOutput,
@@ -17,6 +18,7 @@ __all__ = [
     "DistributionModule",
     "Gaussian",
     "GeneralizedWatson",
+    "IsotropicGaussian",
     "Mixture",
     "SPDNormal",
     "SPDNormalOutput",

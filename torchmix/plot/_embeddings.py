@@ -7,7 +7,8 @@ from sklearn.manifold import TSNE
 
 from .._core.aliases import ArrayLike, Data
 from .._core.vectors import dense
-from .._inference.graph.graph import standardised, widest_axes
+from .._inference.graph.graph import standardised
+from .._inference.graph.loud_axes import widest_axes
 from ..data import Directions, read_table
 from ._names import MAX_NAMES, Names, name_of, write_names
 from ._style import as_numpy, colours_of, new_axes, read_labels
@@ -36,7 +37,7 @@ def embeddings(
         as_numpy(chosen if table.kept is None else table.kept[chosen])
     ]
     rows = standardised(dense(table.rows.read(chosen)))
-    z = (rows @ widest_axes(rows)).numpy()
+    z = (rows @ widest_axes(rows, 64)).numpy()
     view = (
         TSNE(perplexity=min(30, (len(z) - 1) / 3), random_state=0).fit_transform(z)
         if len(z) > 4

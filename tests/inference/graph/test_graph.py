@@ -5,26 +5,24 @@ import math
 
 import pytest
 import torch
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from sklearn.metrics import silhouette_samples
 
 from tests.estimators import same_clusters, topics
 from torchmix._core.vectors import highest
-from torchmix._inference.graph import ladder
-from torchmix._inference.graph.graph import build_graph
-from torchmix._inference.graph.links import Links, connected, link_neighbours, strengths
+from torchmix._inference.graph import choice
+from torchmix._inference.graph import linkage as agglomeration
+from torchmix._inference.graph.graph import build_graph, inverse_dimension
+from torchmix._inference.graph.linkage import Groups, average_linkage
+from torchmix._inference.graph.links import Links, connected
+from torchmix._inference.graph.loud_axes import find_damping, negentropy
+from torchmix._inference.graph.measures import Level, Views
 from torchmix._inference.graph.neighbours import nearest_rows
-from torchmix._inference.graph.tree import grow_tree
+from torchmix._inference.graph.tree import Tree, grow_tree
 
-
-def dense(links):
-    table = torch.zeros(len(links), len(links), dtype=links.weight.dtype)
-    return table.index_put_((links.source, links.target), links.weight)
-
-
-def random_links(size, count):
-    first, second = torch.randint(size, (2, count))
-    apart = first != second
-    return Links.joining(first[apart], second[apart], torch.rand(int(apart.sum())), size)
+seeds = pytest.mark.parametrize("seed", range(5))
 
 
 @pytest.mark.parametrize("width", [7, 301, 5000])
@@ -36,80 +34,114 @@ def test_highest_is_topk(width):
 @pytest.mark.parametrize(("size", "recall"), [(300, 0.999), (8000, 0.95)])
 def test_neighbours_are_those_of_a_full_search(size, recall):
     x = topics([size // 10] * 10, 12, 0.5)[0]
-    found = nearest_rows(x, torch.Generator().manual_seed(0))[:200]
+    found = nearest_rows(x, torch.Generator().manual_seed(0), 15)[:200]
     distance = torch.cdist(x[:200], x).square()
     torch.testing.assert_close(found.distance, distance.gather(1, found.index))
     exact = distance.topk(16, largest=False).indices[:, 1:]
     assert (found.index[:, :, None] == exact[:, None]).any(2).double().mean() > recall
 
 
-def test_links_are_a_fuzzy_union():
-    neighbours = nearest_rows(torch.randn(50, 5), None)
-    weight = strengths(neighbours.distance)
-    torch.testing.assert_close(weight.sum(1), torch.full((50,), 4.0), atol=0.01, rtol=0)
-    one_way = torch.zeros(50, 50).scatter_(1, neighbours.index, weight)
-    both = one_way + one_way.T - one_way * one_way.T
-    torch.testing.assert_close(dense(link_neighbours(neighbours)), both)
-
-
-def test_contracting_and_averaging_are_matrix_products():
-    links, labels, values = random_links(40, 300), torch.arange(40) % 7, torch.randn(40, 3)
-    member = torch.eye(7)[labels]
-    joint, coarse = member.T @ dense(links) @ member, links.between(labels, 7)
-    torch.testing.assert_close(coarse.degree, joint.sum(1))
-    torch.testing.assert_close(dense(coarse), joint.fill_diagonal_(0))
-    torch.testing.assert_close(links.average(values), dense(links) @ values / links.degree[:, None])
+def test_averaging_is_a_matrix_product():
+    links, values = (
+        Links.ranked(nearest_rows(torch.randn(40, 5), None, 6).index),
+        torch.randn(40, 3),
+    )
+    dense = torch.zeros(40, 40).scatter_(1, links.index, links.weight)
+    torch.testing.assert_close(links.average(values), dense @ values)
+    labels = torch.arange(40) % 3
+    torch.testing.assert_close(links.held(labels), (dense * (labels == labels[:, None])).sum(1))
 
 
 def test_connected_components_are_scipys():
-    links = random_links(300, 200)
-    expected = connected_components(dense(links).numpy())[1]
-    assert same_clusters(connected(links.source, links.target, 300), expected)
+    first, second = torch.randint(300, (2, 200))
+    links = coo_array(([1] * 200, (first, second)), (300, 300))
+    assert same_clusters(connected(first, second, 300), connected_components(links)[1])
 
 
-@pytest.mark.parametrize("table", [0, 1000])
-def test_a_node_moves_to_the_linked_cluster_of_highest_modularity(table, monkeypatch):
-    monkeypatch.setattr(ladder, "_TABLE", table)
-    monkeypatch.setattr(ladder, "_MOVING", 2.0)
-    links, labels = random_links(30, 120), torch.arange(30) % 6
-    weight, degree = dense(links).double(), links.degree.double()
-    gain = weight - 1.7 * degree.outer(degree) / degree.sum()
-
-    def modularity(node, cluster):
-        moved = labels.index_fill(0, torch.tensor(node), cluster)
-        return gain[moved[:, None] == moved].sum()
-
-    moved = ladder.move_nodes(links, labels, 1.7, 1, torch.Generator())
-    for node in range(30):
-        options = {*labels[weight[node] > 0].tolist(), int(labels[node])}
-        assert moved[node] == max(options, key=lambda cluster: modularity(node, cluster))
+@pytest.mark.parametrize("dim", [1, 2, 5])
+def test_the_dimension_of_a_surface(dim):
+    x = torch.rand(3000, dim).double() @ torch.randn(20, 20).double().svd().U[:dim]
+    assert 1 / inverse_dimension(nearest_rows(x, None, 15)) == pytest.approx(dim, rel=0.15)
 
 
-def test_the_tree_is_that_of_joining_the_best_pair_each_time():
-    links = random_links(14, 400)
-    tree = grow_tree(links, torch.randn(14, 3), torch.zeros(14).long(), torch.full((14,), -1))
-    weight, groups = dense(links), [[node] for node in range(14)]
+@seeds
+def test_with_no_slack_the_tree_is_scipys_average_linkage(seed, monkeypatch):
+    torch.manual_seed(seed)
+    monkeypatch.setattr(agglomeration, "_SLACK", 1.0)
+    x = torch.randn(120, 4).double()
+    joins, costs = average_linkage(x, nearest_rows(x, None, 15).index, torch.Generator())
+    expected = linkage(x, "average", "sqeuclidean")
+    torch.testing.assert_close(costs, torch.from_numpy(expected[:, 2]))
+    for count in (2, 7, 60):
+        assert same_clusters(Tree(joins).cut(count), fcluster(expected, count, "maxclust"))
 
-    def affinity(pair):
-        first, second = pair
-        return weight[first][:, second].sum() / math.prod(links.degree[g].sum() for g in pair)
 
-    while len(groups) > 1:
-        first, second = max(itertools.combinations(groups, 2), key=affinity)
-        groups = [group for group in groups if group not in (first, second)] + [first + second]
-        labels = tree.cut(len(groups))
-        assert len({int(labels[group[0]]) for group in groups}) == len(groups)
-        assert all(len(labels[group].unique()) == 1 for group in groups)
+@seeds
+def test_with_no_slack_the_tree_of_components_is_scipys_ward(seed, monkeypatch):
+    torch.manual_seed(seed)
+    monkeypatch.setattr(agglomeration, "_SLACK", 1.0)
+    monkeypatch.setattr(agglomeration, "_CANDIDATES", 50)
+    x, own = torch.randn(50, 4).double(), torch.arange(50)
+    tree = grow_tree(Groups.single(x), own, own * 0 - 1, torch.Generator())[0]
+    for count in (2, 7, 30):
+        assert same_clusters(tree.cut(count), fcluster(linkage(x, "ward"), count, "maxclust"))
+
+
+@seeds
+def test_parts_join_within_their_clusters_first_and_across_classes_last(seed):
+    torch.manual_seed(seed)
+    owner = torch.arange(200) % 40
+    classes = torch.arange(40).where(torch.arange(40) < 12, -1)[owner]
+    tree = grow_tree(Groups.single(torch.randn(200, 3)), owner, classes, torch.Generator())[0]
+    assert same_clusters(tree.cut(40), owner)
+    assert same_clusters(tree.cut(12)[classes >= 0], classes[classes >= 0])
+    assert tree.cut(1).unique().tolist() == [0]
+
+
+def test_silhouettes_are_scikit_learns():
+    x, generator = topics([30, 20, 9, 1], 16, 0.5)[0], torch.Generator()
+    graph = build_graph(x, torch.ones(60).double(), True, generator)[0]
+    labels = torch.tensor([0] * 30 + [1] * 20 + [2] * 9 + [3])
+    level = Views(graph, Links.ranked(graph.neighbours.index), generator).measure(labels)
+    rows = torch.from_numpy(silhouette_samples(graph.x, labels, metric="sqeuclidean")).float()
+    expected = torch.stack([rows[labels == k].mean() for k in range(4)])
+    torch.testing.assert_close(level.measures["silhouette"], expected)
+
+
+@seeds
+def test_the_best_branches_are_the_best_of_all_cuts(seed):
+    torch.manual_seed(seed)
+    leaves, scores = torch.arange(8), [torch.randn(8 >> depth) for depth in range(3)]
+    levels = [
+        (Level(leaves >> k, torch.full_like(score, 2**k), {}), leaves[: 16 >> k] // 2, score)
+        for k, score in enumerate(scores)
+    ]
+
+    def cuts(depth, node):
+        yield [(depth, node)]
+        if depth:
+            halves = cuts(depth - 1, 2 * node), cuts(depth - 1, 2 * node + 1)
+            yield from (a + b for a, b in itertools.product(*halves))
+
+    every = [a + b for a, b in itertools.product(cuts(2, 0), cuts(2, 1))]
+    best = max(every, key=lambda cut: sum(scores[k][node] * 2**k for k, node in cut))
+    expected = [label for label, (k, _) in enumerate(best) for _ in range(2**k)]
+    assert same_clusters(choice.best_branches(levels), expected)
+
+
+def test_negentropy_is_that_of_known_laws():
+    """With 2,000 rows its standard error is about 0.02."""
+    noise = torch.randn(2000, 2).double()
+    apart = noise[:, :1] + 20 * (torch.arange(2000) % 2)[:, None]
+    assert negentropy(noise) == pytest.approx(0, abs=0.08)
+    assert negentropy(apart) == pytest.approx(math.log(101) / 2 - math.log(2), abs=0.08)
 
 
 @pytest.mark.parametrize(("count", "turn"), [(3, 0.0), (3, 0.3), (3, 0.8), (4, 0.0)])
 def test_loud_axes_that_part_clusters_only_together_are_kept(count, turn):
-    angle = turn + 2 * torch.pi / count * (torch.arange(1200) % count)
+    angle = turn + 2 * torch.pi / count * (torch.arange(1200) % count)[torch.randperm(1200)]
     plane = torch.stack([1.1 * angle.cos(), angle.sin()], 1) + 0.27 * torch.randn(1200, 2)
-    x = torch.cat([plane, 0.1 * torch.randn(1200, 30)], 1)
-
-    def removed(x):
-        return build_graph(x, torch.ones(1200).double(), 32, torch.Generator())[0].noisy.shape[1]
-
-    assert removed(x) == 0
-    assert removed(torch.cat([0.8 * torch.randn(1200, 2), x[:, 2:]], 1)) == 2
+    rest = 0.1 * torch.randn(1200, 30)
+    assert find_damping(torch.cat([plane, rest], 1), False).scales.min() > 0.7
+    noisy = torch.cat([0.8 * torch.randn(1200, 2), rest], 1)
+    assert find_damping(noisy, False).scales[:2].max() < 0.1

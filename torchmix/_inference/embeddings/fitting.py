@@ -10,21 +10,27 @@ from ..._core.groups import count_labels, rank_in_group, renumber, tally
 from ...data import Rows
 from ..graph.atlas import Atlas, build_atlas, describe
 from ..graph.components import Components
+from ..graph.flat import FlatModel
 from ..graph.partition import Partition, find_partition
 from .sample import Sample, grouped_strays, priority_sample, rows_needed, without_copies
 
-# The rows that a sample missed are added, and again while they are at least this share of it.
+# Budgets for speed: the rows that a sample missed are added, and again while they are at least this
+# share of it.
 _ROUNDS, _WORTH_A_ROUND = 4, 0.01
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked of a fit. ``advance`` is called after each of its stages."""
+    """What the user asked of a fit. ``advance`` is called after each of its stages.
+
+    The rows are unit vectors, or else they are in the frame of ``flat``.
+    """
 
     n_clusters: int | None
     max_rows: int | None
     generator: Generator
     advance: Callable[[], object]
+    flat: FlatModel | None
 
     def capped(self, size: int) -> int:
         return min(size, self.max_rows or size)
@@ -98,10 +104,10 @@ def _components(
     sample: Sample, rows: Rows, known: Tensor, request: Request
 ) -> tuple[Partition, Components]:
     """Cluster the sample, and describe it so that each known one of ``rows`` keeps its class."""
-    x = sample.x
-    partition = find_partition(x, sample.weight, x.shape[1] - 1, request.generator, sample.known)
+    x, flat = sample.x, request.flat
+    partition = find_partition(x, sample.weight, flat is None, request.generator, sample.known)
     request.advance()
-    components = describe(x, sample.weight, partition, request.n_clusters or 1)
+    components = describe(x, sample.weight, partition, request.n_clusters or 1, flat)
     told = ((known >= 0) & (rows.weights() > 0)).nonzero()[:, 0]
     if len(told):
         classes, order = sample.known.sort()
@@ -130,8 +136,10 @@ def _finish(
         )
     components = components.select(keep)
     classes = cluster_classes(components.owner[component[own]], sample.known, len(components))
-    atlas, levels = build_atlas(components, sample.x, partition, component[own], classes)
-    mass = tally(component, weight, len(atlas))
+    mass = tally(component, weight, len(components))
+    atlas, levels = build_atlas(
+        components, sample.x, partition, component[own], mass, classes, request.generator
+    )
     if request.n_clusters is None:
         owner = by_size(atlas.owner, mass)
     else:
@@ -146,7 +154,7 @@ def _finish(
 
 
 def cluster_rows(rows: Rows, known: Tensor, request: Request) -> Found:
-    """Cluster unit rows. Those with no weight only get labels."""
+    """Cluster rows. Those with no weight only get labels."""
     generator, weight = request.generator, rows.weights()
     size = request.capped(max(rows_needed(rows, generator), 4 * (request.n_clusters or 1)))
     wanted, room = torch.zeros_like(known, dtype=torch.bool), size

@@ -14,22 +14,22 @@ from ..graph.partition import find_partition
 from .fitting import Found, cluster_classes
 from .sample import Sample, grouped_strays, priority_sample
 
+# Budgets for speed: so many neighbours are looked at, of so many rows of a batch and of a cluster.
 _NEAREST, _PROBES, _CLUSTER_PROBES = 3, 128, 16
 # A batch has drifted if its rows are each other's neighbours too often, by so many deviations.
 _DEVIATIONS = 4.0
-# Earlier rows are clustered beside the new ones, so many for each, to show them the grain.
+# Budgets for speed: so many earlier rows are clustered beside each new one, to show the scale.
 _CONTEXT, _LEAST_CONTEXT = 0.25, 100
-# New clusters may be found at so many times the old ones' resolution.
-_FINER = 1.3
 # A cluster is new if its rows have under this share of the earlier neighbours that they would.
 _NEW = 0.4
 
 
 def _earlier_neighbours(x: Tensor, probes: Tensor, fresh: Tensor) -> Tensor:
     """Return the share of each probe's nearest rows that aren't ``fresh`` [N]."""
+    offset = torch.linalg.vector_norm(x, dim=1).square_() / -2
 
     def share(_: slice, some: Tensor) -> Tensor:
-        nearest = highest(some @ x.mT, min(_NEAREST + 1, len(x)))[1][:, 1:]
+        nearest = highest(torch.addmm(offset, some, x.mT), min(_NEAREST + 1, len(x)))[1][:, 1:]
         return 1 - fresh[nearest].double().mean(1)
 
     return Rows.of(x[probes]).collect(share, min(len(x), 8192) // 2)
@@ -66,7 +66,7 @@ def add_topics(
     context = earlier[priority_sample(sample.weight[earlier], wanted, generator)[0]]
     local = fresh.index_fill(0, context, True).nonzero()[:, 0]
     x, weight, own = sample.x[local], sample.weight[local], fresh[local]
-    partition = find_partition(x, weight, x.shape[1] - 1, generator, grain=_FINER * atlas.grain)
+    partition = find_partition(x, weight, atlas.flat is None, generator)
     cluster, count = renumber(partition.labels[partition.node])
 
     probed = own & (rank_in_group(cluster.where(own, -1)) < _CLUSTER_PROBES)
@@ -77,7 +77,7 @@ def add_topics(
     if not new.any():
         return None
 
-    found = describe(x, weight, partition, 1)
+    found = describe(x, weight, partition, 1, atlas.flat)
     found = found.select(new[found.owner].nonzero()[:, 0])
     share = float(weight[new[cluster]].sum() / sample.weight.sum())
     both = atlas.joined(replace(found, owner=found.owner + atlas.owner.max() + 1), share)
@@ -88,8 +88,7 @@ def add_topics(
     both, component = both.select(keep), torch.searchsorted(keep, component)
     label = torch.searchsorted(atlas.owner.unique(), sample.label)
     classes = cluster_classes(label, sample.known, len(both))
-    grown, levels = build_atlas(both, x, partition, component, classes)
-    grown = replace(grown, grain=atlas.grain)
+    grown, levels = build_atlas(both, x, partition, component, mass[keep], classes, generator)
     label[local[own]] = grown.owner[component[own]]
     sample = sample.replace(label=label, stray=torch.zeros_like(fresh))
     return Found(grown, levels, sample, mass[keep], *grown.nearest(batch))

@@ -12,6 +12,7 @@ from ...data import Batch, Rows
 from ..copies import distinct
 from ..graph.neighbours import nearest_rows
 
+# Budgets for speed: so many rows are clustered, unless so many probes among so many ask for more.
 ORDINARY_ROWS = 2**16
 _PROBES, _PROBED_ROWS = 128, 2**21
 # A cluster needs so many rows in the sample. Its rows show as a jump in a probe's distances, which
@@ -19,11 +20,12 @@ _PROBES, _PROBED_ROWS = 128, 2**21
 _NEEDED, _JUMP = 8, 2.0
 # The sample doubles while this share of the probes lie in clusters that it would miss.
 _MISSED = 0.2
+# So many outliers that are like each other make a group. Pairs come by chance too often.
 _STRAY_GROUP = 3
 
 
 class Sample(Batch):
-    x: Tensor  # [M, D], distinct unit rows
+    x: Tensor  # [M, D], distinct rows
     weight: Tensor  # [M], with that of each row's copies and of the rows that it stands for
     position: Tensor  # [M], among all rows so far
     label: Tensor  # [M]
@@ -71,11 +73,14 @@ def rows_needed(rows: Rows, generator: Generator) -> int:
     if len(rows) > _PROBED_ROWS:
         rows = rows.local(order[:_PROBED_ROWS].sort().values)
     ranks = 16 * _NEEDED * len(rows) // ORDINARY_ROWS + 1
-    cosines = probes[:, :0]
+    products = probes[:, :0]
     for start in range(0, len(rows), ORDINARY_ROWS):
-        found = torch.cat([cosines, probes @ rows.read(slice(start, start + ORDINARY_ROWS)).mT], 1)
-        cosines = highest(found, min(ranks, found.shape[1]))[0]
-    distance, size = (1 - cosines).clamp_min(1e-6), ORDINARY_ROWS
+        x = rows.read(slice(start, start + ORDINARY_ROWS))
+        found = torch.addmm(torch.linalg.vector_norm(x, dim=1).square_(), probes, x.mT, beta=-0.5)
+        found = torch.cat([products, found], 1)
+        products = highest(found, min(ranks, found.shape[1]))[0]
+    distance = (probes.square().sum(1, keepdim=True) / 2 - products).clamp_min(1e-6)
+    size = ORDINARY_ROWS
     # A row's copies are no cluster.
     copies = (distance <= 1e-5).sum(1, keepdim=True)
     while size < len(rows):
@@ -93,7 +98,7 @@ def rows_needed(rows: Rows, generator: Generator) -> int:
 def grouped_strays(rows: Rows, stray: Tensor, distance: Tensor, generator: Generator) -> Tensor:
     """Return the positions, among ``stray``, of rows that are like each other.
 
-    Such a row is nearer to a few others than its ``distance`` [N], 1 − cosine, to the mixture.
+    Such a row is nearer to a few others than its ``distance`` [N] to the mixture.
     """
     if len(stray) < _STRAY_GROUP:
         return stray[:0]

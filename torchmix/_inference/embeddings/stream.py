@@ -1,16 +1,16 @@
 """Adding a batch to the kept rows, and deciding whether to cluster them again."""
 
 from torch import Generator, Tensor
+from torch.linalg import vector_norm
 
-from ..._core.groups import group_sum, paired_dot, rank_in_group
-from ..._core.vectors import direction
+from ..._core.groups import group_sum, rank_in_group, tally
 from ...data import Rows
 from .fitting import examples
 from .sample import Sample, priority_sample, without_copies
 
 _EXEMPLARS = 10
-# The clusters are found again once the rows that came since are this share of those that they
-# were found on. So all the fits of a stream cost a few times the last one.
+# Budgets for speed. The clusters are found again once the rows that came since are this share of
+# those that they were found on. So all the fits of a stream cost a few times the last one.
 _OVERDUE = 0.6
 # A batch with new topics is clustered as it comes, so its rows count for only this share. With so
 # few rows kept, clustering them all costs hardly more.
@@ -18,11 +18,15 @@ _NOVEL_BACKLOG, _FEW_ROWS = 0.3, 1000
 
 
 def exemplars(sample: Sample, count: int) -> tuple[Tensor, Tensor]:
-    """Return the rows nearest to their clusters' centres, by cluster and best first, and those."""
-    centres = direction(group_sum(sample.x, sample.label, sample.weight, count))
-    cosine = Rows.of(sample.x).collect(lambda part, x: paired_dot(x, centres, sample.label[part]))
-    order = (4 * sample.label - cosine.double()).argsort(stable=True)
-    return order[rank_in_group(sample.label[order]) < _EXEMPLARS], centres
+    """Return the rows nearest to their clusters' means, by cluster and best first, and those."""
+    x, label = sample.x, sample.label
+    sizes = tally(label, sample.weight, count).clamp_min(1e-300)
+    means = group_sum(x, label, sample.weight, count) / sizes[:, None]
+    near = means.to(x.dtype)
+    distance = Rows.of(x).collect(lambda at, x: vector_norm(near[label[at]].sub_(x), dim=1))
+    order = distance.argsort(stable=True)
+    order = order[label[order].argsort(stable=True)]
+    return order[rank_in_group(label[order]) < _EXEMPLARS], means
 
 
 def pooled(kept: Sample, batch: Sample, room: int, generator: Generator) -> Sample:

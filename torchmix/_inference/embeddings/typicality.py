@@ -9,11 +9,13 @@ from ..._core.groups import widen
 from ..._core.vectors import highest
 from ...data import Rows
 
-_NEAREST, _REFERENCE_ROWS = 5, 2000
+# The distance to one neighbour is noisy, and that to many would miss small clusters.
+_NEAREST = 5
+_REFERENCE_ROWS = 2000  # A budget for speed.
 
 
 def _distances(rows: Rows, kept: Tensor, count: int) -> Tensor:
-    """Return the distances [n, count] from unit rows to their nearest kept ones."""
+    """Return the distances [n, count] from rows to their nearest kept ones."""
     centre = widen(kept).mean(0)
     keys = kept - centre
     offset = keys.square().sum(1) / -2

@@ -1,150 +1,157 @@
-"""Choosing among the ladder's levels, by how well their clusters stand apart."""
+"""Choosing clusters from the tree: a level for each branch, then which of them stand."""
 
 import math
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
-from ..._core.draws import normal_like
-from ..._core.groups import count_labels, group_means, majority, paired_dot, renumber, tally
+from ..._core.groups import renumber
 from ...data import Rows
-from .graph import Graph, quiet_scales
-from .ladder import Level, move_nodes
-from .links import Links, best_offer
+from . import weights
+from .linkage import Groups, average_linkage
+from .links import roots
+from .measures import Level, Measures, Views
+from .tree import Tree, level_counts
 
-# Averaging goes on until each row stands for so many, at 300 rows; that grows with N to a power.
-_REACHED, _GROWTH, _MOST_ROUNDS = 26.0, 0.47, 16
-# Few rows have small clusters, so it never passes this share of them.
-_MOST_REACHED = 1 / 20
-_SCORE_AXES, _TRACERS = 32, 16
-# Beside its silhouette, a row scores for the share of its links that stay in its cluster, and
-# pays for that cluster's share of all rows.
-_HELD, _SHARE = 0.15, 0.1
-# In few dimensions even a blob's pieces stand apart, so a row also pays for naming its cluster.
-_NAMING = 0.6
-# In a vote, the weight of the cosine to a cluster's mean, for each share of links that leave.
-_MEAN_VOTE, _VOTES, _ROW_SWEEPS = 12.0, 3, 2
-# Parts of the data may take a level one step finer or coarser than the best, or two steps finer
-# among so few rows. Its mean score then counts this many times as much as the part's own.
-_FEW_ROWS, _CONFORMITY = 1000, 2.5
-# Clusters of n rows in all join only for a gain of this many times √n, which chance could give.
-_DOUBT = 0.6
-_SCREENED_ROWS, _SCORED_PAIRS = 2000, 2**26
+# In a row's vote, its cosine to a cluster's mean counts so many times its share of links to it.
+_MEAN_VOTE = 4.0
+_VOTES, _COMPARED_ROWS = 2, 300  # Budgets for speed.
 
 
-def smooth(links: Links, z: Tensor, rounds: int) -> Tensor:
-    """Return the directions of rows [N, F], after averaging them with their neighbours'."""
-    z = torch.nn.functional.normalize(z)
-    for _ in range(rounds):
-        z = torch.nn.functional.normalize(links.average(z).mul_(2).add_(z))
-    return z
+def weigh(measures: Measures, table: dict[str, float]) -> Tensor:
+    """Return the weighted sum of the measures that a table of weights names."""
+    total = torch.zeros_like(next(iter(measures.values())))
+    for name, weight in table.items():
+        total.add_(measures[name], alpha=weight)
+    return total
 
 
-class Judge:
-    """Scores and tidies partitions of one graph, on its rows averaged with their neighbours.
+def tree_levels(views: Views, generator: Generator) -> Iterator[tuple[Level, Tensor]]:
+    """Yield nested levels from single nodes up, with the parent of each finer cluster."""
+    near = views.graph.neighbours.index
+    joins, costs = average_linkage(views.nodes.joint().mean, near, generator)
+    tree, clusters = Tree(joins), views.nodes
+    labels = parent = torch.arange(len(tree), device=joins.device)
+    for count in level_counts(costs):
+        if count < len(tree):
+            finer, labels = labels, tree.cut(count)
+            parent = finer.new_zeros(len(clusters.raw)).scatter_(0, finer, labels)
+            clusters = clusters.pooled(parent, count)
+        yield views.measure(labels, clusters), parent
 
-    Averaging draws a cluster of any shape towards a point, so that its mean can stand for it.
+
+def cluster_scores(level: Level) -> Tensor:
+    """Return the score [K] that each cluster gives each of its rows."""
+    return weigh(level.measures, weights.CLUSTER) + weigh(level.overall, weights.LEVEL)
+
+
+def best_branches(levels: Iterable[tuple[Level, Tensor, Tensor]]) -> Tensor:
+    """Return the partition with the highest total, from levels, parents and clusters' scores."""
+    labels = best = None
+    for level, parent, scores in levels:
+        own = scores * level.sizes
+        if labels is None or best is None:
+            labels, best, names = level.labels, own, len(level)
+            continue
+        below = torch.zeros_like(own).scatter_add_(0, parent, best)
+        labels = torch.where((own >= below)[level.labels], level.labels + names, labels)
+        best, names = own.maximum(below), names + len(level)
+    assert labels is not None
+    return renumber(labels)[0]
+
+
+def _hosts(groups: Groups) -> Tensor:
+    """Return the nearest cluster that is larger than each, or for the largest, itself."""
+    order = groups.size.argsort(descending=True, stable=True)
+    mean, place = groups.mean[order], torch.arange(len(order), device=order.device)
+    offset = mean.square().sum(1).add_(groups.spread[order]) / -2
+
+    def nearest(part: slice, some: Tensor) -> Tensor:
+        products = torch.addmm(offset[: part.stop], some, mean[: part.stop].mT)
+        products[:, part].masked_fill_(place[part] >= place[part, None], -math.inf)
+        return products.argmax(1)
+
+    return order[Rows.of(mean).collect(nearest, len(mean) // 4)][order.argsort()]
+
+
+def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
+    """Return each cluster's nearest larger one, and what tells whether it is a fragment of that."""
+    clusters = views.pooled(labels)
+    level, sizes, host = (
+        views.measure(labels, clusters),
+        clusters.raw.size,
+        _hosts(clusters.joint()),
+    )
+    own = torch.arange(len(sizes), device=sizes.device)
+
+    def remoteness(view: Groups) -> Tensor:
+        inner = 2 * view.spread * sizes / (sizes - 1).clamp_min(1)
+        return (1 - inner[host] / view.distance(own, host).clamp_min(1e-9)).clamp_min(-1)
+
+    linked = (labels.take(views.links.index) == host[labels, None]) * views.links.weight
+    ordered = sizes.sort().values
+    as_small = ordered.cumsum(0)[torch.searchsorted(ordered, sizes, right=True) - 1]
+    return host, {
+        **level.measures,
+        "constant": torch.ones_like(sizes),
+        # How much farther its rows are from the host's than those are from each other.
+        "remoteness": remoteness(clusters.raw),
+        "smoothed remoteness": remoteness(clusters.smooth),
+        "links to host": torch.zeros_like(sizes).scatter_add_(0, labels, linked.sum(1)) / sizes,
+        "host smallness": sizes[host].rsqrt(),
+        # A small cluster is ordinary where many rows lie in clusters that are no larger.
+        "share in as small": as_small / len(labels),
+        "typical silhouette": level.overall["silhouette by pairs"].expand_as(sizes),
+        "inverse dimension": views.inverse_dimension.expand_as(sizes),
+    }
+
+
+def absorb_fragments(views: Views, labels: Tensor, kept: int = 0) -> Tensor:
+    """Give each fragment's rows the label of its host. The labels under ``kept`` are no fragments.
+
+    A tree joins outliers last, so no choice of branches could put them into a cluster.
     """
+    if int(labels.max()) == 0:
+        return labels
+    host, measures = fragment_measures(views, labels)
+    own = torch.arange(len(host), device=host.device)
+    joins = (weigh(measures, weights.FRAGMENT) > 0) & (own >= kept)
+    return renumber(roots(host.where(joins, own)))[0][labels]
 
-    def __init__(self, graph: Graph, links: Links, generator: Generator) -> None:
-        self.graph, self.links, self.generator = graph, links, generator
-        self.growth = (len(graph) / 300) ** _GROWTH
 
-    def _lifted(self, z: Tensor) -> Tensor:
-        # A constant coordinate keeps the distance from the centre, which matters in low dimension.
-        height = 0.15 * torch.linalg.vector_norm(z) / len(z) ** 0.5
-        return torch.cat([z, height.expand(len(z), 1)], 1)
+def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
+    """Move ``free`` rows to the cluster with most of their links and the nearest mean."""
+    links, nodes = views.links, views.nodes.joint()
+    for _ in range(_VOTES):
+        labels, count = renumber(labels)
+        means = normalize(nodes.pooled(labels, count).mean) * _MEAN_VOTE
+        torn = (labels.take(links.index) != labels[:, None]).any(1)
+        torn = (torn if free is None else torn & free).nonzero()[:, 0]
 
-    @cached_property
-    def averaged(self) -> Tensor:
-        """The rows [N, F] on which partitions are scored."""
-        z = self.graph.coordinates[:, :_SCORE_AXES]
-        # Beside one great divide, all others would look slight.
-        z = z * quiet_scales(z.square().mean(0))
-        z = smooth(self.links, self._lifted(z), 0)
-        # Noise that is averaged over m rows keeps 1/m of its variance, which tells when to stop.
-        # Rows with near twins, as from overlapping windows, take longer than others.
-        noise, left = normal_like(z[:, :1].expand(-1, _TRACERS), self.generator), 1.0
-        wanted = 1 / max(min(_REACHED * self.growth, _MOST_REACHED * len(z)), 1.01)
-        for _ in range(_MOST_ROUNDS):
-            noise = self.links.average(noise).mul_(2).add_(noise).div_(3)
-            before, left = left, float(noise.square().mean(1).median())
-            after = smooth(self.links, z, 1)
-            if left < wanted:
-                part = math.log(before / wanted) / math.log(before / left)
-                return torch.nn.functional.normalize(z.lerp(after, max(part, 0.0)))
-            z = after
-        return z
+        def best(_: slice, row: Tensor) -> Tensor:
+            votes = normalize(nodes.mean[row]) @ means.mT
+            return votes.scatter_add_(1, labels[links.index[row]], links.weight[row]).argmax(1)
 
-    @cached_property
-    def denoised(self) -> Tensor:
-        """The rows [N, F], averaged less, whose clusters' means take part in votes."""
-        return smooth(self.links, self._lifted(self.graph.coordinates), min(round(self.growth), 4))
+        width = max(count // 2, means.shape[1])
+        labels = labels.index_copy(0, torn, Rows.of(torn).collect(best, width))
+    return renumber(labels)[0]
 
-    def scores(self, labels: Tensor, step: int = 1) -> Tensor:
-        """Return every ``step``-th row's silhouette, plus a bonus for links in its cluster."""
-        count = int(labels.max()) + 1
-        means, sizes = group_means(self.averaged, labels, count)
-        some = labels[::step]
 
-        def silhouette(part: slice, z: Tensor) -> Tensor:
-            own, cosine = some[part, None], z @ means.mT
-            size = sizes[own]
-            inner = (1 - cosine.gather(1, own)) * size / (size - 1).clamp_min(1)
-            outer = 1 - cosine.scatter_(1, own, -1.0).amax(1, keepdim=True)
-            return ((outer - inner) / outer.maximum(inner).clamp_min(1e-6) * (size > 1))[:, 0]
-
-        held = (self.links.held(labels) / self.links.degree)[::step]
-        share = sizes[some] / len(labels)
-        apart = Rows.of(self.averaged[::step]).collect(silhouette, count) * (count > 1)
-        # Few rows have clusters too small to hold their links.
-        held = held * min(len(labels) / _FEW_ROWS, 1)
-        return apart + _HELD * held - _SHARE * share + _NAMING / self.graph.dim * share.log()
-
-    def score(self, labels: Tensor) -> Tensor:
-        """Return the mean of :meth:`scores` over enough of the rows."""
-        return self.scores(labels, math.ceil(len(labels) / _SCREENED_ROWS)).mean()
-
-    def tidy(self, labels: Tensor, free: Tensor | None = None) -> Tensor:
-        """Move ``free`` rows to the cluster with most of their links and the nearest mean."""
-        links, z, count = self.links, self.denoised, int(labels.max()) + 1
-        free = torch.ones_like(labels, dtype=torch.bool) if free is None else free
-        for _ in range(_VOTES):
-            means = torch.nn.functional.normalize(group_means(z, labels, count)[0])
-            held, node, cluster, pull = links.pulls(labels, free)
-            held = held / links.degree
-            # The more often links stray, the less they are to be trusted.
-            means *= _MEAN_VOTE * (1 - held.mean())
-            near = Rows.of(node).collect(
-                lambda part, row: paired_dot(z.index_select(0, row), means, cluster[part]),
-                z.shape[1],
-            )
-            staying = held + paired_dot(z, means, labels)
-            labels = best_offer(labels, staying, node, cluster, pull / links.degree[node] + near)
-        return renumber(labels)[0]
-
-    def _polished(self, level: Level) -> Tensor:
-        """Return a level in which single rows have moved, as they don't on the ladder."""
-        moved = move_nodes(self.links, level.labels, level.resolution, _ROW_SWEEPS, self.generator)
-        return self.tidy(moved)
-
-    def choose(self, levels: list[Level], best: int) -> Tensor:
-        """Return a partition whose every part comes from the level near ``best`` that suits it."""
-        size = len(self.graph)
-        near = levels[max(best - 1 - (size < _FEW_ROWS), 0) : best + 2]
-        if size * near[0].count > _SCORED_PAIRS:
-            return self._polished(levels[best])
-        labels, worth = near[0].labels, None
-        for level in map(self._polished, near):
-            value = self.scores(level)
-            value = value + _CONFORMITY * value.mean()
-            if worth is None:
-                labels, worth = level, value
-                continue
-            parent = majority(labels, level)[labels]
-            doubt = _DOUBT * count_labels(parent, size).sqrt()
-            joins = (tally(parent, value - worth, size) > doubt)[parent]
-            labels = renumber(torch.where(joins, parent + size, labels))[0]
-            worth = torch.where(joins, value, worth)
-        return self.tidy(labels)
+def structure_measures(views: Views, labels: Tensor) -> Measures:
+    """Return what tells two or more clusters from the pieces that one blob can be cut into."""
+    one, inverse = torch.ones_like(views.inverse_dimension), views.inverse_dimension
+    log_nearest = views.graph.neighbours.distance[:, 0].clamp_min(1e-9).log()
+    x = normalize(views.graph.x[:: math.ceil(len(labels) / _COMPARED_ROWS)])
+    cosines = (x @ x.mT).fill_diagonal_(0)
+    cosines = cosines - cosines.mean()
+    return {
+        **views.measure(labels).overall,
+        "constant": one,
+        "root inverse dimension": inverse.sqrt(),
+        "few rows": one * len(labels) ** -0.5,
+        # A blob's rows are about equally far from their nearest, and its cosines are symmetric.
+        "unevenness": (log_nearest.std() / inverse.clamp_min(1e-3)).asinh(),
+        "skew": (cosines.pow(3).mean() / cosines.square().mean().clamp_min(1e-12) ** 1.5).asinh(),
+    }

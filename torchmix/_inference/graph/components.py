@@ -1,40 +1,44 @@
-"""The fine vMF mixture that describes a partition: a few components for each cluster."""
+"""The fine mixture that describes a partition: a few components for each cluster."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._core.groups import count_labels, group_means, group_sum, paired_dot, renumber, tally, widen
-from ..._core.vectors import direction, highest, median_and_deviation
+from ..._core.groups import count_labels, group_means, group_sum, renumber, tally, widen
+from ..._core.vectors import direction, highest, log_total, median_and_deviation
 from ...data import Rows
 from ...families import VMFModel, VMFParams
 from ...special import vmf_concentration
+from .flat import FlatModel
+from .loud_axes import Damping
 
-# There is a component for every few rows up to a first count, and for more rows up to a second.
+# Budgets for speed: a component for every few rows up to a first count, and for more rows up to a
+# second, but never fewer than the last.
 _FINE, _COARSE, _FEWEST = (4, 750), (10, 1500), 20
-# A component's mean is pulled towards its cluster's by so many times the share of the cluster's
-# links that stray, within bounds. So a curved cluster is followed, and a noisy one smoothed.
-_PULL_RATE, _PULL = 2.5, (0.2, 0.7)
+# A component's mean is pulled towards its cluster's by this share at least, and by more as the
+# cluster's links leave it. So a curved cluster is followed, and a noisy one smoothed.
+_PULL = 0.3
 # A cluster's spread is estimated as if it had so many more rows, of the spread of all clusters.
 _TYPICAL_ROWS = 30
-# A row is a stranger from so many deviations of the log distance, or from this part of the way
-# between a typical row and one at right angles.
+# A row is an outlier from so many standard deviations of the log distance, or on the sphere from
+# this part of the way between a typical row and one at right angles.
 _EDGE, _EDGE_WAY = 3.5, 0.6
-# A speck may take a row from another class, which then needs one too.
-_PIN_ROUNDS, _SPECK = 6, 1000.0
+# Pinning one row can pull a neighbour out of its class, so it is repeated, within this budget.
+_PIN_ROUNDS = 6
 
 
 @dataclass(frozen=True)
 class Components:
     """M components, each with its ``owner`` cluster.
 
-    ``usual`` [M] is the 1 − cosine of a component's typical row, ``edge`` [M] that from which a
-    row is more likely a stranger, and ``blur`` how sharply, in its logarithm, that sets in.
+    ``usual`` [M] is the :meth:`distance` of a component's typical row, ``edge`` [M] that from
+    which a row is more likely an outlier, and ``blur`` how sharply that sets in, in logarithms.
     """
 
-    model: VMFModel
+    model: VMFModel | FlatModel
     params: VMFParams
     log_weights: Tensor
     owner: Tensor
@@ -73,19 +77,48 @@ class Components:
             self.blur,
         )
 
+    @property
+    def flat(self) -> FlatModel | None:
+        """The model, if the rows lie in flat space and not on the sphere."""
+        return self.model if isinstance(self.model, FlatModel) else None
+
+    def scorer(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return what maps rows like these to their log joint densities [n, M]."""
+        kappa, loc, dtype = self.params.concentration, self.params.loc, widen(like).dtype
+        natural, offset = kappa[:, None] * loc, self.params.log_normalizer + self.log_weights
+        if self.flat:
+            natural = torch.cat([natural, kappa[:, None] / -2], 1)
+            offset = offset + kappa * (1 - loc.square().sum(1) / 2)
+        natural, offset = natural.to(dtype).mT, offset.to(dtype)
+
+        def scores(x: Tensor) -> Tensor:
+            x = x.to(dtype)
+            x = torch.cat([x, x.square().sum(1, keepdim=True)], 1) if self.flat else x
+            return torch.addmm(offset, x, natural)
+
+        return scores
+
+    def distance(self, component: Tensor, score: Tensor) -> Tensor:
+        """Return half the squared distance of rows with these scores; on the sphere, 1 − cosine."""
+        offset = (self.params.log_normalizer + self.log_weights)[component]
+        return (1 - (score - offset) / self.params.concentration[component]).clamp_min(1e-12)
+
     def nearest(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Return each row's likeliest component, and 1 − its cosine to that component's mean."""
-        kappa = self.params.concentration
-        natural = (kappa[:, None] * self.params.loc).to(widen(rows.like).dtype).mT
-        offset = (self.params.log_normalizer + self.log_weights).to(natural.dtype)
+        """Return each row's likeliest component, and its :meth:`distance` to that."""
+        scores = self.scorer(rows.like)
         labels, best = rows.zeros(len(rows), dtype=torch.long), rows.zeros(len(rows))
         for part, x in rows.chunks(min(len(self), 4096) // 2):
-            top, index = highest(torch.addmm(offset, widen(x).to(natural.dtype), natural), 1)
+            top, index = highest(scores(x), 1)
             best[part], labels[part] = top[:, 0], index[:, 0]
-        return labels, (1 - (best - offset[labels]) / kappa[labels]).clamp_min(1e-12)
+        return labels, self.distance(labels, best)
+
+    def log_density(self, rows: Rows) -> Tensor:
+        """Return each row's log-density under the mixture, in float64."""
+        scores = self.scorer(rows.like)
+        return rows.collect(lambda _, x: log_total(scores(x)).double(), len(self))
 
     def pinned(self, rows: Rows, cluster: Tensor) -> "Components":
-        """Add a speck of a component on each row that would not otherwise get its ``cluster``."""
+        """Add a narrow component on each row that would not otherwise get its ``cluster``."""
         own = self
         for _ in range(_PIN_ROUNDS):
             component, distance = own.nearest(rows)
@@ -97,13 +130,14 @@ class Components:
             ahead = (own.params.log_normalizer + own.log_weights)[rival] + kappa * (
                 1 - distance[wrong]
             )
-            # Short rows have near neighbours, and are scored with the digits to tell them apart.
-            sharper = _SPECK if widen(x).dtype == torch.float64 else 1.0
-            specks = self.model.params(direction(x.double()), (sharper * kappa).clamp(1, 1e9))
-            peak = specks.log_normalizer + specks.concentration
-            log_weights = ahead - peak + 1 + 1e-6 * specks.concentration
+            # Rows that are scored in float64 have the digits for a far narrower one.
+            sharper = 1000.0 if widen(x).dtype == torch.float64 else 1.0
+            loc = x.double() if self.flat else direction(x.double())
+            pins = self.model.params(loc, (sharper * kappa).clamp(1, 1e9))
+            peak = pins.log_normalizer + pins.concentration
+            log_weights = ahead - peak + 1 + 1e-6 * pins.concentration
             limits = own.usual[rival], own.edge[rival], self.blur
-            added = Components(self.model, specks, log_weights, cluster[wrong], *limits)
+            added = Components(self.model, pins, log_weights, cluster[wrong], *limits)
             own = own._followed_by(added)
         return own
 
@@ -112,7 +146,7 @@ class Components:
         return ((self.edge[component] / distance).log() / self.blur).sigmoid()
 
     def strength(self, component: Tensor, distance: Tensor) -> Tensor:
-        """Return nearly 1 for the nearer half of a component's rows, falling to 0 for strangers."""
+        """Return nearly 1 for the nearer half of a component's rows, falling to 0 for outliers."""
         closeness = (self.usual[component] / distance).clamp_max(1)
         return closeness * self.familiarity(component, distance)
 
@@ -125,75 +159,92 @@ def split_clusters(labels: Tensor, levels: list[Tensor], least: int) -> Tensor:
     needed = max(_FEWEST, 2 * least)
     wanted = max(needed, *(min(len(labels) // rows, most) for rows, most in (_FINE, _COARSE)))
     clusters = int(labels.max()) + 1
-    part, count = labels, clusters
-    for level in [*reversed(levels), torch.arange(len(labels), device=labels.device)]:
-        if count >= wanted:
+    part, count, most = labels, clusters, 0
+    # A part of one or two rows would make outliers look typical, so only larger ones count.
+    for level in reversed(levels):
+        if count >= needed and most >= wanted:
             break
-        part, count = renumber(labels * len(labels) + level)
+        finer, pieces = renumber(labels * len(labels) + level)
+        large = int((count_labels(finer, pieces) > 2).sum())
+        if large < most and count >= needed:
+            break
+        part, count, most = finer, pieces, large
     owner = labels.new_zeros(count).scatter_(0, part, labels)
     sizes = count_labels(part, count)
     largest = sizes.new_zeros(clusters).scatter_reduce_(0, owner, sizes, "amax")
-    # A part of one or two rows would make outliers look typical; keep it only if it is needed.
-    ranked = sizes.topk(min(wanted, count)).values
-    enough = ranked[-1].clamp_max(3).maximum(ranked[min(needed, count) - 1].clamp_max(2))
+    enough = sizes.topk(min(needed, count)).values[-1].clamp_max(3)
     return part.where((sizes >= largest[owner].minimum(enough))[part], -1)
 
 
+def _left_out_distances(x: Tensor, means: Tensor, own: Tensor, spherical: bool) -> Tensor:
+    """Return half the squared distance to means [n, D] in which each row has the share ``own``."""
+    others = (means - own[:, None] * x) / (1 - own[:, None]).clamp_min(1e-6)
+    others = torch.nn.functional.normalize(others) if spherical else others
+    return torch.linalg.vector_norm(others - x, dim=1).square_() / 2
+
+
 def fit_components(
-    model: VMFModel,
+    model: VMFModel | FlatModel,
     x: Tensor,
     weight: Tensor,
     labels: Tensor,
     part: Tensor,
-    noisy: Tensor,
+    damping: Damping,
     straying: Tensor,
 ) -> Components:
-    """Fit a component to each ``part`` [N] of the clusters of distinct unit rows.
+    """Fit a component to each ``part`` [N] of the clusters of distinct rows.
 
-    The means are at right angles to the ``noisy`` axes [D, few], which so decide no label.
+    ``straying`` [N] is the share of a row's links that leave its cluster. The means are damped
+    along the loud axes, which so decide no more labels than they did in the graph.
     """
-    x, clusters = widen(x), int(labels.max()) + 1
+    x, clusters, spherical = widen(x), int(labels.max()) + 1, isinstance(model, VMFModel)
     # Rows with no part are described by their cluster's mean, and give no component.
     piece, count = renumber(part.where(part >= 0, -1 - labels))
     owner = labels.new_zeros(count).scatter_(0, piece, labels)
     keep = (part.new_zeros(count).scatter_(0, piece, part) >= 0).nonzero()[:, 0]
-    quiet = x - x @ noisy.to(x.dtype) @ noisy.to(x.dtype).mT if noisy.numel() else x
-    means, sizes = group_means(quiet, piece, count)
-    whole, all_rows = group_means(quiet, labels, clusters)
-    pull = (
-        (_PULL_RATE * tally(labels, straying, clusters) / all_rows).clamp(*_PULL).to(x.dtype)[owner]
+    centre = x.mean(0)
+    (means, sizes), (whole, all_rows) = (
+        group_means(x, piece, count),
+        group_means(x, labels, clusters),
     )
-    means = means.lerp(whole[owner], pull[:, None])
+    pull = _PULL + (1 - _PULL) * tally(labels, straying, clusters) / all_rows
+    pull = pull.to(x.dtype)[owner]
+
+    def located(means: Tensor) -> Tensor:
+        return damping(means.lerp(whole[owner], pull[:, None]) - centre, times=2).add_(centre)
 
     # Leave each row out of its own mean, or small components would look far too tight.
-    own = ((1 - pull) / sizes + pull / all_rows[owner])[piece].double()
-    along = Rows.of(x).collect(lambda at, rows: paired_dot(rows, means, piece[at])).double()
-    square = means.double().square().sum(1)[piece]
-    taken = own * torch.linalg.vector_norm(quiet, dim=1).square()
-    cosine = (along - taken) / (square - own * (2 * along - taken)).clamp_min(1e-30).sqrt()
+    means, own = located(means), ((1 - pull) / sizes + pull / all_rows[owner])[piece]
+    distance = Rows.of(x).collect(
+        lambda at, rows: _left_out_distances(rows, means[piece[at]], own[at], spherical)
+    )
     counted = (all_rows > 1)[labels]
-    distance = (1 - cosine).clamp(model.floor, 1 - 1e-3) * counted
-    typical = (distance.sum() + 1e-3 * model.floor) / (counted.sum() + 1e-3)
+    distance = distance.double().clamp(model.floor, 1 - 1e-3 if spherical else None) * counted
+    # The median, since one far row would else widen every cluster.
+    typical = distance.where(counted, math.nan).nanmedian().nan_to_num(nan=model.floor)
     usual = tally(labels, distance, clusters) + _TYPICAL_ROWS * typical
     usual = usual / (tally(labels, counted, clusters) + _TYPICAL_ROWS)
-    kappa = vmf_concentration(x.shape[1], 1 - usual, model.precision.limit / 10)
+    if isinstance(model, VMFModel):
+        kappa = vmf_concentration(x.shape[1], 1 - usual, model.precision.limit / 10)
+    else:
+        kappa = x.shape[1] / (2 * usual)
 
     excess = (distance / usual[labels]).log().where(counted, math.nan)
     middle, deviation = (v.nan_to_num(nan=0.0) for v in median_and_deviation(excess))
     # Round clusters vary at least as much as this.
     deviation = deviation.clamp_min((2 / x.shape[1]) ** 0.5)
     usual = usual * middle.exp()
-    edge = (usual * (_EDGE * deviation).exp()).minimum(usual + _EDGE_WAY * (1 - usual))
-    # A stranger must not draw a small component to itself, and so pass for typical.
+    edge = usual * (_EDGE * deviation).exp()
+    edge = edge.minimum(usual + _EDGE_WAY * (1 - usual)) if spherical else edge
+    # An outlier must not draw a small component to itself, and so pass for typical.
     familiar = (distance < edge[labels]).double()
     kin = tally(piece, familiar, count)[:, None]
-    own_means = (group_sum(quiet, piece, familiar, count) / kin.clamp_min(1)).to(x.dtype)
-    means = own_means.lerp(whole[owner], pull[:, None]).where(kin > 0, whole[owner])
-    owner = owner[keep]
+    means = (group_sum(x, piece, familiar, count) / kin.clamp_min(1)).to(x.dtype)
+    means, owner = located(means.where(kin > 0, whole[owner]))[keep].double(), owner[keep]
     share = tally(labels, weight, clusters) / count_labels(owner, clusters)
     return Components(
         model,
-        model.params(direction(means[keep].double()), kappa[owner]),
+        model.params(direction(means) if spherical else means, kappa[owner]),
         share[owner].log().log_softmax(0),
         owner,
         usual[owner],

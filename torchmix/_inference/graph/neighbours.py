@@ -9,8 +9,7 @@ from ..._core.groups import count_labels, group_sum
 from ..._core.vectors import highest
 from ...data import Batch, Rows
 
-NEIGHBOURS = 15
-# Up to here a full search is the faster one.
+# All of these are budgets for speed. Up to here a full search is the faster one.
 _EXACT_ROWS = 5000
 # A cell has √N rows or this many, and each row is looked at by so many cells. On real embeddings
 # that finds about 95% of the neighbours.
@@ -25,9 +24,11 @@ class Neighbours(Batch):
     distance: Tensor  # [N, k], squared
 
 
-def _lifted(x: Tensor) -> tuple[Tensor, Tensor]:
+def _lifted(x: Tensor, spread: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return queries and keys [N, D + 1], whose products fall with the squared distance."""
     half_square = x.square().sum(1, keepdim=True) / 2
+    if spread is not None:
+        half_square += spread[:, None] / 2
     return torch.cat([x, torch.ones_like(half_square)], 1), torch.cat([x, -half_square], 1)
 
 
@@ -84,12 +85,15 @@ def _without_itself(products: Tensor, index: Tensor, own: Tensor, keys: Tensor) 
     return Neighbours(index=index.gather(1, position), distance=distance)
 
 
-def nearest_rows(x: Tensor, generator: Generator | None, count: int = NEIGHBOURS) -> Neighbours:
+def nearest_rows(
+    x: Tensor, generator: Generator | None, count: int, spread: Tensor | None = None
+) -> Neighbours:
     """Return the nearest others of at least two rows, which are centred to keep their digits.
 
-    With no generator the search is exact, whatever it costs.
+    With no generator the search is exact, whatever it costs. If rows stand for groups, each one's
+    ``spread`` [N] is added to its squared distances.
     """
-    queries, keys = _lifted(x)
+    queries, keys = _lifted(x, spread)
     count = min(count, len(x) - 1) + 1
     if generator is None or len(x) <= _EXACT_ROWS:
         products, index = _best(queries, keys, count)
@@ -108,7 +112,7 @@ def merged_neighbours(
     listed = torch.cat([index, node[row, None]], 1).sort(1).values
     stale = (listed.diff(dim=1) == 0).any(1).nonzero()[:, 0]
     if len(stale) > min(_STALE_ROWS, len(x) // 2):
-        return nearest_rows(x, generator)
+        return nearest_rows(x, generator, neighbours.index.shape[1])
     queries, keys = _lifted(x)
     fresh = _without_itself(*_best(queries[stale], keys, index.shape[1] + 1), stale, keys)
     return Neighbours(index=index, distance=distance).put(stale, fresh)

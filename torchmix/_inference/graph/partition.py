@@ -1,6 +1,5 @@
-"""Finding clusters of any shape and number among rows, from their neighbour graph."""
+"""Finding clusters of any shape and number among rows."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,39 +7,29 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import renumber
-from .choice import Judge
-from .evidence import is_cut_real, merge_alike
-from .graph import Graph, build_graph
-from .known import agreement, impose_classes, link_classes, unlinked
-from .ladder import Level, ladder
-from .strangers import part_strangers
+from . import choice, weights
+from .graph import build_graph
+from .known import agreement, impose_classes, link_classes
+from .links import Links
+from .measures import Views
 
-# Weights count as so many copies at most, since their unit is the user's to choose.
-_MOST_COPIES = 4.0
-# Rows whose mean cosine is under this have nothing in common.
-_UNRELATED = 0.15
-# The weight, in a level's score, of its agreement with the known classes.
-_AGREEMENT = 0.15
-# A class may be discovered inside a known one's cluster, among the pieces so many levels finer.
+# A level's agreement with the known classes, from 0 to 1, adds so many times itself to its score.
+_AGREEMENT = 6.0
+# A class may be discovered inside a known one's cluster, among so many times as many pieces.
 _FINER = 4
-# A level's score is noisy, so the two beside it have this much say.
-_BESIDE = 0.4
 
 
 @dataclass(frozen=True)
 class Partition:
     """The ``labels`` [N] of a graph's nodes, and each row's ``node``.
 
-    ``levels`` are the other partitions that were considered, from the finest, with ``scores``.
-    ``grain`` is the chosen resolution over N, which means the same in a part of the graph.
+    ``levels`` are the nested partitions that they were chosen from, from the finest.
     """
 
-    judge: Judge
+    views: Views
     node: Tensor
     labels: Tensor
-    levels: list[Level]
-    scores: list[float]
-    grain: float
+    levels: list[Tensor]
 
     @cached_property
     def row(self) -> Tensor:
@@ -49,17 +38,12 @@ class Partition:
         return torch.zeros_like(self.labels).scatter_reduce_(0, self.node, rows, "amax")
 
     def score(self, labels: Tensor) -> float:
-        """Return the score of another partition, given for the rows."""
-        return float(self.judge.score(labels[self.row]))
-
-
-def _copies_are_clusters(graph: Graph, x: Tensor, structured: bool) -> bool:
-    """Return whether each node, with its copies, is a cluster and not just a row."""
-    copies = float((graph.members * (graph.weight / graph.members).clamp(1, _MOST_COPIES)).median())
-    if structured or copies < 2:
-        return copies >= len(graph)
-    common = float(torch.nn.functional.normalize(x).mean(0).square().sum()) - 1 / len(graph)
-    return copies**2 >= len(graph) or common < _UNRELATED
+        """Return the mean score of any partition, given for the rows; one cluster has 0."""
+        labels, count = renumber(labels[self.row])
+        if count == 1:
+            return 0.0
+        level = self.views.measure(labels)
+        return float(choice.cluster_scores(level) @ level.sizes) / len(labels)
 
 
 def _node_classes(known: Tensor | None, node: Tensor, size: int) -> Tensor | None:
@@ -70,42 +54,42 @@ def _node_classes(known: Tensor | None, node: Tensor, size: int) -> Tensor | Non
     return renumber(classes)[0][:-1] - 1
 
 
-def find_partition(
-    x: Tensor,
-    weight: Tensor,
-    dim: int,
-    generator: Generator,
-    known: Tensor | None = None,
-    grain: float = math.inf,
-) -> Partition:
-    """Cluster distinct rows [n, D], which lie on a surface of ``dim`` dimensions.
+def settle(views: Views, labels: Tensor) -> Tensor:
+    """Return the clusters that the chosen branches come to: one, if they only cut up a blob."""
+    labels = choice.vote(views, choice.absorb_fragments(views, labels))
+    if (
+        int(labels.max())
+        and choice.weigh(choice.structure_measures(views, labels), weights.STRUCTURE) > 0
+    ):
+        return labels
+    return torch.zeros_like(labels)
 
-    Each class in ``known`` [n], which is −1 for other rows, becomes one cluster. No level is
-    chosen that is finer than ``grain``.
+
+def find_partition(
+    x: Tensor, weight: Tensor, spherical: bool, generator: Generator, known: Tensor | None = None
+) -> Partition:
+    """Cluster distinct rows [n, D], of which only the directions count if ``spherical``.
+
+    Each class in ``known`` [n], which is −1 for other rows, becomes one cluster.
     """
-    graph, node = build_graph(x, weight, dim, generator)
-    known = _node_classes(known, node, len(graph))
-    links = graph.links if known is None else link_classes(graph.links, known, generator)
-    judge, levels = Judge(graph, links, generator), ladder(links, generator)
-    scores = torch.stack([judge.score(level.labels) for level in levels])
-    if known is not None:
-        scores = scores + _AGREEMENT * torch.stack(
-            [agreement(level.labels, known) for level in levels]
-        )
-    padded = torch.cat([scores[:1], scores, scores[-1:]])
-    first = sum(level.resolution / len(graph) > grain for level in levels[:-1])
-    best = first + int(scores.lerp((padded[:-2] + padded[2:]) / 2, _BESIDE)[first:].argmax())
-    labels = judge.choose(levels, best)
-    if known is not None:
-        labels = unlinked(graph.links, labels)
-    labels = merge_alike(graph, part_strangers(graph, labels))
-    structured = is_cut_real(graph, labels)
-    if _copies_are_clusters(graph, x, structured):
-        labels = torch.arange(len(graph), device=x.device)
-    elif not structured:
-        labels = torch.zeros_like(labels)
-    if known is not None:
-        labels = impose_classes(judge, labels, levels[max(best - _FINER, 0)].labels, known)
-    return Partition(
-        judge, node, labels, levels, scores.tolist(), levels[best].resolution / len(graph)
+    graph, node = build_graph(x, weight, spherical, generator)
+    known, links = _node_classes(known, node, len(graph)), Links.ranked(graph.neighbours.index)
+    views = Views(
+        graph, links if known is None else link_classes(links, known, generator), generator
     )
+    if len(graph) == 1:
+        return Partition(views, node, node[:1], [node[:1]])
+    scored = [
+        (*step, choice.cluster_scores(step[0])) for step in choice.tree_levels(views, generator)
+    ]
+    levels = [level.labels for level, _, _ in scored]
+    if known is not None:
+        told = (known >= 0).nonzero()[:, 0]
+        for level, _, scores in scored:
+            scores.add_(agreement(level.labels[told], known[told]), alpha=_AGREEMENT)
+    labels = settle(views, choice.best_branches(scored))
+    if known is not None:
+        pieces = _FINER * (int(labels.max()) + 1)
+        finer = min((level for level, _, _ in scored), key=lambda level: abs(len(level) - pieces))
+        labels = impose_classes(views, labels, finer.labels, known)
+    return Partition(views, node, labels, levels)

@@ -1,0 +1,173 @@
+"""Agglomerative clustering from sums, with many joins in each round.
+
+The mean squared distance between the rows of two groups is that between their means plus both
+groups' spreads. So it is known for every pair of groups, whether or not a graph links them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from ...data import Rows
+from .links import best_offer, roots
+from .neighbours import nearest_rows
+
+# Budgets for speed. A join is made once it costs at most so many times the best that either side
+# could still make, since exact linkage can take a round for every row. A search lists so many
+# candidates for each group, and serves so many rounds.
+_SLACK, _CANDIDATES, _ROUNDS = 1.1, 8, 4
+
+
+@dataclass(frozen=True)
+class Groups:
+    mean: Tensor  # [K, F]
+    spread: Tensor  # [K], the mean squared distance of a group's rows to its mean
+    size: Tensor  # [K]
+
+    @classmethod
+    def single(cls, x: Tensor) -> "Groups":
+        """Return a group for each row."""
+        return cls(mean=x, spread=x.new_zeros(len(x)), size=x.new_ones(len(x)))
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def gap(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the squared distance between the means of each pair of groups."""
+
+        def between(part: slice, some: Tensor) -> Tensor:
+            gap = self.mean.index_select(0, some).sub_(self.mean.index_select(0, second[part]))
+            return torch.linalg.vector_norm(gap, dim=1).square_()
+
+        return Rows.of(first).collect(between, self.mean.shape[1] // 2)
+
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the mean squared distance between the rows of each pair of groups."""
+        return self.gap(first, second) + (self.spread[first] + self.spread[second])
+
+    def ward(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return how much joining each pair would add to the rows' summed squared deviations."""
+        return self.gap(first, second) / (1 / self.size[first] + 1 / self.size[second])
+
+    def pooled(self, labels: Tensor, count: int) -> "Groups":
+        """Return the unions of the groups that share a label."""
+        size = self.size.new_zeros(count).scatter_add_(0, labels, self.size)
+        share, order = self.size / size[labels], labels.argsort(stable=True)
+        starts = torch.searchsorted(labels[order], torch.arange(count, device=labels.device))
+        mean = torch.nn.functional.embedding_bag(
+            order, self.mean, starts, mode="sum", per_sample_weights=share[order]
+        )
+        moved = Rows.of(self.mean).collect(
+            lambda part, x: torch.linalg.vector_norm(mean[labels[part]].sub_(x), dim=1)
+        )
+        spread = share * self.spread.addcmul(moved, moved)
+        return Groups(
+            mean=mean, spread=torch.zeros_like(size).scatter_add_(0, labels, spread), size=size
+        )
+
+
+class Linkage:
+    """The state of an agglomeration: the present ``groups``, and the joins that made them.
+
+    A group goes by the ``name`` of one of the first groups. ``height`` is its last join's cost.
+    """
+
+    def __init__(self, groups: Groups) -> None:
+        self.groups, self.height = groups, torch.zeros_like(groups.size)
+        self.name = torch.arange(len(groups), device=groups.size.device)
+        self._joins, self._heights = [self.name.new_zeros(0, 2)], [self.height[:0]]
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def pairs(self, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each pair of different groups once."""
+        keys = first.maximum(second).add_(first.minimum(second), alpha=len(self))
+        keys = keys[first != second].unique()
+        return keys // len(self), keys % len(self)
+
+    def join(
+        self,
+        first: Tensor,
+        second: Tensor,
+        cost: Tensor,
+        bound: Tensor | None = None,
+        fixed: Tensor | None = None,
+    ) -> Tensor:
+        """Join the pairs that are nearly the best for both sides, and return each one's new group.
+
+        A group's pairs that aren't listed cost at least its ``bound`` [K]. Groups that are
+        ``fixed`` [K] move into no other.
+        """
+        own, far = (
+            torch.arange(len(self), device=cost.device),
+            torch.full_like(self.height, math.inf),
+        )
+        source, target, cost = (
+            torch.cat([first, second]),
+            torch.cat([second, first]),
+            cost.repeat(2),
+        )
+        # A cost that compares with nothing would stop all joins, and the rounds would never end.
+        cost = cost.nan_to_num()
+        choice = best_offer(own, -far, source, target, -cost)
+        cost = far.scatter_reduce(0, source, cost, "amin")
+        choice = choice if fixed is None else choice.where(~fixed, own)
+        limit = _SLACK * (cost if bound is None else cost.minimum(bound))
+        # Of two groups that choose each other, the first stays where it is.
+        moves = (cost <= limit.minimum(limit[choice])) & ((choice[choice] != own) | (choice < own))
+        moves &= cost <= limit[roots(choice.where(moves, own))]
+        root = roots(choice.where(moves, own))
+        gone, kept = moves.nonzero()[:, 0], (~moves).nonzero()[:, 0]
+        label = (~moves).cumsum(0).sub_(1)[root]
+        # A join never comes before those that it builds on.
+        below = self.height[kept].scatter_reduce_(0, label, self.height, "amax")
+        self._joins.append(torch.stack([self.name[root[gone]], self.name[gone]], 1))
+        self._heights.append(cost[gone].maximum(below[label[gone]]))
+        self.height = below.scatter_reduce_(0, label[gone], self._heights[-1], "amax")
+        self.groups, self.name = self.groups.pooled(label, len(kept)), self.name[kept]
+        return label
+
+    def finish(self) -> tuple[Tensor, Tensor]:
+        """Return the joins [n, 2] since the last call, cheapest first, and their costs [n]."""
+        height, order = torch.cat(self._heights).sort(stable=True)
+        joins = torch.cat(self._joins)[order]
+        self._joins, self._heights = [joins[:0]], [height[:0]]
+        return joins, height
+
+
+def listed_pairs(index: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the pairs that a table [K, c] of each group's candidates lists."""
+    own = torch.arange(len(index), device=index.device)
+    return own[:, None].expand_as(index).flatten(), index.flatten()
+
+
+def candidates(groups: Groups, generator: Generator | None) -> Tensor:
+    """Return the groups [K, c] whose rows are nearest to each group's."""
+    return nearest_rows(groups.mean, generator, _CANDIDATES, groups.spread).index
+
+
+def average_linkage(x: Tensor, near: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Return the joins [N − 1, 2] of rows, and the mean squared distance across each.
+
+    ``near`` [N, k] lists rows that are near each, and stands in for the first search.
+    """
+    linkage, index = Linkage(Groups.single(x)), near[:, :_CANDIDATES]
+    while True:
+        first, second = listed_pairs(index)
+        cost = linkage.groups.distance(first, second)
+        bound = cost.view(index.shape).amax(1)
+        for turn in range(_ROUNDS):
+            size = linkage.groups.size
+            label = linkage.join(first, second, cost, bound if turn else None)
+            first, second = linkage.pairs(label[first], label[second])
+            if not len(first) or turn == _ROUNDS - 1:
+                break
+            # A union's distance to any group is the mean of its parts', and so is its bound.
+            bound = torch.zeros_like(linkage.height).scatter_add_(0, label, bound * size)
+            bound, cost = bound / linkage.groups.size, linkage.groups.distance(first, second)
+        if len(linkage) == 1:
+            return linkage.finish()
+        index = candidates(linkage.groups, generator)
