@@ -8,7 +8,7 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 from torch.nn.functional import normalize, softplus
 
-from torchmix._core.groups import count_labels, majority, tally
+from torchmix._core.groups import count_labels, majority, renumber, tally
 from torchmix._inference.copies import distinct
 from torchmix._inference.graph import choice, weights
 from torchmix._inference.graph.graph import build_graph, standardised
@@ -217,12 +217,15 @@ class WeightFit:
         x, gain = zip(
             *((columns(measures, names), gain) for measures, gain in examples), strict=True
         )
-        found = logistic(torch.vstack(x), torch.hstack(gain), RIDGE / 3)
+        found = logistic(torch.vstack(x), torch.hstack(gain), RIDGE / 10)
         return dict(zip(names, found.tolist(), strict=True))
 
     @staticmethod
     def _fragments(chosen):
         for case, labels in chosen:
+            if case.source == "synthetic":
+                # A large table's search misses a few neighbours, which leaves rows alone like this.
+                labels = renumber(labels.index_copy(0, torch.arange(2), torch.arange(-2, 0)))[0]
             host, measures = choice.fragment_measures(case.views, labels)
             yield measures, case.importance * fragment_gains(case, labels, host)
 

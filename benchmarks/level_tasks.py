@@ -137,8 +137,13 @@ def _identities(rng):
     return *round_clusters(sizes + strangers, dim, rng.uniform(0.55, 0.95), rng), "cosine"
 
 
+def _handful(rng):
+    sizes = rng.integers(2, 8, between(rng, 2, 5))
+    return *round_clusters(sizes, between(rng, 32, 512), rng.uniform(0.6, 0.95), rng), "cosine"
+
+
 def _blob(rng):
-    rank, size = between(rng, 1, 400), between(rng, 8, 4000)
+    rank, size = between(rng, 1, 400), between(rng, 5, 4000)
     draw = rng.normal if rng.random() < 0.85 else rng.uniform
     x = draw(size=(size, rank)) * np.arange(1, rank + 1) ** -rng.choice([0, 0, 0.25, 0.5])
     x = np.c_[x, 0.01 * rng.normal(size=(size, 60 * rng.integers(2)))]
@@ -202,6 +207,7 @@ SYNTHETIC = {
     "topics": _topics,
     "weak topics": _weak_topics,
     "identities": _identities,
+    "handful": _handful,
     "blob": _blob,
     "flat blobs": _flat_blobs,
     "sectors": _sectors,

@@ -145,3 +145,13 @@ def test_loud_axes_that_part_clusters_only_together_are_kept(count, turn):
     assert find_damping(torch.cat([plane, rest], 1), False).scales.min() > 0.7
     noisy = torch.cat([0.8 * torch.randn(1200, 2), rest], 1)
     assert find_damping(noisy, False).scales[:2].max() < 0.1
+
+
+@pytest.mark.parametrize("copied", [10, 200])
+def test_near_copies_are_one_node_whose_neighbours_are_the_others(copied):
+    x = topics([50] * 4, 64, 0.4)[0]
+    rows = torch.cat([x, x[:copied] + 1e-3 * torch.randn(copied, 64)])
+    graph, node = build_graph(rows, torch.ones(len(rows)).double(), True, torch.Generator())
+    assert len(graph) == 200 and torch.equal(node[:copied], node[200:])
+    exact = nearest_rows(graph.x, None, 5).index
+    assert (graph.neighbours.index[:, :5] == exact).double().mean() > 0.95

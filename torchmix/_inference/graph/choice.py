@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
-from ..._core.groups import renumber
+from ..._core.groups import count_labels, renumber
 from ...data import Rows
 from . import weights
 from .linkage import Groups, average_linkage
@@ -93,6 +93,7 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     linked = (labels.take(views.links.index) == host[labels, None]) * views.links.weight
     ordered = sizes.sort().values
     as_small = ordered.cumsum(0)[torch.searchsorted(ordered, sizes, right=True) - 1]
+    even = level.overall["even consistency"] / (1 - level.overall["lone"]).clamp_min(1e-3)
     return host, {
         **level.measures,
         "constant": torch.ones_like(sizes),
@@ -104,6 +105,9 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
         # A small cluster is ordinary where many rows lie in clusters that are no larger.
         "share in as small": as_small / len(labels),
         "typical silhouette": level.overall["silhouette by pairs"].expand_as(sizes),
+        # Where clusters are even, a row that is as near as their own rows surely belongs.
+        "typical evenness": even.expand_as(sizes),
+        "remoteness if even": even * remoteness(clusters.raw),
         "inverse dimension": views.inverse_dimension.expand_as(sizes),
     }
 
@@ -127,7 +131,9 @@ def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
     for _ in range(_VOTES):
         labels, count = renumber(labels)
         means = normalize(nodes.pooled(labels, count).mean) * _MEAN_VOTE
+        # A row that is still alone has been judged to be no fragment, and stays.
         torn = (labels.take(links.index) != labels[:, None]).any(1)
+        torn &= count_labels(labels, count)[labels] > 1
         torn = (torn if free is None else torn & free).nonzero()[:, 0]
 
         def best(_: slice, row: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Letting the classes that a user gave for some rows guide the clusters of all."""
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._core.groups import count_labels, group_means, majority, renumber, tally
@@ -16,18 +16,11 @@ _SPARSE = 0.5
 _DEVIATIONS = 1.5
 
 
-def link_classes(links: Links, known: Tensor, generator: Generator) -> Links:
-    """Cut the links between classes, and give half of a known node's weight to two classmates."""
-    theirs, own = known[links.index], torch.arange(len(known), device=known.device)
-    weight = links.weight * ((theirs == known[:, None]) | (theirs.minimum(known[:, None]) < 0))
-    order = torch.randperm(len(known), generator=generator, device=known.device)
-    order = order[known[order].argsort(stable=True)]
-    mates = torch.stack([order.roll(1), order.roll(-1)], 1)[order.argsort()]
-    alike = (known[mates] == known[:, None]) & (known[:, None] >= 0)
-    # A node whose every link is cut keeps a faint one to itself.
-    weight = torch.cat([normalize(weight, 1), (alike + 1e-6) / 2], 1)
-    index = torch.cat([links.index, mates.where(alike, own[:, None])], 1)
-    return Links(index=index, weight=normalize(weight, 1))
+def cut_between_classes(links: Links, known: Tensor) -> Links:
+    """Return the links without those between nodes of two known classes."""
+    theirs, own = known[links.index], known[:, None]
+    weight = links.weight * ((theirs == own) | (theirs.minimum(own) < 0))
+    return Links(links.index, normalize(weight, 1))
 
 
 def agreement(labels: Tensor, known: Tensor) -> Tensor:

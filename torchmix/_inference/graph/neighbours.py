@@ -109,9 +109,16 @@ def merged_neighbours(
     row = torch.arange(len(node), device=x.device)
     row = row.new_zeros(len(x)).scatter_reduce_(0, node, row, "amax")
     index, distance = node[neighbours.index[row]], neighbours.distance[row]
-    listed = torch.cat([index, node[row, None]], 1).sort(1).values
-    stale = (listed.diff(dim=1) == 0).any(1).nonzero()[:, 0]
-    if len(stale) > min(_STALE_ROWS, len(x) // 2):
+    # A list may now name a node twice, or its own. Its last good entry fills the places left over.
+    listed, order = torch.cat([node[row, None], index], 1).sort(dim=1, stable=True)
+    again = torch.nn.functional.pad(listed.diff(dim=1) == 0, (1, 0))
+    again = again.scatter(1, order, again)[:, 1:]
+    good = (~again).sum(1, keepdim=True)
+    place = torch.arange(index.shape[1], device=x.device).minimum((good - 1).clamp_min(0))
+    place = again.byte().argsort(dim=1, stable=True).gather(1, place)
+    index, distance = index.gather(1, place), distance.gather(1, place)
+    stale = (3 * good[:, 0] < 2 * index.shape[1]).nonzero()[:, 0]
+    if len(stale) > min(_STALE_ROWS, len(x) // 2) or len(x) <= index.shape[1]:
         return nearest_rows(x, generator, neighbours.index.shape[1])
     queries, keys = _lifted(x)
     fresh = _without_itself(*_best(queries[stale], keys, index.shape[1] + 1), stale, keys)

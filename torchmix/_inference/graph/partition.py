@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from ..._core.groups import renumber
 from . import choice, weights
 from .graph import build_graph
-from .known import agreement, impose_classes, link_classes
+from .known import agreement, cut_between_classes, impose_classes
 from .links import Links
 from .measures import Views
 
@@ -74,9 +74,7 @@ def find_partition(
     """
     graph, node = build_graph(x, weight, spherical, generator)
     known, links = _node_classes(known, node, len(graph)), Links.ranked(graph.neighbours.index)
-    views = Views(
-        graph, links if known is None else link_classes(links, known, generator), generator
-    )
+    views = Views(graph, links if known is None else cut_between_classes(links, known), generator)
     if len(graph) == 1:
         return Partition(views, node, node[:1], [node[:1]])
     scored = [
