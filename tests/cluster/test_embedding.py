@@ -83,20 +83,13 @@ def test_levels_nest_and_match_n_clusters(digits):
 
 
 def test_it_is_a_generative_model(digits):
-    x, y, model = digits
+    x, _, model = digits
     np.testing.assert_array_equal(model.predict(x), model.labels_)
     np.testing.assert_array_equal(
         [model.predict(row[None])[0] for row in x[:20]], model.labels_[:20]
     )
     shares = model.predict_proba(x)
     np.testing.assert_array_equal(shares.argmax(1), model.labels_)
-    wrong = (
-        y
-        != np.array(
-            [np.bincount(y[model.labels_ == k]).argmax() for k in range(model.n_clusters_)]
-        )[model.labels_]
-    )
-    assert roc_auc_score(wrong, -model.probabilities_) > 0.75
     rows = unit(torch.from_numpy(x))
     theirs = model.labels_[(rows @ rows.T).topk(6).indices[:, 1:]]
     agreed = (theirs == model.labels_[:, None]).mean(1)
@@ -111,6 +104,17 @@ def test_it_is_a_generative_model(digits):
     density = model.model_.log_prob(rows)
     np.testing.assert_allclose(density.detach(), model.score_samples(x[:50]), rtol=1e-6)
     assert torch.autograd.grad(density.sum(), rows)[0].abs().sum() > 0
+
+
+def test_misplaced_rows_are_weak_members(digits):
+    """A run that joins two digits has firm rows that count as misplaced, so five are averaged."""
+    x, y, _ = digits
+    scores = []
+    for seed in range(5):
+        model = EmbeddingClustering(random_state=seed).fit(x)
+        digit = [np.bincount(y[model.labels_ == k]).argmax() for k in range(model.n_clusters_)]
+        scores.append(roc_auc_score(y != np.array(digit)[model.labels_], -model.probabilities_))
+    assert np.mean(scores) > 0.75
 
 
 def test_clusters_have_sizes_and_typical_rows(digits):
