@@ -79,17 +79,14 @@ def _hosts(groups: Groups) -> Tensor:
 def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     """Return each cluster's nearest larger one, and what tells whether it is a fragment of that."""
     clusters = views.pooled(labels)
-    level, sizes, host = (
-        views.measure(labels, clusters),
-        clusters.raw.size,
-        _hosts(clusters.joint()),
-    )
+    level, sizes = views.measure(labels, clusters), clusters.raw.size
+    host = _hosts(clusters.joint())
     own = torch.arange(len(sizes), device=sizes.device)
 
     def remoteness(view: Groups) -> Tensor:
-        inner = 2 * view.spread * sizes / (sizes - 1).clamp_min(1)
-        return (1 - inner[host] / view.distance(own, host).clamp_min(1e-9)).clamp_min(-1)
+        return (1 - view.inner()[host] / view.distance(own, host).clamp_min(1e-9)).clamp_min(-1)
 
+    remote = remoteness(clusters.raw)
     linked = (labels.take(views.links.index) == host[labels, None]) * views.links.weight
     ordered = sizes.sort().values
     as_small = ordered.cumsum(0)[torch.searchsorted(ordered, sizes, right=True) - 1]
@@ -98,7 +95,7 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
         **level.measures,
         "constant": torch.ones_like(sizes),
         # How much farther its rows are from the host's than those are from each other.
-        "remoteness": remoteness(clusters.raw),
+        "remoteness": remote,
         "smoothed remoteness": remoteness(clusters.smooth),
         "links to host": torch.zeros_like(sizes).scatter_add_(0, labels, linked.sum(1)) / sizes,
         "host smallness": sizes[host].rsqrt(),
@@ -107,7 +104,7 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
         "typical silhouette": level.overall["silhouette by pairs"].expand_as(sizes),
         # Where clusters are even, a row that is as near as their own rows surely belongs.
         "typical evenness": even.expand_as(sizes),
-        "remoteness if even": even * remoteness(clusters.raw),
+        "remoteness if even": even * remote,
         "inverse dimension": views.inverse_dimension.expand_as(sizes),
     }
 

@@ -34,6 +34,10 @@ class Groups:
     def __len__(self) -> int:
         return len(self.size)
 
+    def inner(self) -> Tensor:
+        """Return the mean squared distance between two different rows of each group."""
+        return 2 * self.spread * self.size / (self.size - 1).clamp_min(1)
+
     def gap(self, first: Tensor, second: Tensor) -> Tensor:
         """Return the squared distance between the means of each pair of groups."""
 

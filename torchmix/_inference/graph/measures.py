@@ -171,8 +171,7 @@ class Views:
         by_node = torch.cat([self.links.held(labels)[None], self._by_node])
         means = by_node.new_zeros(len(by_node), count).index_add_(1, labels, by_node) / sizes
         remote, repeated, frequent = means[2:] * ~several
-        inner = 2 * clusters.raw.spread * sizes / (sizes - 1).clamp_min(1)
-        evenness = (means[1] / inner.clamp_min(1e-9)).clamp_max(1).square()
+        evenness = (means[1] / clusters.raw.inner().clamp_min(1e-9)).clamp_max(1).square()
         measures = {
             "silhouette": raw,
             "log silhouette": _log_size(raw),
