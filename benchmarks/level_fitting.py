@@ -16,11 +16,14 @@ from torchmix._inference.graph.links import Links, sum_pairs
 from torchmix._inference.graph.measures import Views
 from torchmix.data import Rows
 
-# How much a task of each kind counts; synthetic ones count twice, and the others once.
-IMPORTANCE = {"whole": 3, "sample": 1.5, "300 rows": 1.5, "UMAP": 0.5, "PCA": 0.5}
+# How much a task of each kind counts; synthetic ones count three times, and others once.
+IMPORTANCE = {"whole": 3, "sample": 1.5, "one-offs": 1.5, "300 rows": 1.5, "UMAP": 0.5, "PCA": 0.5}
 # A cluster's worth is this much F-score, and the rest ARI. Better branches are to lead by so many
 # times their lead in worth. The ridge keeps weights small that few tasks ask for.
 F_SHARE, MARGIN, RIDGE = 0.5, 10.0, 3e-5
+# A cluster's own measures get a stronger ridge than its level's, or they would fit the quirks of
+# single data sets. Those of lone rows are spared, since few clusters have them.
+BRANCH_RIDGE = 4e-4
 # For a fragment, one cluster too many or too few among K costs this much ARI over K.
 WRONG_K = 0.15
 
@@ -50,7 +53,7 @@ class Case:
 
     @property
     def importance(self):
-        return 2.0 if self.source == "synthetic" else IMPORTANCE.get(self.kind, 1.0)
+        return 3.0 if self.source == "synthetic" else IMPORTANCE.get(self.kind, 1.0)
 
     def worths(self, level):
         """Return what each cluster is worth for each of its rows, from about 0 to 1.
@@ -84,7 +87,8 @@ def minimise(loss, x, ridge, steps):
     The search is on whitened columns, where it is quick.
     """
     scale = x.std(0).where(x.std(0) > 0, 1).clamp_min(0.1)
-    values, axes = torch.linalg.eigh((x / scale).mT @ (x / scale) / len(x))
+    curvature = (x / scale).mT @ (x / scale) / len(x) + torch.diag(30 * ridge / scale**2)
+    values, axes = torch.linalg.eigh(curvature)
     basis = axes * (values + 0.01).rsqrt()
     free = torch.zeros(x.shape[1], requires_grad=True)
     search = torch.optim.LBFGS([free], max_iter=steps, line_search_fn="strong_wolfe")
@@ -92,7 +96,7 @@ def minimise(loss, x, ridge, steps):
     def closure():
         search.zero_grad()
         found = basis @ free / scale
-        value = 30 * (loss(found) + ridge * found.square().sum())
+        value = 30 * (loss(found) + (ridge * found.square()).sum())
         value.backward()
         return value
 
@@ -109,6 +113,8 @@ class BranchFit:
 
     def __init__(self, cases, level_names, cluster_names):
         self.tasks, self.depths, starts = len(cases), [], {}
+        branch = (RIDGE if name.startswith("lone") else BRANCH_RIDGE for name in cluster_names)
+        self.ridge = torch.tensor([RIDGE] * len(level_names) + [*branch])
         trees = [self._tree(case, level_names, cluster_names) for case in cases]
         for depth in range(max(map(len, trees))):
             parts, start, place = [], 0, 0
@@ -154,7 +160,7 @@ class BranchFit:
         return below[0] - below[1]
 
     def __call__(self, share):
-        return minimise(lambda found: share @ self.loss(found), self.sample, RIDGE, 45)
+        return minimise(lambda found: share @ self.loss(found), self.sample, self.ridge, 35)
 
 
 def logistic(x, gain, ridge):
@@ -233,7 +239,7 @@ class WeightFit:
     def _structures(chosen):
         """Calling real clusters a blob costs their ARI. Cutting up a blob costs more."""
         for case, labels in chosen:
-            labels = choice.absorb_fragments(case.views, labels)
+            labels = choice.vote(case.views, choice.absorb_fragments(case.views, labels))
             if labels.max() > 0:
                 gain = adjusted_rand_score(case.y, labels[case.node]) if case.y.any() else -2.0
                 yield choice.structure_measures(case.views, labels), torch.tensor(gain)

@@ -181,7 +181,7 @@ def test_no_cluster_is_lost_to_sampling(sizes, monkeypatch):
 def test_max_rows_caps_the_rows_that_are_kept():
     x, y = topics([1000] * 3, 16, 0.9)
     model = fit(x, max_rows=200)
-    assert len(model._sample) <= 200 and same_clusters(model.labels_, y)
+    assert len(model._state.sample) <= 200 and same_clusters(model.labels_, y)
 
 
 def test_new_rows_at_any_level(digits):

@@ -66,10 +66,65 @@ def test_y_is_ignored_and_a_column_of_classes_is_read():
 
 def test_bad_classes_are_named():
     x, y = topics([30] * 3, 32, 0.8)
-    for known in (y[1:], y + 0.5, y - 2, ["a"] * 90):
+    for known in (y[1:], y + 0.5, y - 2, ["a", 1] * 45):
         with pytest.raises((ValueError, TypeError), match="known"):
             fit(x, known)
     with pytest.raises(ValueError, match="at least 3 for 3 known classes"):
         fit(x, y, n_clusters=2)
     with pytest.warns(UserWarning, match="can't be told apart"):
         fit(torch.cat([x, x[:1]]), torch.cat([y, (y[:1] + 1) % 3]))
+
+
+@pytest.mark.parametrize("wrong", [0, 9])
+def test_copies_outvote_a_wrong_label_which_is_named(wrong):
+    x, y = topics([40] * 3, 32, 0.8)
+    x, known = torch.cat([x, x[:1], x[:1]]), torch.cat([y + 1, y[:1] + 1, torch.tensor([wrong])])
+    with pytest.warns(UserWarning, match=r"rows \[121\] were overruled"):
+        model = fit(x, known)
+    assert model.overruled_.tolist() == [121]
+    assert torch.equal(model.cluster_classes_[model.labels_][:121], known[:121])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_wrong_labels_delete_no_class(seed):
+    torch.manual_seed(seed)
+    x, y = topics([12] * 40, 128, 0.5)
+    known = torch.randint_like(y, 40).where(torch.rand(len(y)) < 0.2, y)
+    model = fit(x, known)
+    assert torch.equal(model.cluster_classes_[model.labels_], known)
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series, pd.Categorical, pd.array])
+def test_classes_may_be_strings(form):
+    x, y = topics([40] * 4, 32, 0.8)
+    names = np.array(["=1+1", "قطة", None, "late"])[y]
+    early = (y < 3).numpy()
+    model = fit(x[early], form(names[early].tolist()))
+    model.partial_fit(x[~early], known=form(names[~early].tolist()))
+    assert model.cluster_classes_[model.predict(x)].tolist() == names.tolist()
+    with pytest.raises(ValueError, match="only strings"):
+        model.partial_fit(x[:1], known=[3])
+
+
+def test_giving_a_row_again_moves_no_other():
+    x, y = load_digits(return_X_y=True)
+    model = fit(x, np.where(np.arange(len(y)) % 10 == 0, y, -1))
+    expected = model.predict(x)
+    for row, digit in ((5, y[5]), (10, 7), (10, 3)):
+        model.partial_fit(x[[row]], known=[digit])
+        expected[row] = model.cluster_classes_.tolist().index(digit)
+        assert np.array_equal(model.predict(x), expected)
+
+
+def test_a_later_batch_can_part_a_cluster_between_two_classes():
+    x, y = topics([600, 200], 4, 0.98)
+    classes = (x[:, 0] > x[y == 0, 0].median()).long().where(y == 0, -1)
+    model = fit(x[60:], None).partial_fit(x[:60], known=classes[:60])
+    assert (model.cluster_classes_[model.predict(x)] == classes).double().mean() > 0.8
+
+
+def test_a_shuffling_loader_is_flagged():
+    x, y = topics([30] * 3, 32, 0.8)
+    for given in ({"known": y}, {"groups": y}, {"sample_weight": y + 1}):
+        with pytest.warns(UserWarning, match=f"shuffles its rows, so {next(iter(given))}"):
+            EmbeddingClustering().fit(torch.utils.data.DataLoader(x, 32, shuffle=True), **given)

@@ -8,7 +8,7 @@ import torchmix
 from tests.estimators import same_clusters, topics
 from torchmix import EmbeddingClustering
 from torchmix._core.vectors import unit
-from torchmix._inference.embeddings import lineage
+from torchmix._inference.embeddings import lineage, stream
 
 
 @pytest.mark.parametrize("batch", [600, 40])
@@ -102,3 +102,60 @@ def test_ids_long_out_of_use_are_used_again(monkeypatch):
         ids = given[new]
         assert ids[0] == 0 and torch.equal(history.successor[ids], ids)
     assert len(history) == 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_full_sample_forgets_no_class_and_no_small_cluster(seed):
+    torch.manual_seed(seed)
+    x, y = topics([1500] * 2 + [8] * 40, 64, 0.8)
+    small = y >= 2
+    model = EmbeddingClustering(max_rows=400, random_state=0)
+    model.partial_fit(x[small], known=y[small].where(y[small] % 2 == 0, -1))
+    for batch in x[~small].split(300):
+        model.partial_fit(batch)
+    assert same_clusters(model.predict(x), y)
+    assert set(model.cluster_classes_.tolist()) == {-1, *range(2, 42, 2)}
+    assert torch.allclose(model.cluster_sizes_[model.predict(x)], y.bincount()[y].float())
+
+
+def test_wrong_labels_cost_a_stream_no_more_fits(monkeypatch):
+    x, y = topics([150] * 5, 32, 0.7)
+    fits, again = [], stream._clustered_again
+    monkeypatch.setattr(stream, "_clustered_again", lambda *a: fits.append(1) or again(*a))
+    model, known = EmbeddingClustering(random_state=0), y.where(torch.rand(750) < 0.9, 0)
+    for part in torch.arange(750).split(25):
+        model.partial_fit(x[part], known=known[part])
+    assert len(fits) <= np.log(30) / np.log(1.6) + 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("rows", [100, 400])
+def test_a_topic_that_comes_two_rows_at_a_time(rows, seed):
+    torch.manual_seed(seed)
+    x, y = topics([rows] * 4 + [40], 128, 0.5)
+    # It lies near an old topic, so that none of its rows is an outlier.
+    x[y == 4] += 0.7 * x[y == 0].mean(0)
+    model = EmbeddingClustering(random_state=0).fit(x[y < 4])
+    for batch in x[y == 4].split(2):
+        model.partial_fit(batch)
+    labels = model.predict(x)
+    assert (labels[y == 4] >= 4).double().mean() > 0.9 and (labels[y < 4] < 4).all()
+
+
+@pytest.mark.parametrize("again", [300, 800])
+def test_rows_that_come_twice_leave_typicality_calibrated(again):
+    x = topics([300] * 6, 64, 0.6)[0]
+    streamed = EmbeddingClustering(random_state=0).fit(x[:800]).partial_fit(x[:again])
+    for model in (streamed, EmbeddingClustering(random_state=0).fit(x[:800].repeat(2, 1))):
+        assert abs((model.typicality(x[800:]) < 0.05).double().mean() - 0.05) < 0.04
+
+
+def test_a_batch_with_nothing_to_learn_from_is_only_labelled():
+    x = topics([50] * 3, 32, 0.8)[0]
+    model = EmbeddingClustering(random_state=0).fit(x)
+    with pytest.warns(UserWarning, match="all zero"):
+        assert model.partial_fit(0 * x[:2]).labels_.tolist() == [-1, -1]
+    assert torch.equal(
+        model.partial_fit(x[:3], sample_weight=[0] * 3).labels_, model.predict(x[:3])
+    )
+    assert model.cluster_sizes_.tolist() == [50] * 3

@@ -44,7 +44,7 @@ def _encode(value: object) -> object:
         return value.item()
     if isinstance(value, np.ndarray):
         if value.dtype.kind in "OU":
-            return ["strings", [str(item) for item in value]]
+            return ["objects", [_encode(item) for item in value.flat], list(value.shape)]
         return ["array", torch.from_numpy(np.array(value, order="C"))]
     if isinstance(value, torch.Size):
         return ["size", list(value)]
@@ -92,6 +92,9 @@ def _decode(node: Any, device: torch.device, version: int) -> Any:
             return body.numpy()
         case "strings":
             return np.array(body, dtype=object)
+        case "objects":
+            entries = (_decode(item, device, version) for item in body)
+            return np.fromiter(entries, object, len(body)).reshape(rest[0])
         case "size":
             return torch.Size(body)
         case "list" | "tuple":

@@ -1,12 +1,26 @@
-"""What release 0.1 stored of an ``EmbeddingClustering``, brought up to date."""
+"""What earlier releases stored of an ``EmbeddingClustering``, brought up to date."""
 
 import torch
 from torch import Tensor
 
+from .._core.aliases import Array
+from .._core.groups import count_labels, tally
+from .._inference.embeddings.labelling import Placed, no_exceptions, sketches
 from .._inference.embeddings.lineage import Lineage
 from .._inference.embeddings.sample import Sample
+from .._inference.embeddings.state import Clustering
 from .._storage.migrations import Fields
-from ..data import export
+from ..data import Batch, Rows, export
+
+_NEW_SETTINGS = {
+    "metric": "cosine",
+    "min_clusters": None,
+    "max_clusters": None,
+    "min_cluster_size": 1,
+    "distance_threshold": None,
+    "noise": False,
+    "n_runs": 1,
+}
 
 
 def with_classes_and_lineage(fields: Fields) -> Fields:
@@ -15,7 +29,7 @@ def with_classes_and_lineage(fields: Fields) -> Fields:
         return fields
     old, labels = fields["_sample"], fields["labels_"]
     settled = torch.ones_like(old.founder)
-    sample = Sample(
+    sample = Batch(
         x=old.x,
         weight=old.weight,
         position=old.position,
@@ -37,3 +51,58 @@ def with_classes_and_lineage(fields: Fields) -> Fields:
         "cluster_parents_": export(lineage.parent.clone(), home),
         "cluster_successors_": export(lineage.successor.clone(), home),
     }
+
+
+def _tensor(value: Array) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.from_numpy(value.copy())
+
+
+def _latest(fields: Fields, sample: Sample, start: int) -> Placed:
+    """Return the placings of the last batch. Only the rows that were kept have sketches."""
+    component, recent = fields["_component"], sample[sample.position >= start]
+    known = sketches(Rows.of(recent.x))
+    strength = _tensor(fields.get("probabilities_", component >= 0)).to(known)
+    sketch = known.new_full((len(component), known.shape[1]), torch.nan)
+    sketch[recent.position - start] = known
+    return Placed(component=component, strength=strength, inside=component >= 0, sketch=sketch)
+
+
+def with_one_state(fields: Fields) -> Fields:
+    """Return the attributes of format 3, from those of format 2."""
+    fields = {**_NEW_SETTINGS, **fields}
+    if "_atlas" not in fields:
+        return fields
+    atlas, old, sizes = (fields.pop(name) for name in ("_atlas", "_sample", "_sizes"))
+    none, start = torch.full_like(old.label, -1), fields.pop("_seen") - len(fields["_component"])
+    sample = Sample(
+        **vars(old), votes=(old.known >= 0).double(), held=none, runs=none[:, None][:, :0]
+    )
+    latest, lineage = _latest(fields, sample, start), Lineage(**vars(fields.pop("_lineage")))
+    # The rows' weights weren't stored, so they share their clusters' sizes.
+    labels = atlas.owner[fields.pop("_component")].where(latest.inside, -1) + 1
+    sizes = torch.nn.functional.pad(sizes, (1, 0))
+    weight = (sizes / count_labels(labels, len(sizes)))[labels].clamp_max(1 if start else torch.inf)
+    # An id that lost all its kept rows had no successor. The nearest cluster stands in.
+    centres = _tensor(fields["cluster_centers_"])
+    nearest = atlas.owner[atlas.nearest(Rows.of(centres.to(sample.x)))[0]]
+    live, successor = len(atlas.owner.unique()), lineage.successor
+    levels = {k: v for k, v in fields["levels_"].items() if k == live or k != len(lineage)}
+    state = Clustering(
+        atlas=atlas,
+        exceptions=no_exceptions(none.device),
+        noise=False,
+        mass=fields.pop("_mass"),
+        levels=levels,
+        sample=sample,
+        lineage=lineage.replace(successor=successor.where(successor >= 0, nearest)),
+        latest=latest,
+        weight=weight,
+        start=start,
+        earlier=(sizes - tally(labels, weight, len(sizes))).clamp_min(0),
+        background=None,
+        counts=[],
+        allowance=0.6 * int(sample.settled.sum()) - fields.pop("_waiting"),
+    )
+    home = fields["labels_"].device if isinstance(fields["labels_"], Tensor) else None
+    added: Fields = {"_sources": None, "_class_names": [], "overruled_": export(none[:0], home)}
+    return {**fields, **added, "_state": state, "_dtype": centres.dtype}

@@ -11,6 +11,7 @@ __all__ = ["Batch", "Covariances", "Directions", "Keyed", "Rows", "Space", "Vect
 # For the project's other packages; only what is in __all__ is public.
 from ._arrays import array_source
 from ._batch_forms import describe as describe_batch
+from ._labels import read_classes, read_groups
 from ._loaders import as_source
 from ._sources import Source
 from ._spaces import COMPLAINTS, EMPTY, row_status
@@ -19,7 +20,6 @@ from ._table import (
     choose_device,
     export,
     first_few,
-    read_classes,
     read_few,
     read_table,
     weighted_rows,

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+    default_collate,
+)
 
 from .._core.aliases import Data
 from .._core.arguments import warn
@@ -67,6 +75,14 @@ def _warn_of_lost_rows(loader: object, count: int) -> None:
         warn(f"the loader gave {count} of its {len(loader.sampler)} rows, because of {cause}")
 
 
+def _shuffles(loader: object) -> bool:
+    if not isinstance(loader, DataLoader):
+        return False
+    sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
+    random = RandomSampler | SubsetRandomSampler | WeightedRandomSampler
+    return isinstance(sampler, random) or getattr(sampler, "shuffle", False) is True
+
+
 def _spool(loader: Any, ndim: int, key: Key = None) -> Source:
     """Read a loader once. That fixes the order of one that shuffles, and lets rows be reread."""
     reader, first, count = _reader(loader, ndim, key), None, 0
@@ -103,7 +119,9 @@ def _spool(loader: Any, ndim: int, key: Key = None) -> Source:
             return Source(np.empty((0,) * (ndim + 1), np.float32))
         file.flush()
         array = np.memmap(file, first.numpy().dtype, "r", shape=(count, *first.shape[1:]))
-        return Source(array, home, names)
+        source = Source(array, home, names)
+        source.shuffled = _shuffles(loader)
+        return source
 
 
 def _is_batch(item: object, ndim: int) -> bool:

@@ -16,6 +16,8 @@ from .._core.vectors import sparse_rows
 class Source:
     """A dense or sparse array of rows, left as it is until a part is read."""
 
+    shuffled = False  # Whether a loader gave the rows in a random order.
+
     def __init__(
         self, array: Any, home: torch.device | None = None, names: list[str] | None = None
     ) -> None:

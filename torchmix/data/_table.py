@@ -118,21 +118,13 @@ def _read_weights(weight: ArrayLike | None, size: int, device: torch.device) -> 
     return values
 
 
-def read_classes(known: ArrayLike | None, table: Table) -> Tensor:
-    """Return the class that a user gave for each usable row, or −1."""
-    if known is None:
-        return table.rows.zeros(len(table.rows), dtype=torch.long) - 1
-    expected = "expected known to hold an integer for each row, −1 where the class is unknown"
-    values = np.asarray(known.detach().cpu() if isinstance(known, Tensor) else known)
-    if values.shape != (table.size,):
-        raise ValueError(f"{expected}: shape [{table.size}], got {list(values.shape)}")
-    if values.dtype.kind not in "iuf":
-        raise ValueError(f"{expected}, got {values.dtype}; pandas.factorize makes such codes")
-    bad = np.flatnonzero(~(np.isfinite(values) & (values >= -1) & (values == np.round(values))))
-    if len(bad):
-        raise ValueError(f"{expected}; see rows {first_few(torch.from_numpy(bad))}")
-    classes = torch.from_numpy(values.astype(np.int64)).to(table.rows.device)
-    return classes if table.kept is None else classes[table.kept]
+def warn_if_shuffled(name: str, source: Source | None) -> None:
+    """Warn that values which were given for each row can't be paired with a shuffled loader's."""
+    if source is not None and source.shuffled:
+        warn(
+            f"the loader shuffles its rows, so {name} in the dataset's order is paired with the "
+            "wrong ones; use shuffle=False"
+        )
 
 
 def _inspect(
@@ -205,6 +197,8 @@ def read_table(
         target = choose_device(device, source.home)
         _check_shape(source, space, shape, name)
         weights = _read_weights(weight, source.shape[0], target)
+        if weight is not None:
+            warn_if_shuffled("sample_weight", source)
         if source.shape[0]:
             table = _inspect(source, space, weights, target, name)
         if table and shape is None and isinstance(space, Directions):

@@ -133,7 +133,7 @@ class ClusteringHead(nn.Module):
         head = cls(estimator.n_features_in_, family, max_clusters, **options)
         clusters = Clusters.single(mixture.components, mixture.logits.data)
         if isinstance(estimator, EmbeddingClustering):
-            fine, x = estimator._atlas, estimator._sample.x
+            fine, x = estimator._state.atlas, estimator._state.sample.x
             component = fine.nearest(Rows.of(x))[0]
             clusters = Clusters.distilled(
                 fine, x, component, fine.owner[component], count, max_clusters
@@ -248,7 +248,7 @@ class ClusteringHead(nn.Module):
             slots * sample[0].numel() // self.dim,
         )
         # Torch's losses mark an unknown class with −100.
-        classes = read_classes(known.clamp_min(-1), table)
+        classes = read_classes(known.clamp_min(-1), table)[0]
         settings = self.family, self.temperature, slots, self.random_state
         return recluster(table.rows, old, classes, *settings)
 

@@ -15,9 +15,9 @@ from .._inference.dp.chain import start_chain
 from .._inference.dp.merges import merge, refit_sweep
 from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
-from .._inference.embeddings.fitting import cluster_classes
 from .._inference.graph.atlas import describe
 from .._inference.graph.components import Components
+from .._inference.graph.known import cluster_classes
 from .._inference.graph.partition import Partition, find_partition
 from .._inference.graph.tree import grow_tree
 from .._inference.passes import fit_labels
@@ -86,7 +86,7 @@ def _described(context: FitContext, partition: Partition, known: Tensor) -> tupl
     """Return vMF clusters that label rows as ``EmbeddingClustering`` would, and those labels."""
     rows = context.rows
     x = rows.read(slice(None))
-    fine = describe(x, rows.weights(), partition, 1)
+    fine = describe(x, rows.weights(), partition, partition.labels[partition.node])
     component = fine.nearest(rows)[0]
     labels = fine.owner[component].where(known < 0, partition.labels[partition.node])
     # A cluster may have lost all its rows to others, and then its components go too.
@@ -145,7 +145,7 @@ def recluster(
     model = family.bind(rows)
     # Encoded rows have no units, so one tolerance tells their copies.
     first, group = distinct(model.encode(rows))
-    old, known = old[first], known[first].scatter_reduce_(0, group, known, "amax")
+    old, known = old[first], cluster_classes(group, known, len(first))
     if len(first) < len(rows):
         model = family.bind(Rows.of(rows.read(first)))
     rows = model.encode(Rows.of(rows.read(first)))

@@ -69,7 +69,9 @@ def test_with_no_slack_the_tree_is_scipys_average_linkage(seed, monkeypatch):
     torch.manual_seed(seed)
     monkeypatch.setattr(agglomeration, "_SLACK", 1.0)
     x = torch.randn(120, 4).double()
-    joins, costs = average_linkage(x, nearest_rows(x, None, 15).index, torch.Generator())
+    joins, costs = average_linkage(
+        Groups.single(x), nearest_rows(x, None, 15).index, torch.Generator()
+    )
     expected = linkage(x, "average", "sqeuclidean")
     torch.testing.assert_close(costs, torch.from_numpy(expected[:, 2]))
     for count in (2, 7, 60):

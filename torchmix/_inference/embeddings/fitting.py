@@ -1,4 +1,4 @@
-"""Clustering a table of any size, through a sample that leaves out no cluster."""
+"""Clustering a table of any size, through a sample in which even small clusters have rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,17 +6,29 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from ..._core.groups import count_labels, rank_in_group, renumber, tally
+from ..._core.groups import count_labels, renumber, tally
 from ...data import Rows
-from ..graph.atlas import Atlas, build_atlas, describe
+from ..graph.atlas import Atlas, describe, offered_levels
+from ..graph.background import Background
 from ..graph.components import Components
+from ..graph.consensus import consensus
 from ..graph.flat import FlatModel
+from ..graph.known import cluster_classes, commonest
 from ..graph.partition import Partition, find_partition
-from .sample import Sample, grouped_strays, priority_sample, rows_needed, without_copies
+from .bounds import Bounds, level_at_distance, within_bounds
+from .edits import with_edits
+from .labelling import as_background, honouring, labels_of, no_exceptions, place
+from .lineage import Lineage
+from .sample import Sample, grouped_strays, rows_needed, take_sample
+from .state import Clustering
+from .votes import Known, by_majority
 
 # Budgets for speed: the rows that a sample missed are added, and again while they are at least this
 # share of it.
 _ROUNDS, _WORTH_A_ROUND = 4, 0.01
+# A budget for speed. The clusters are found again once the rows that came since are this share of
+# those that they were found on. So all the fits of a stream cost a few times the last one.
+_OVERDUE = 0.6
 
 
 @dataclass(frozen=True)
@@ -26,7 +38,9 @@ class Request:
     The rows are unit vectors, or else they are in the frame of ``flat``.
     """
 
-    n_clusters: int | None
+    bounds: Bounds
+    noise: bool
+    n_runs: int
     max_rows: int | None
     generator: Generator
     advance: Callable[[], object]
@@ -37,18 +51,14 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Found:
-    """The clusters of some rows: each row's ``component`` [N], and its ``distance`` [N] to that.
+class Described:
+    """A sample with its new labels, which its ``bound`` [M] rows must keep, and their mixture."""
 
-    ``mass`` [M] is the weight of each component's rows.
-    """
-
-    atlas: Atlas
-    levels: dict[int, float]
     sample: Sample
-    mass: Tensor
-    component: Tensor
-    distance: Tensor
+    bound: Tensor
+    partition: Partition
+    components: Components
+    counts: list[int]
 
 
 def by_size(labels: Tensor, weight: Tensor) -> Tensor:
@@ -57,145 +67,117 @@ def by_size(labels: Tensor, weight: Tensor) -> Tensor:
     return sizes.argsort(descending=True, stable=True).argsort()[labels]
 
 
-def level_of(atlas: Atlas, count: int, mass: Tensor) -> Tensor:
-    """Return each component's cluster among ``count``, which are numbered by their ``mass``."""
-    if count > len(atlas.tree):
-        raise ValueError(
-            f"expected at most {len(atlas.tree)} clusters, the components of this model, got "
-            f"{count}; fit with n_clusters={count} for more"
-        )
-    return by_size(atlas.tree.cut(int(count)), mass)
+def _one_for_each_class(labels: Tensor, known: Tensor) -> Tensor:
+    """Return labels under which each class is one cluster, with the clusters that it leads."""
+    leader = cluster_classes(labels, known, len(labels))[labels]
+    classes = known.where(known >= 0, leader)
+    return renumber(labels.where(classes < 0, -1 - classes))[0]
 
 
-def cluster_classes(labels: Tensor, known: Tensor, count: int) -> Tensor:
-    """Return the class that each cluster's known rows have, or −1."""
-    return known.new_full((count,), -1).scatter_reduce_(0, labels, known, "amax")
+def describe_sample(sample: Sample, request: Request) -> Described:
+    """Cluster a sample, whose present labels only matter where the user has edited them."""
+    x, flat, bounds, generator = sample.x, request.flat, request.bounds, request.generator
+    partition = find_partition(x, sample.weight, not flat, generator, sample.known)
+    runs, counts = sample.runs[:, :0], list[int]()
+    if request.n_runs > 1:
+        partition, runs, counts = consensus(partition, request.n_runs, generator)
+        runs = runs[partition.node]
+    labels, bound = partition.labels[partition.node], sample.known >= 0
+    if bounds.distance is not None:
+        scale = flat.scale if flat else None
+        labels = level_at_distance(x, sample.weight, bounds.distance, scale, generator)
+        bound = torch.ones_like(bound)
+    labels, held = with_edits(_one_for_each_class(labels, sample.known), sample)
+    request.advance()
+    components = describe(x, sample.weight, partition, labels, bounds.fewest, flat)
+    sample = sample.replace(label=labels, runs=runs)
+    return Described(sample, bound | held, partition, components, counts)
 
 
-def examples(known: Tensor, room: int) -> Tensor:
-    """Mark as many rows of each known class as fit in a quarter of the room, and at least one."""
-    kind, count = renumber(known)
-    return (known >= 0) & (rank_in_group(kind) < max(room // (4 * count), 1))
+def class_clusters(sample: Sample, known: Tensor) -> Tensor:
+    """Return the cluster that holds each of these classes in the sample, or −1."""
+    classes, kind = torch.cat([sample.known, known]).unique(return_inverse=True)
+    kind, asked = kind[: len(sample)].where(sample.known >= 0, -1), kind[len(sample) :]
+    return commonest(kind, sample.label, sample.weight, len(classes))[asked]
 
 
-def take_sample(
-    rows: Rows, known: Tensor, size: int, first: Tensor, generator: Generator
-) -> Sample:
-    """Return at most ``size`` distinct rows that have weight, favouring those marked ``first``."""
-    used = (rows.weights() > 0).nonzero()[:, 0]
-    first = first[used] | examples(known[used], size)
-    chosen, weight = priority_sample(rows.weights()[used], size, generator, first)
-    chosen = used[chosen]
-    no = torch.zeros_like(chosen, dtype=torch.bool)
-    sample = Sample(
-        x=rows.read(chosen),
+def finish(
+    described: Described, rows: Rows, known: Known, nearest: tuple[Tensor, Tensor], request: Request
+) -> Clustering:
+    """Settle the clusters on ``rows``, among which the sample's are at its positions."""
+    sample, partition, generator = described.sample, described.partition, request.generator
+    own, weight, noise = sample.position, rows.weights(), request.noise
+    background = Background.of(partition)
+    components = background.marked(described.components, partition, nearest[0][own])
+    wanted, told = torch.full_like(known.classes, -1), known.rows
+    wanted[told] = class_clusters(sample, known.classes[told])
+    wanted[own] = sample.label.where(described.bound, -1)
+    sure = (known.classes >= 0).index_copy(0, own, sample.known >= 0)
+    bound = (wanted >= 0).nonzero()[:, 0]
+    exceptions = honouring(
+        components, no_exceptions(rows.device), rows.local(bound), wanted[bound], sure[bound]
+    )
+    placed = place(components, exceptions, rows, nearest)
+
+    keep = count_labels(torch.cat([placed.component, exceptions.component]), len(components)) > 0
+    number, components = keep.cumsum(0) - 1, components.select(keep.nonzero()[:, 0])
+    placed = placed.replace(component=number[placed.component])
+    exceptions = exceptions.replace(component=number[exceptions.component])
+    component = placed.component[own]
+    mass = tally(placed.component, weight * (placed.inside | (not noise)), len(components))
+    fixed = (sample.known >= 0) | (sample.held >= 0)
+    fixed = tally(components.owner[component], fixed, len(components)) > 0
+    # A row that is like no other is noise, and no cluster.
+    smallest = max(request.bounds.smallest, 1.5 * float(weight[weight > 0].min()) * noise)
+
+    def score(owner: Tensor) -> float:
+        return partition.score(owner[component])
+
+    bounds = replace(request.bounds, smallest=smallest)
+    found = within_bounds(components, mass, fixed, bounds, noise, score, generator)
+    dropped = (found.components.reach == 0) & (components.reach > 0)
+    placed, exceptions = as_background(placed, dropped), as_background(exceptions, dropped)
+    mass = mass * ~dropped
+    components = replace(found.components, owner=by_size(found.components.owner, mass))
+    atlas = Atlas.of(components, found.tree).calibrated(sample.x, partition, component)
+    count, settled = int(atlas.owner.max()) + 1, torch.ones_like(sample.settled)
+    label = labels_of(atlas.owner, placed[own], noise)
+    request.advance()
+    return Clustering(
+        atlas=atlas,
+        exceptions=exceptions,
+        noise=noise,
+        mass=mass,
+        levels={k: score(found.tree.cut(k)) for k in offered_levels(count, found.costs)},
+        sample=sample.replace(label=label, settled=settled, stray=~settled),
+        lineage=Lineage.start(count, rows.device),
+        latest=placed,
         weight=weight,
-        position=chosen,
-        label=torch.zeros_like(chosen),
-        known=known[chosen],
-        copied=no,
-        settled=no,
-        stray=no,
+        start=0,
+        earlier=rows.zeros(count + 1),
+        background=background,
+        counts=described.counts,
+        allowance=_OVERDUE * len(sample),
     )
-    return without_copies(sample)
 
 
-def _components(
-    sample: Sample, rows: Rows, known: Tensor, request: Request
-) -> tuple[Partition, Components]:
-    """Cluster the sample, and describe it so that each known one of ``rows`` keeps its class."""
-    x, flat = sample.x, request.flat
-    partition = find_partition(x, sample.weight, flat is None, request.generator, sample.known)
-    request.advance()
-    components = describe(x, sample.weight, partition, request.n_clusters or 1, flat)
-    told = ((known >= 0) & (rows.weights() > 0)).nonzero()[:, 0]
-    if len(told):
-        classes, order = sample.known.sort()
-        example = order[torch.searchsorted(classes, known[told]).clamp_max(len(order) - 1)]
-        components = components.pinned(rows.local(told), partition.labels[partition.node[example]])
-    return partition, components
-
-
-def _finish(
-    sample: Sample,
-    partition: Partition,
-    components: Components,
-    placed: tuple[Tensor, Tensor],
-    own: Tensor,
-    weight: Tensor,
-    request: Request,
-) -> Found:
-    """Drop unused components and grow the tree. The sample's rows are ``own`` among ``placed``."""
-    component, distance = placed
-    keep = (count_labels(component, len(components)) > 0).nonzero()[:, 0]
-    component = torch.searchsorted(keep, component)
-    if len(keep) < (request.n_clusters or 1):
-        raise ValueError(
-            f"expected at most {len(keep)} clusters, the rows that can be told apart, got "
-            f"n_clusters={request.n_clusters}"
-        )
-    components = components.select(keep)
-    classes = cluster_classes(components.owner[component[own]], sample.known, len(components))
-    mass = tally(component, weight, len(components))
-    atlas, levels = build_atlas(
-        components, sample.x, partition, component[own], mass, classes, request.generator
-    )
-    if request.n_clusters is None:
-        owner = by_size(atlas.owner, mass)
-    else:
-        owner = level_of(atlas, request.n_clusters, mass)
-        levels = dict(
-            sorted({**levels, request.n_clusters: partition.score(owner[component[own]])}.items())
-        )
-    settled = torch.ones_like(sample.settled)
-    sample = sample.replace(label=owner[component[own]], settled=settled, stray=~settled)
-    request.advance()
-    return Found(replace(atlas, owner=owner), levels, sample, mass, component, distance)
-
-
-def cluster_rows(rows: Rows, known: Tensor, request: Request) -> Found:
+def cluster_rows(rows: Rows, known: Known, request: Request) -> Clustering:
     """Cluster rows. Those with no weight only get labels."""
-    generator, weight = request.generator, rows.weights()
-    size = request.capped(max(rows_needed(rows, generator), 4 * (request.n_clusters or 1)))
-    wanted, room = torch.zeros_like(known, dtype=torch.bool), size
+    generator, weight, told = request.generator, rows.weights(), known.rows
+    known = known.put(told, by_majority(rows.local(told), known[told]))
+    size = request.capped(max(rows_needed(rows, generator), 4 * request.bounds.fewest))
+    wanted, room = torch.zeros_like(weight, dtype=torch.bool), size
     for attempt in range(_ROUNDS):
-        sample = take_sample(rows, known, room, wanted, generator)
-        partition, components = _components(sample, rows, known, request)
-        component, distance = components.nearest(rows)
+        described = describe_sample(take_sample(rows, known, room, wanted, generator), request)
+        component, distance = described.components.nearest(rows)
         request.advance()
         if len(rows) <= room:
             break
-        stray = (components.familiarity(component, distance) < 0.5) & (weight > 0)
+        stray = (described.components.familiarity(component, distance) < 0.5) & (weight > 0)
         missed = grouped_strays(rows, stray.nonzero()[:, 0], distance, generator)
         missed = missed[~wanted[missed]]
         if len(missed) <= _WORTH_A_ROUND * room * (attempt > 0):
             break
         count = int(wanted.index_fill_(0, missed, True).sum())
         room = request.capped(max(size + count, 2 * count))
-    placed = component, distance
-    return _finish(sample, partition, components, placed, sample.position, weight, request)
-
-
-def cluster_again(sample: Sample, batch: Rows, known: Tensor, request: Request) -> Found:
-    """Cluster a stream's sample, and label the latest batch, whose rows it stands for too."""
-    kept = Rows.of(sample.x, sample.weight)
-    both = Rows.of(
-        torch.cat([sample.x, batch.read(known.ge(0).nonzero()[:, 0]).to(sample.x.dtype)]),
-        torch.cat([sample.weight, batch.weights()[known >= 0]]),
-    )
-    partition, components = _components(
-        sample, both, torch.cat([sample.known, known[known >= 0]]), request
-    )
-    pairs = zip(components.nearest(kept), components.nearest(batch), strict=True)
-    component, distance = map(torch.cat, pairs)
-    weight = torch.cat([sample.weight, torch.zeros_like(batch.weights())])
-    found = _finish(
-        sample,
-        partition,
-        components,
-        (component, distance),
-        kept.arange(len(kept)),
-        weight,
-        request,
-    )
-    return replace(found, component=found.component[len(kept) :], distance=distance[len(kept) :])
+    return finish(described, rows, known, (component, distance), request)

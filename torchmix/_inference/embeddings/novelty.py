@@ -9,10 +9,12 @@ from torch import Generator, Tensor
 from ..._core.groups import count_labels, rank_in_group, renumber, tally
 from ..._core.vectors import highest
 from ...data import Rows
-from ..graph.atlas import Atlas, build_atlas, describe
+from ..graph.atlas import Atlas, describe
 from ..graph.partition import find_partition
-from .fitting import Found, cluster_classes
+from .classes import with_promises_kept
+from .fitting import by_size
 from .sample import Sample, grouped_strays, priority_sample
+from .state import Clustering
 
 # Budgets for speed: so many neighbours are looked at, of so many rows of a batch and of a cluster.
 _NEAREST, _PROBES, _CLUSTER_PROBES = 3, 128, 16
@@ -35,7 +37,7 @@ def _earlier_neighbours(x: Tensor, probes: Tensor, fresh: Tensor) -> Tensor:
     return Rows.of(x[probes]).collect(share, min(len(x), 8192) // 2)
 
 
-def has_drifted(sample: Sample, fresh: Tensor) -> bool:
+def _has_drifted(sample: Sample, fresh: Tensor) -> bool:
     """Return whether the ``fresh`` rows [M] keep to themselves, by Schilling's (1986) test."""
     probes = fresh.nonzero()[:, 0]
     if len(probes) <= _NEAREST:
@@ -47,20 +49,33 @@ def has_drifted(sample: Sample, fresh: Tensor) -> bool:
     return found < expected - _DEVIATIONS * deviation
 
 
-def has_new_topic(sample: Sample, atlas: Atlas, generator: Generator) -> bool:
+def _has_new_topic(sample: Sample, atlas: Atlas, generator: Generator) -> bool:
     """Return whether some of the rows that fit no cluster are like each other."""
     rows = Rows.of(sample.x[sample.stray], sample.weight[sample.stray])
     distance = atlas.nearest(rows)[1]
     return len(grouped_strays(rows, rows.arange(len(rows)), distance, generator)) > 0
 
 
-def add_topics(
-    sample: Sample, fresh: Tensor, atlas: Atlas, mass: Tensor, batch: Rows, generator: Generator
-) -> Found | None:
-    """Add components for the new clusters among the ``fresh`` rows [M], and label the batch.
+def novel_rows(state: Clustering, generator: Generator) -> Tensor | None:
+    """Mark the kept rows among which there seems to be a new topic, if there are any.
 
-    Return None if there is no such cluster. The others stay as they are, but lose their ids.
+    A topic may come a few rows at a time, so all the rows that haven't been clustered are looked
+    at together whenever their number has doubled.
     """
+    sample = state.sample
+    fresh, waiting = sample.position >= state.start, ~sample.settled
+    doubled = int(waiting.sum()).bit_length() > int((waiting & ~fresh).sum()).bit_length()
+    if _has_new_topic(sample, state.atlas, generator) or _has_drifted(sample, fresh):
+        return fresh | sample.stray
+    return (
+        waiting if doubled and (waiting & ~fresh).any() and _has_drifted(sample, waiting) else None
+    )
+
+
+def add_topics(state: Clustering, fresh: Tensor, generator: Generator) -> Clustering:
+    """Add ids and components for any new clusters among the ``fresh`` kept rows [M]."""
+    sample, atlas = state.sample.replace(stray=torch.zeros_like(fresh)), state.atlas
+    state = replace(state, sample=sample)
     wanted = max(int(_CONTEXT * fresh.sum()), _LEAST_CONTEXT)
     earlier = (~fresh).nonzero()[:, 0]
     context = earlier[priority_sample(sample.weight[earlier], wanted, generator)[0]]
@@ -75,20 +90,22 @@ def add_topics(
     new = tally(cluster[probed], shares, count) < _NEW * len(earlier) / len(sample) * probes
     new &= probes > 1
     if not new.any():
-        return None
+        return state
 
-    found = describe(x, weight, partition, 1, atlas.flat)
-    found = found.select(new[found.owner].nonzero()[:, 0])
+    found = describe(x, weight, partition, cluster, flat=atlas.flat)
+    if state.background is not None:
+        found = state.background.marked(found, partition, found.nearest(Rows.of(x))[0])
+    wanted_components = new[found.owner] & ((found.reach > 0) | (not state.noise))
+    found = found.select(wanted_components.nonzero()[:, 0])
     share = float(weight[new[cluster]].sum() / sample.weight.sum())
-    both = atlas.joined(replace(found, owner=found.owner + atlas.owner.max() + 1), share)
-    component = both.nearest(Rows.of(x))[0]
-    mass = torch.cat([mass, tally(component[own], weight[own], len(both))[len(atlas) :]])
-    keep = (mass > 0).index_fill_(0, torch.arange(len(atlas), device=x.device), True)
-    keep = keep.index_fill_(0, component, True).nonzero()[:, 0]
-    both, component = both.select(keep), torch.searchsorted(keep, component)
-    label = torch.searchsorted(atlas.owner.unique(), sample.label)
-    classes = cluster_classes(label, sample.known, len(both))
-    grown, levels = build_atlas(both, x, partition, component, mass[keep], classes, generator)
-    label[local[own]] = grown.owner[component[own]]
-    sample = sample.replace(label=label, stray=torch.zeros_like(fresh))
-    return Found(grown, levels, sample, mass[keep], *grown.nearest(batch))
+    component = atlas.joined(found, share).nearest(Rows.of(x[own]))[0]
+    mass = tally(component, weight[own], len(atlas) + len(found))[len(atlas) :]
+    if not mass.any():
+        return state
+    found, mass = found.select(mass.nonzero()[:, 0]), mass[mass > 0]
+    state, ids = state.with_children(found.owner.new_full((int(found.owner.max()) + 1,), -1))
+    both = atlas.joined(replace(found, owner=ids[by_size(found.owner, mass)]), share)
+    state = with_promises_kept(state.with_components(both, torch.cat([state.mass, mass])))
+    state = state.relabelled(local[own])
+    settled = state.sample.settled | torch.isin(state.sample.label, ids)
+    return replace(state, sample=state.sample.replace(settled=settled))

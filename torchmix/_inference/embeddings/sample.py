@@ -6,11 +6,12 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.draws import uniform_like
-from ..._core.groups import count_labels, tally
+from ..._core.groups import count_labels, rank_in_group, renumber, tally
 from ..._core.vectors import highest
 from ...data import Batch, Rows
 from ..copies import distinct
 from ..graph.neighbours import nearest_rows
+from .votes import Known
 
 # Budgets for speed: so many rows are clustered, unless so many probes among so many ask for more.
 ORDINARY_ROWS = 2**16
@@ -28,40 +29,77 @@ class Sample(Batch):
     x: Tensor  # [M, D], distinct rows
     weight: Tensor  # [M], with that of each row's copies and of the rows that it stands for
     position: Tensor  # [M], among all rows so far
-    label: Tensor  # [M]
+    label: Tensor  # [M], or −1 for noise
     known: Tensor  # [M], the class that the user gave, or −1
-    copied: Tensor  # [M], whether the row came more than once
-    settled: Tensor  # [M], whether it was there when the clusters were last found
+    votes: Tensor  # [M], by how much that class leads among the row's copies
+    held: Tensor  # [M], the part of a merged or split cluster that the row must stay in, or −1
+    runs: Tensor  # [M, R], its label in each run of a consensus, or −1
+    copied: Tensor  # [M], whether it came more often than other rows of its batch
+    settled: Tensor  # [M], whether it has been clustered, and not only labelled
     stray: Tensor  # [M], whether it came since, and fits none of them
 
 
 def priority_sample(
-    weight: Tensor, size: int, generator: Generator, first: Tensor | None = None
+    weight: Tensor, size: int, generator: Generator, turn: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the positions of at most ``size`` rows, and weights with which they stand for all.
 
-    This is the priority sampling of Duffield, Lund and Thorup (2007). Rows that are marked
-    ``first`` are all taken, if they leave half of the room.
+    This is the priority sampling of Duffield, Lund and Thorup (2007). Up to half of the room first
+    goes to the rows that have a finite ``turn``, from the lowest.
     """
     if len(weight) <= size:
         return torch.arange(len(weight), device=weight.device), weight
     priority = weight / uniform_like(weight, generator)
-    if first is not None:
-        first = first & (priority >= priority.masked_fill(~first, 0).topk(size // 2).values[-1])
-        priority = priority.masked_fill(first, math.inf)
+    if turn is not None:
+        order = priority.argsort(descending=True)
+        first = order[turn[order].argsort(stable=True)[: size // 2]]
+        priority[first] = priority[first].masked_fill(turn[first].isfinite(), math.inf)
     priority, chosen = priority.topk(size + 1)
     chosen, order = chosen[:-1].sort()
     least = priority[-1] * priority[order].isfinite()
     return chosen, weight[chosen].maximum(least)
 
 
-def without_copies(sample: Sample) -> Sample:
-    """Merge equal rows into the first of them, with their whole weight and any known class."""
+def turns(groups: Tensor, room: int) -> Tensor:
+    """Give each group's rows turns from 0, for a quarter of the room. Rows of −1 get none."""
+    group, count = renumber(groups)
+    rank = rank_in_group(group)
+    return rank.double().where((groups >= 0) & (rank < max(room // (4 * count), 1)), math.inf)
+
+
+def without_copies(sample: Sample) -> tuple[Sample, Tensor]:
+    """Merge equal rows, whose known classes don't differ, into the first. Also count them."""
     first, group = distinct(Rows.of(sample.x))
-    known = sample.known[first].scatter_reduce_(0, group, sample.known, "amax")
-    copied = sample.copied[first] | (count_labels(group, len(first)) > 1)
-    weight = tally(group, sample.weight, len(first))
-    return sample[first].replace(weight=weight, known=known, copied=copied)
+    merged = sample[first].replace(weight=tally(group, sample.weight, len(first)))
+    merged.known.scatter_reduce_(0, group, sample.known, "amax")
+    merged.votes.scatter_reduce_(0, group, sample.votes, "amax")
+    return merged, count_labels(group, len(first))
+
+
+def take_sample(rows: Rows, known: Known, size: int, first: Tensor, generator: Generator) -> Sample:
+    """Return at most ``size`` distinct rows that have weight, favouring those marked ``first``."""
+    used = (rows.weights() > 0).nonzero()[:, 0]
+    turn = turns(known.classes[used], size)
+    chosen, weight = priority_sample(
+        rows.weights()[used], size, generator, turn.where(~first[used], turn.clamp_max(1))
+    )
+    chosen = used[chosen]
+    no, none = torch.zeros_like(chosen, dtype=torch.bool), torch.full_like(chosen, -1)
+    sample = Sample(
+        x=rows.read(chosen),
+        weight=weight,
+        position=chosen,
+        label=none,
+        known=known.classes[chosen],
+        votes=known.votes[chosen],
+        held=none,
+        runs=none[:, None][:, :0],
+        copied=no,
+        settled=no,
+        stray=no,
+    )
+    sample, copies = without_copies(sample)
+    return sample.replace(copied=copies > copies.min()) if len(sample) else sample
 
 
 def rows_needed(rows: Rows, generator: Generator) -> int:

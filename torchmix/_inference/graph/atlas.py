@@ -16,8 +16,8 @@ from ...families import VMFFamily
 from .components import Components, fit_components, split_clusters
 from .flat import FlatModel
 from .graph import standardised
+from .known import commonest
 from .linkage import Groups
-from .links import Links
 from .partition import Partition
 from .tree import Tree, grow_tree, level_gaps
 
@@ -34,6 +34,10 @@ class Atlas(Components):
 
     tree: Tree
     power: float = 1.0
+
+    @classmethod
+    def of(cls, components: Components, tree: Tree, power: float = 1.0) -> "Atlas":
+        return cls(**{**vars(components), "tree": tree, "power": power})
 
     def _cluster_logits(self, logits: Tensor, count: int) -> Tensor:
         """Return each row's log joint density with each cluster's best component."""
@@ -55,10 +59,13 @@ class Atlas(Components):
 
         return rows.collect(chunk, len(self))
 
-    def calibrated(self, x: Tensor, links: Links, labels: Tensor) -> "Atlas":
-        """Set the power under which rows' probabilities best predict their neighbours' labels."""
-        logits = self._cluster_logits(self.scorer(x)(x), int(self.owner.max()) + 1)
-        theirs, strength = labels[links.index], links.weight
+    def calibrated(self, x: Tensor, partition: Partition, component: Tensor) -> "Atlas":
+        """Set the power under which a partition's rows best predict their neighbours' labels."""
+        row, links = partition.row, partition.views.links
+        probes = min(_CALIBRATION_ROWS, max(_CALIBRATION_PAIRS // len(self), 32))
+        some = slice(None, None, math.ceil(len(row) / probes))
+        logits = self._cluster_logits(self.scorer(x)(x[row[some]]), int(self.owner.max()) + 1)
+        theirs, strength = self.owner[component[row]][links.index[some]], links.weight[some]
         logits = (logits - logits.amax(1, keepdim=True)).float()
         powers = [2 ** (-step / 1.5) for step in range(22)]
         # The floors keep clear of denormals, and forgive a stray link.
@@ -68,26 +75,39 @@ class Atlas(Components):
 
 
 @migration("Atlas", 1)
-def _with_no_strangers(fields: Fields) -> Fields:
+def _with_no_outliers(fields: Fields) -> Fields:
     """A model that was stored sure of every row gives the probabilities that it gave."""
     params = fields["params"]
     usual = ((params.loc.shape[1] - 1) / (2 * params.concentration)).clamp_max(1)
     return {**fields, "usual": usual, "edge": torch.full_like(usual, math.inf), "blur": 1.0}
 
 
+@migration("Atlas", 2)
+def _with_no_background(fields: Fields) -> Fields:
+    return {**fields, "reach": torch.full_like(fields["edge"], math.inf)}
+
+
 def describe(
-    x: Tensor, weight: Tensor, partition: Partition, least: int, flat: FlatModel | None = None
+    x: Tensor,
+    weight: Tensor,
+    partition: Partition,
+    labels: Tensor,
+    least: int = 1,
+    flat: FlatModel | None = None,
 ) -> Components:
-    """Return components for a partition of distinct rows, at least ``least`` if they allow."""
-    rows, node, views, labels = Rows.of(x), partition.node, partition.views, partition.labels
+    """Return components for the ``labels`` of a partition's rows, ``least`` if they allow."""
+    rows, node, views = Rows.of(x), partition.node, partition.views
     model, damping = flat or VMFFamily().bind(rows), views.graph.damping
-    straying = (1 - views.links.held(labels))[node]
-    part = split_clusters(labels, partition.levels, least)
-    components = fit_components(model, x, weight, labels[node], part[node], damping, straying)
+    straying = (1 - views.links.held(labels[partition.row]))[node]
+    # Near-copies count as one row, unless their labels differ.
+    units, unit = (labels * len(x) + node).unique(return_inverse=True)
+    levels = [level[units % len(x)] for level in partition.levels]
+    part = split_clusters(units // len(x), levels, least)[unit]
+    components = fit_components(model, x, weight, labels, part, damping, straying)
     if least > 1 and renumber(components.nearest(rows)[0])[1] < least:
         # Only a component on each row, all alike, is sure to win every row for a different one.
         components = fit_components(
-            model, x, weight, labels[node], rows.arange(len(x)), damping, straying
+            model, x, weight, labels, rows.arange(len(x)), damping, straying
         )
         params = model.params(x.double(), components.params.concentration.amax().expand(len(x)))
         even = torch.zeros_like(components.log_weights).log_softmax(0)
@@ -95,7 +115,30 @@ def describe(
     return components
 
 
-def _offered_levels(count: int, costs: Tensor) -> list[int]:
+def component_groups(components: Components, mass: Tensor) -> Groups:
+    """Return the components as points, each with the ``mass`` [M] of its rows."""
+    size = (mass / mass.sum().clamp_min(1e-300)).clamp_min(1e-12).float()
+    return Groups(standardised(components.params.loc), torch.zeros_like(size), size)
+
+
+def grow_atlas_tree(
+    components: Components, mass: Tensor, fixed: Tensor, generator: Generator
+) -> tuple[Tree, Tensor]:
+    """Return the components' tree and its costs. ``fixed`` [K] clusters stay whole and apart."""
+    owner, own = components.owner, torch.arange(len(components), device=mass.device)
+    # Components with no rows join their cluster's heaviest first, so no level is spent on them.
+    heaviest = commonest(owner, own, mass + 1e-300, len(fixed))[owner]
+    empty = (mass == 0) & (heaviest != own)
+    rest, empty = (~empty).nonzero()[:, 0], empty.nonzero()[:, 0]
+    classes = owner.where(fixed[owner], -1)[rest]
+    tree, costs = grow_tree(
+        component_groups(components, mass)[rest], owner[rest], classes, generator
+    )
+    joins = torch.cat([torch.stack([heaviest[empty], empty], 1), rest[tree.joins]])
+    return Tree(joins), torch.cat([costs[:1].sum().expand(len(empty)), costs])
+
+
+def offered_levels(count: int, costs: Tensor) -> list[int]:
     """Return the chosen number of clusters, and the clearest in two ranges on either side."""
     gaps, size = level_gaps(costs), len(costs) + 1
     bounds = count // 8, count // 3, count, 2 * count, 4 * count
@@ -105,31 +148,3 @@ def _offered_levels(count: int, costs: Tensor) -> list[int]:
     ]
     others = [max(some, key=gaps.__getitem__) for some in ranges if some and count > 1]
     return sorted([count, *others])
-
-
-def build_atlas(
-    components: Components,
-    x: Tensor,
-    partition: Partition,
-    component: Tensor,
-    mass: Tensor,
-    classes: Tensor,
-    generator: Generator,
-) -> tuple[Atlas, dict[int, float]]:
-    """Add the tree, given the partition's rows' ``component`` [n] and the clusters' ``classes``.
-
-    ``mass`` [M] is the weight of each component's rows. Also return a few good numbers of
-    clusters, with the scores of those levels of the tree.
-    """
-    row, owner = partition.row, components.owner
-    centres = standardised(components.params.loc)
-    size = (mass / mass.sum()).clamp_min(1e-12).float()
-    parts = Groups(mean=centres, spread=torch.zeros_like(size), size=size)
-    tree, costs = grow_tree(parts, owner, classes[owner], generator)
-    probes = min(_CALIBRATION_ROWS, max(_CALIBRATION_PAIRS // len(components), 32))
-    some = slice(None, None, math.ceil(len(row) / probes))
-    links = Links(partition.views.links.index[some], partition.views.links.weight[some])
-    atlas = Atlas(**vars(components), tree=tree)
-    atlas = atlas.calibrated(x[row[some]], links, owner[component[row]])
-    offered = _offered_levels(int(owner.max()) + 1, costs)
-    return atlas, {k: partition.score(tree.cut(k)[component]) for k in offered}

@@ -16,7 +16,7 @@ from .measures import Level, Measures, Views
 from .tree import Tree, level_counts
 
 # In a row's vote, its cosine to a cluster's mean counts so many times its share of links to it.
-_MEAN_VOTE = 4.0
+_MEAN_VOTE = 2.5
 _VOTES, _COMPARED_ROWS = 2, 300  # Budgets for speed.
 
 
@@ -31,7 +31,7 @@ def weigh(measures: Measures, table: dict[str, float]) -> Tensor:
 def tree_levels(views: Views, generator: Generator) -> Iterator[tuple[Level, Tensor]]:
     """Yield nested levels from single nodes up, with the parent of each finer cluster."""
     near = views.graph.neighbours.index
-    joins, costs = average_linkage(views.nodes.joint().mean, near, generator)
+    joins, costs = average_linkage(views.nodes.joint(), near, generator)
     tree, clusters = Tree(joins), views.nodes
     labels = parent = torch.arange(len(tree), device=joins.device)
     for count in level_counts(costs):
@@ -62,7 +62,7 @@ def best_branches(levels: Iterable[tuple[Level, Tensor, Tensor]]) -> Tensor:
     return renumber(labels)[0]
 
 
-def _hosts(groups: Groups) -> Tensor:
+def hosts(groups: Groups) -> Tensor:
     """Return the nearest cluster that is larger than each, or for the largest, itself."""
     order = groups.size.argsort(descending=True, stable=True)
     mean, place = groups.mean[order], torch.arange(len(order), device=order.device)
@@ -80,7 +80,7 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     """Return each cluster's nearest larger one, and what tells whether it is a fragment of that."""
     clusters = views.pooled(labels)
     level, sizes = views.measure(labels, clusters), clusters.raw.size
-    host = _hosts(clusters.joint())
+    host = hosts(clusters.joint())
     own = torch.arange(len(sizes), device=sizes.device)
 
     def remoteness(view: Groups) -> Tensor:

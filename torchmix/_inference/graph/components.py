@@ -26,8 +26,6 @@ _TYPICAL_ROWS = 30
 # A row is an outlier from so many standard deviations of the log distance, or on the sphere from
 # this part of the way between a typical row and one at right angles.
 _EDGE, _EDGE_WAY = 3.5, 0.6
-# Pinning one row can pull a neighbour out of its class, so it is repeated, within this budget.
-_PIN_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,7 @@ class Components:
 
     ``usual`` [M] is the :meth:`distance` of a component's typical row, ``edge`` [M] that from
     which a row is more likely an outlier, and ``blur`` how sharply that sets in, in logarithms.
+    Rows beyond ``reach`` [M] are background, as all the rows of a component are if that is 0.
     """
 
     model: VMFModel | FlatModel
@@ -44,6 +43,7 @@ class Components:
     owner: Tensor
     usual: Tensor
     edge: Tensor
+    reach: Tensor
     blur: float
 
     def __len__(self) -> int:
@@ -58,6 +58,7 @@ class Components:
             renumber(self.owner[keep])[0],
             self.usual[keep],
             self.edge[keep],
+            self.reach[keep],
             self.blur,
         )
 
@@ -74,6 +75,7 @@ class Components:
             torch.cat([self.owner, other.owner]),
             torch.cat([self.usual, other.usual]),
             torch.cat([self.edge, other.edge]),
+            torch.cat([self.reach, other.reach]),
             self.blur,
         )
 
@@ -117,38 +119,27 @@ class Components:
         scores = self.scorer(rows.like)
         return rows.collect(lambda _, x: log_total(scores(x)).double(), len(self))
 
-    def pinned(self, rows: Rows, cluster: Tensor) -> "Components":
-        """Add a narrow component on each row that would not otherwise get its ``cluster``."""
-        own = self
-        for _ in range(_PIN_ROUNDS):
-            component, distance = own.nearest(rows)
-            wrong = (own.owner[component] != cluster).nonzero()[:, 0]
-            if not len(wrong):
-                break
-            rival, x = component[wrong], rows.read(wrong)
-            kappa = own.params.concentration[rival]
-            ahead = (own.params.log_normalizer + own.log_weights)[rival] + kappa * (
-                1 - distance[wrong]
-            )
-            # Rows that are scored in float64 have the digits for a far narrower one.
-            sharper = 1000.0 if widen(x).dtype == torch.float64 else 1.0
-            loc = x.double() if self.flat else direction(x.double())
-            pins = self.model.params(loc, (sharper * kappa).clamp(1, 1e9))
-            peak = pins.log_normalizer + pins.concentration
-            log_weights = ahead - peak + 1 + 1e-6 * pins.concentration
-            limits = own.usual[rival], own.edge[rival], self.blur
-            added = Components(self.model, pins, log_weights, cluster[wrong], *limits)
-            own = own._followed_by(added)
-        return own
+    def with_sibling(self, sibling: Tensor, mean: Tensor, owner: Tensor) -> "Components":
+        """Add components at these means [m, D], each as wide and as heavy as its ``sibling``."""
+        loc = mean.double() if self.flat else direction(mean.double())
+        params = self.model.params(loc, self.params.concentration[sibling])
+        limits = self.usual[sibling], self.edge[sibling], self.reach[sibling], self.blur
+        added = Components(self.model, params, self.log_weights[sibling], owner, *limits)
+        return self._followed_by(added)
 
     def familiarity(self, component: Tensor, distance: Tensor) -> Tensor:
         """Return the chance that rows so far from their components belong to any cluster."""
         return ((self.edge[component] / distance).log() / self.blur).sigmoid()
 
+    def belonging(self, component: Tensor, distance: Tensor) -> Tensor:
+        """Return the chance that such rows are neither outliers nor background."""
+        limit = self.edge.minimum(self.reach)[component]
+        return ((limit / distance).log() / self.blur).sigmoid()
+
     def strength(self, component: Tensor, distance: Tensor) -> Tensor:
         """Return nearly 1 for the nearer half of a component's rows, falling to 0 for outliers."""
         closeness = (self.usual[component] / distance).clamp_max(1)
-        return closeness * self.familiarity(component, distance)
+        return closeness * self.belonging(component, distance)
 
 
 def split_clusters(labels: Tensor, levels: list[Tensor], least: int) -> Tensor:
@@ -249,5 +240,6 @@ def fit_components(
         owner,
         usual[owner],
         edge[owner],
+        torch.full_like(edge[owner], math.inf),
         float(deviation) / 4,
     )

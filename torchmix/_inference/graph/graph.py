@@ -1,7 +1,7 @@
 """From rows to the graph that is clustered: near-copies merged, and neighbours found."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from ..._core.groups import count_labels, renumber, tally
 from .links import connected
 from .loud_axes import Damping, find_damping
-from .neighbours import Neighbours, merged_neighbours, nearest_rows
+from .neighbours import Neighbours, merged_neighbours, nearest_rows, remaining_neighbours
 
 # Links fall off as 1/rank, so more neighbours than this would add little but time.
 _NEIGHBOURS = 15
@@ -31,7 +31,7 @@ class Graph:
 
     ``x`` [N, D] is centred, with a mean squared length of 1, after the ``damping`` of loud axes. A
     node stands for ``members`` [N] distinct rows, of a total ``weight`` [N]. ``common`` is the
-    share of the rows' squared length that centring took away.
+    share of the rows' squared length that centring took away, and ``variance`` what it left.
     """
 
     x: Tensor
@@ -40,6 +40,7 @@ class Graph:
     members: Tensor
     damping: Damping
     common: Tensor
+    variance: Tensor
 
     def __len__(self) -> int:
         return len(self.x)
@@ -90,20 +91,30 @@ def build_graph(
     if len(x) == 1:  # A lone row is its own neighbour.
         node, zero = x.new_zeros(1, dtype=torch.long), x.new_zeros(1, 1, dtype=torch.float32)
         alone, damping = Neighbours(index=node[None], distance=zero), Damping(x.mT[:, :0], x[0, :0])
-        return Graph(standardised(x), alone, weight, weight / weight, damping, zero[0, 0]), node
+        none = zero[0, 0]
+        return Graph(standardised(x), alone, weight, weight / weight, damping, none, none), node
     x = x if spherical else _drawn_in(x)
     damping = find_damping(x, spherical)
     x = torch.nn.functional.normalize(damping(x)) if spherical else damping(x)
     common = (x.mean(0).square().sum() - 1 / len(x)).clamp_min(0).float() * spherical
+    whole = damping, common, (torch.linalg.vector_norm(x - x.mean(0)).square() / len(x)).float()
     x = standardised(x)
     neighbours = nearest_rows(x, generator, _NEIGHBOURS)
     node, count = _near_copies(neighbours)
     if not 1 < count < len(x):
         node = torch.arange(len(x), device=x.device)
-        return Graph(x, neighbours, weight, torch.ones_like(weight), damping, common), node
+        return Graph(x, neighbours, weight, torch.ones_like(weight), *whole), node
     members = count_labels(node, count)
     means = x.new_zeros(count, x.shape[1]).index_add_(0, node, x).div_(members.float()[:, None])
     spread = means.square().sum(1).mean() - means.mean(0).square().sum()
     x, neighbours = standardised(means), neighbours.replace(distance=neighbours.distance / spread)
     neighbours = merged_neighbours(neighbours, node, x, generator)
-    return Graph(x, neighbours, tally(node, weight, count), members, damping, common), node
+    return Graph(x, neighbours, tally(node, weight, count), members, *whole), node
+
+
+def subgraph(graph: Graph, kept: Tensor, generator: Generator) -> Graph:
+    """Return the graph of at least two ``kept`` nodes, with as little new search as can be."""
+    x = graph.x[kept]
+    neighbours = remaining_neighbours(graph.neighbours, kept, x, generator)
+    weight, members = graph.weight[kept], graph.members[kept]
+    return replace(graph, x=x, neighbours=neighbours, weight=weight, members=members)

@@ -4,16 +4,30 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ..._core.groups import count_labels, group_means, majority, renumber, tally
+from ..._core.groups import count_labels, group_means, renumber, tally
 from ...data import Rows
 from .choice import absorb_fragments, vote
-from .links import Links, sum_pairs
+from .links import Links, best_offer, sum_pairs
 from .measures import Views
 
 # Rows are of no known class if they hold under this share of the known rows that they would.
 _SPARSE = 0.5
 # A piece of a cluster must also lack so many standard deviations' worth, or chance would do it.
 _DEVIATIONS = 1.5
+
+
+def commonest(groups: Tensor, classes: Tensor, votes: Tensor, count: int) -> Tensor:
+    """Return the class with most votes in each of so many groups. Entries of −1 have no say."""
+    told = ((groups >= 0) & (classes >= 0)).nonzero()[:, 0]
+    kinds, kind = classes[told].unique(return_inverse=True)
+    group, kind, votes = sum_pairs(groups[told], kind, votes[told].double(), max(len(kinds), 1))
+    none = groups.new_full((count,), -1)
+    return best_offer(none, votes.new_zeros(count), group, kinds[kind], votes)
+
+
+def cluster_classes(labels: Tensor, known: Tensor, count: int) -> Tensor:
+    """Return the class that most of each cluster's known rows have, or −1."""
+    return commonest(labels, known, torch.ones_like(known), count)
 
 
 def cut_between_classes(links: Links, known: Tensor) -> Links:
@@ -52,10 +66,8 @@ def impose_classes(views: Views, labels: Tensor, finer: Tensor, known: Tensor) -
     x = views.nodes.joint().mean
     means = normalize(group_means(x[told], known[told], classes)[0])
     nearest = Rows.of(x).collect(lambda _, some: (some @ means.mT).argmax(1), classes)
-    commonest = torch.zeros_like(labels)
-    commonest[: int(labels[told].max()) + 1] = majority(labels[told], known[told])
     pure = count_labels(cluster, size) == 1
-    guess = torch.where(pure[labels], commonest[labels], nearest)
+    guess = torch.where(pure[labels], cluster_classes(labels, known, size)[labels], nearest)
     labels = renumber(torch.where(told, known, torch.where(claimed, guess, classes + labels)))[0]
     # Chance leaves parts of any class with no known row, and those are no discoveries.
     return vote(views, absorb_fragments(views, vote(views, labels, ~told), classes), ~told)

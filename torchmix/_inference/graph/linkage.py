@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from ..._core.groups import renumber
 from ...data import Rows
 from .links import best_offer, roots
 from .neighbours import nearest_rows
@@ -18,6 +19,8 @@ from .neighbours import nearest_rows
 # could still make, since exact linkage can take a round for every row. A search lists so many
 # candidates for each group, and serves so many rounds.
 _SLACK, _CANDIDATES, _ROUNDS = 1.1, 8, 4
+# A level that a user names by its distance should be the one that exact linkage has there.
+_SLACK_TO_A_LIMIT = 1.00001
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Groups:
 
     def __len__(self) -> int:
         return len(self.size)
+
+    def __getitem__(self, index: Tensor) -> "Groups":
+        return Groups(self.mean[index], self.spread[index], self.size[index])
 
     def inner(self) -> Tensor:
         """Return the mean squared distance between two different rows of each group."""
@@ -78,8 +84,8 @@ class Linkage:
     A group goes by the ``name`` of one of the first groups. ``height`` is its last join's cost.
     """
 
-    def __init__(self, groups: Groups) -> None:
-        self.groups, self.height = groups, torch.zeros_like(groups.size)
+    def __init__(self, groups: Groups, slack: float = _SLACK) -> None:
+        self.groups, self.slack, self.height = groups, slack, torch.zeros_like(groups.size)
         self.name = torch.arange(len(groups), device=groups.size.device)
         self._joins, self._heights = [self.name.new_zeros(0, 2)], [self.height[:0]]
 
@@ -119,7 +125,7 @@ class Linkage:
         choice = best_offer(own, -far, source, target, -cost)
         cost = far.scatter_reduce(0, source, cost, "amin")
         choice = choice if fixed is None else choice.where(~fixed, own)
-        limit = _SLACK * (cost if bound is None else cost.minimum(bound))
+        limit = self.slack * (cost if bound is None else cost.minimum(bound))
         # Of two groups that choose each other, the first stays where it is.
         moves = (cost <= limit.minimum(limit[choice])) & ((choice[choice] != own) | (choice < own))
         moves &= cost <= limit[roots(choice.where(moves, own))]
@@ -153,15 +159,21 @@ def candidates(groups: Groups, generator: Generator | None) -> Tensor:
     return nearest_rows(groups.mean, generator, _CANDIDATES, groups.spread).index
 
 
-def average_linkage(x: Tensor, near: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Return the joins [N − 1, 2] of rows, and the mean squared distance across each.
+def average_linkage(
+    groups: Groups, near: Tensor, generator: Generator, limit: float | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the joins [N − 1, 2] of groups, and the mean squared distance across each.
 
-    ``near`` [N, k] lists rows that are near each, and stands in for the first search.
+    ``near`` [N, k] lists groups that are near each, and stands in for the first search. Given a
+    ``limit``, it ends once no join under that is left.
     """
-    linkage, index = Linkage(Groups.single(x)), near[:, :_CANDIDATES]
+    linkage = Linkage(groups, _SLACK if limit is None else _SLACK_TO_A_LIMIT)
+    index = near[:, :_CANDIDATES]
     while True:
         first, second = listed_pairs(index)
         cost = linkage.groups.distance(first, second)
+        if limit is not None and cost.min() >= limit:
+            return linkage.finish()
         bound = cost.view(index.shape).amax(1)
         for turn in range(_ROUNDS):
             size = linkage.groups.size
@@ -175,3 +187,13 @@ def average_linkage(x: Tensor, near: Tensor, generator: Generator) -> tuple[Tens
         if len(linkage) == 1:
             return linkage.finish()
         index = candidates(linkage.groups, generator)
+
+
+def groups_within(groups: Groups, limit: float, generator: Generator) -> Tensor:
+    """Return the labels of groups that average linkage joins under a mean squared distance."""
+    own = torch.arange(len(groups), device=groups.size.device)
+    if len(groups) == 1:
+        return own
+    joins, costs = average_linkage(groups, candidates(groups, generator), generator, limit)
+    first, second = joins[costs < limit].unbind(1)
+    return renumber(roots(own.index_copy(0, second, first)))[0]

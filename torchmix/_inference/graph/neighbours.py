@@ -102,24 +102,41 @@ def nearest_rows(
     return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
 
 
+def _mended(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -> Neighbours:
+    """Return the neighbours of rows ``x``, from lists of which some entries are ``bad`` [N, k].
+
+    A list's last good entry fills the places left over. One with too few is searched for again.
+    """
+    count, good = bad.shape[1], (~bad).sum(1, keepdim=True)
+    stale = (3 * good[:, 0] < 2 * count).nonzero()[:, 0]
+    if len(stale) > min(_STALE_ROWS, len(x) // 2) or len(x) <= count:
+        return nearest_rows(x, generator, count)
+    place = torch.arange(count, device=x.device).minimum((good - 1).clamp_min(0))
+    place = bad.byte().argsort(dim=1, stable=True).gather(1, place)
+    queries, keys = _lifted(x)
+    fresh = _without_itself(*_best(queries[stale], keys, count + 1), stale, keys)
+    return listed.map(lambda field: field.gather(1, place)).put(stale, fresh)
+
+
 def merged_neighbours(
     neighbours: Neighbours, node: Tensor, x: Tensor, generator: Generator
 ) -> Neighbours:
     """Return the neighbours of rows ``x``, the means of earlier rows by their ``node`` [n]."""
     row = torch.arange(len(node), device=x.device)
     row = row.new_zeros(len(x)).scatter_reduce_(0, node, row, "amax")
-    index, distance = node[neighbours.index[row]], neighbours.distance[row]
-    # A list may now name a node twice, or its own. Its last good entry fills the places left over.
+    index = node[neighbours.index[row]]
+    # A list may now name a node twice, or its own.
     listed, order = torch.cat([node[row, None], index], 1).sort(dim=1, stable=True)
     again = torch.nn.functional.pad(listed.diff(dim=1) == 0, (1, 0))
     again = again.scatter(1, order, again)[:, 1:]
-    good = (~again).sum(1, keepdim=True)
-    place = torch.arange(index.shape[1], device=x.device).minimum((good - 1).clamp_min(0))
-    place = again.byte().argsort(dim=1, stable=True).gather(1, place)
-    index, distance = index.gather(1, place), distance.gather(1, place)
-    stale = (3 * good[:, 0] < 2 * index.shape[1]).nonzero()[:, 0]
-    if len(stale) > min(_STALE_ROWS, len(x) // 2) or len(x) <= index.shape[1]:
-        return nearest_rows(x, generator, neighbours.index.shape[1])
-    queries, keys = _lifted(x)
-    fresh = _without_itself(*_best(queries[stale], keys, index.shape[1] + 1), stale, keys)
-    return Neighbours(index=index, distance=distance).put(stale, fresh)
+    return _mended(neighbours[row].replace(index=index), again, x, generator)
+
+
+def remaining_neighbours(
+    neighbours: Neighbours, kept: Tensor, x: Tensor, generator: Generator
+) -> Neighbours:
+    """Return the neighbours of rows ``x``, which are the ``kept`` ones of the earlier rows."""
+    number = kept.new_full((len(neighbours),), -1)
+    index = number.index_copy_(0, kept, torch.arange(len(kept), device=x.device))
+    index = index[neighbours.index[kept]]
+    return _mended(neighbours[kept].replace(index=index), index < 0, x, generator)

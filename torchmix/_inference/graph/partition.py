@@ -1,6 +1,6 @@
 """Finding clusters of any shape and number among rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from ..._core.groups import renumber
 from . import choice, weights
-from .graph import build_graph
-from .known import agreement, cut_between_classes, impose_classes
+from .graph import Graph, build_graph
+from .known import agreement, cluster_classes, cut_between_classes, impose_classes
 from .links import Links
 from .measures import Views
 
@@ -23,13 +23,15 @@ _FINER = 4
 class Partition:
     """The ``labels`` [N] of a graph's nodes, and each row's ``node``.
 
-    ``levels`` are the nested partitions that they were chosen from, from the finest.
+    ``levels`` are the nested partitions that they were chosen from, from the finest. ``known`` [N]
+    holds the nodes' classes, counted from 0, if any has one.
     """
 
     views: Views
     node: Tensor
     labels: Tensor
     levels: list[Tensor]
+    known: Tensor | None
 
     @cached_property
     def row(self) -> Tensor:
@@ -46,14 +48,6 @@ class Partition:
         return float(choice.cluster_scores(level) @ level.sizes) / len(labels)
 
 
-def _node_classes(known: Tensor | None, node: Tensor, size: int) -> Tensor | None:
-    """Return each node's class, counted from 0, or −1; None if no row has one."""
-    if known is None or not (known >= 0).any():
-        return None
-    classes = known.new_full((size + 1,), -1).scatter_reduce_(0, node, known, "amax")
-    return renumber(classes)[0][:-1] - 1
-
-
 def settle(views: Views, labels: Tensor) -> Tensor:
     """Return the clusters that the chosen branches come to: one, if they only cut up a blob."""
     labels = choice.vote(views, choice.absorb_fragments(views, labels))
@@ -65,29 +59,49 @@ def settle(views: Views, labels: Tensor) -> Tensor:
     return torch.zeros_like(labels)
 
 
+def with_classes(partition: Partition) -> Partition:
+    """Return the partition with each known class made one cluster."""
+    views, labels, known = partition.views, partition.labels, partition.known
+    if known is None:
+        return partition
+    pieces = _FINER * (int(labels.max()) + 1)
+    finer = min(partition.levels, key=lambda level: abs(int(level.max()) + 1 - pieces))
+    return replace(partition, labels=impose_classes(views, labels, finer, known))
+
+
+def partition_graph(graph: Graph, known: Tensor | None, generator: Generator) -> Partition:
+    """Cluster a graph's nodes, which have the ``known`` [N] classes or −1."""
+    if known is not None:
+        told = (known >= 0).nonzero()[:, 0]
+        known = known.index_copy(0, told, renumber(known[told])[0]) if len(told) else None
+    links, node = (
+        Links.ranked(graph.neighbours.index),
+        torch.arange(len(graph), device=graph.x.device),
+    )
+    views = Views(graph, links if known is None else cut_between_classes(links, known), generator)
+    if len(graph) == 1:
+        return Partition(views, node, node, [node], known)
+    scored = [
+        (*step, choice.cluster_scores(step[0])) for step in choice.tree_levels(views, generator)
+    ]
+    if known is not None:
+        for level, _, scores in scored:
+            scores.add_(agreement(level.labels[told], known[told]), alpha=_AGREEMENT)
+    labels, levels = (
+        settle(views, choice.best_branches(scored)),
+        [step[0].labels for step in scored],
+    )
+    return with_classes(Partition(views, node, labels, levels, known))
+
+
 def find_partition(
     x: Tensor, weight: Tensor, spherical: bool, generator: Generator, known: Tensor | None = None
 ) -> Partition:
     """Cluster distinct rows [n, D], of which only the directions count if ``spherical``.
 
-    Each class in ``known`` [n], which is −1 for other rows, becomes one cluster.
+    Each class in ``known`` [n], which is −1 for other rows, becomes one cluster. Near-copies have
+    the class that most of them were given.
     """
     graph, node = build_graph(x, weight, spherical, generator)
-    known, links = _node_classes(known, node, len(graph)), Links.ranked(graph.neighbours.index)
-    views = Views(graph, links if known is None else cut_between_classes(links, known), generator)
-    if len(graph) == 1:
-        return Partition(views, node, node[:1], [node[:1]])
-    scored = [
-        (*step, choice.cluster_scores(step[0])) for step in choice.tree_levels(views, generator)
-    ]
-    levels = [level.labels for level, _, _ in scored]
-    if known is not None:
-        told = (known >= 0).nonzero()[:, 0]
-        for level, _, scores in scored:
-            scores.add_(agreement(level.labels[told], known[told]), alpha=_AGREEMENT)
-    labels = settle(views, choice.best_branches(scored))
-    if known is not None:
-        pieces = _FINER * (int(labels.max()) + 1)
-        finer = min((level for level, _, _ in scored), key=lambda level: abs(len(level) - pieces))
-        labels = impose_classes(views, labels, finer.labels, known)
-    return Partition(views, node, labels, levels)
+    known = None if known is None else cluster_classes(node, known, len(graph))
+    return replace(partition_graph(graph, known, generator), node=node)

@@ -62,7 +62,7 @@ def grow_tree(
     Average linkage would spend the coarsest levels on outliers, which Ward's criterion joins early.
     Also return the joins' costs.
     """
-    linkage, stages = Linkage(parts), []
+    linkage = Linkage(parts)
     if len(parts) > 1:
         # A chain through each cluster connects the parts that have no near one in it.
         order = owner.argsort(stable=True)
@@ -73,8 +73,10 @@ def grow_tree(
         while len(first):
             label = linkage.join(first, second, linkage.groups.ward(first, second))
             first, second = linkage.pairs(label[first], label[second])
-    stages.append(linkage.finish())
-    classes = classes[linkage.name]
+    joins, costs = linkage.finish()
+    # A class is the last to be cut apart, too.
+    order = (classes[joins[:, 0]] < 0).byte().argsort(stable=True)
+    stages, classes = [(joins[order], costs[order])], classes[linkage.name]
     while len(linkage) > 1:
         first, second = listed_pairs(candidates(linkage.groups, generator))
         free = (classes[first].minimum(classes[second]) < 0).nonzero()[:, 0]

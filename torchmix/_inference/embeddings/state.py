@@ -1,0 +1,104 @@
+"""All that a fit leaves, and that later batches and edits change."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..._core.groups import tally
+from ..._storage.registry import storable
+from ...data import Rows
+from ..graph.atlas import Atlas, grow_atlas_tree
+from ..graph.background import Background
+from ..graph.components import Components
+from ..graph.known import cluster_classes
+from .labelling import Exceptions, Placed, labels_of, place
+from .lineage import Lineage, carry_sizes
+from .sample import Sample
+
+
+@storable("Clustering")
+@dataclass(frozen=True)
+class Clustering:
+    """The clusters of all rows so far. The atlas's owners are ids, which ``lineage`` describes.
+
+    Attributes:
+        atlas, exceptions, noise: how any row is labelled.
+        mass: [M], the weight of each component's rows when it was found.
+        levels: the scores of a few levels of the atlas's tree.
+        sample: the rows that are kept.
+        latest, weight: the placings and the weights [n] of the latest batch.
+        start: the number of rows before that batch.
+        earlier: [1 + ids], their weight in noise and in each cluster.
+        background: where background begins, unless an earlier release fitted the model.
+        counts: the number of clusters in each run of a consensus.
+        allowance: how many more rows may come before the clusters are found again.
+    """
+
+    atlas: Atlas
+    exceptions: Exceptions
+    noise: bool
+    mass: Tensor
+    levels: dict[int, float]
+    sample: Sample
+    lineage: Lineage
+    latest: Placed
+    weight: Tensor
+    start: int
+    earlier: Tensor
+    background: Background | None
+    counts: list[int]
+    allowance: float
+
+    def __len__(self) -> int:
+        return len(self.lineage)
+
+    @property
+    def seen(self) -> int:
+        return self.start + len(self.latest)
+
+    def place(self, rows: Rows) -> Placed:
+        return place(self.atlas, self.exceptions, rows)
+
+    def labels(self, placed: Placed | Exceptions) -> Tensor:
+        return labels_of(self.atlas.owner, placed, self.noise)
+
+    def sizes(self) -> Tensor:
+        """Return the weight [1 + ids] of all rows so far, in noise and in each cluster."""
+        return self.earlier + tally(self.labels(self.latest) + 1, self.weight, len(self.earlier))
+
+    def classes(self) -> Tensor:
+        """Return each id's known class, or −1."""
+        return cluster_classes(self.sample.label, self.sample.known, len(self))
+
+    def edited(self) -> Tensor:
+        """Mark the ids that the user has merged or split."""
+        sample = self.sample
+        return tally(sample.label + 1, sample.held >= 0, len(self) + 1)[1:] > 0
+
+    def with_children(self, parents: Tensor) -> tuple["Clustering", Tensor]:
+        """Return the state with a new id for each parent, and those ids."""
+        lineage, ids = self.lineage.with_children(parents)
+        earlier = torch.nn.functional.pad(self.earlier, (0, len(lineage) - len(self)))
+        return replace(self, lineage=lineage, earlier=earlier), ids
+
+    def relabelled(self, rows: Tensor) -> "Clustering":
+        """Label these kept rows again, and let the sizes follow."""
+        sample = self.sample
+        label = sample.label.index_copy(0, rows, self.labels(self.place(Rows.of(sample.x[rows]))))
+        at = (sample.position < self.start).nonzero()[:, 0]
+        moves = sample.label[at] + 1, label[at] + 1, sample.weight[at]
+        earlier = carry_sizes(self.earlier, *moves, len(self.earlier))
+        return replace(self, sample=sample.replace(label=label), earlier=earlier)
+
+    def with_components(self, components: Components, mass: Tensor) -> "Clustering":
+        """Return the state with components that were added to or regrouped, and their tree."""
+        fixed = (self.classes() >= 0) | self.edited()
+        generator = Generator(mass.device).manual_seed(0)
+        tree = grow_atlas_tree(components, mass, fixed, generator)[0]
+        # The scores need the neighbour graph, which is gone, so the clusters keep their old one.
+        levels = dict(self.levels)
+        score = levels.pop(len(self.atlas.owner.unique()))
+        levels = dict(sorted({**levels, len(components.owner.unique()): score}.items()))
+        atlas = Atlas.of(components, tree, self.atlas.power)
+        return replace(self, atlas=atlas, mass=mass, levels=levels)
