@@ -16,13 +16,13 @@ from torchmix._inference.graph.links import Links, sum_pairs
 from torchmix._inference.graph.measures import Views
 from torchmix.data import Rows
 
-# How much a task of each kind counts; synthetic ones count three times, and others once.
-IMPORTANCE = {"whole": 3, "sample": 1.5, "one-offs": 1.5, "300 rows": 1.5, "UMAP": 0.5, "PCA": 0.5}
+# How much a task of each kind counts; other synthetic ones count thrice, and real ones once.
+IMPORTANCE = {"whole": 3, "sample": 1.5, "one-offs": 1.5, "300 rows": 1.5, "UMAP": 0.5, "PCA": 0.5, "blob": 0.5}
 # A cluster's worth is this much F-score, and the rest ARI. Better branches are to lead by so many
 # times their lead in worth. The ridge keeps weights small that few tasks ask for.
 F_SHARE, MARGIN, RIDGE = 0.5, 10.0, 3e-5
 # A cluster's own measures get a stronger ridge than its level's, or they would fit the quirks of
-# single data sets. Those of lone rows are spared, since few clusters have them.
+# single data sets. Those of lone rows and of few dimensions are spared, as few tasks have them.
 BRANCH_RIDGE = 4e-4
 # For a fragment, one cluster too many or too few among K costs this much ARI over K.
 WRONG_K = 0.15
@@ -53,7 +53,7 @@ class Case:
 
     @property
     def importance(self):
-        return 3.0 if self.source == "synthetic" else IMPORTANCE.get(self.kind, 1.0)
+        return IMPORTANCE.get(self.kind, 3.0 if self.source == "synthetic" else 1.0)
 
     def worths(self, level):
         """Return what each cluster is worth for each of its rows, from about 0 to 1.
@@ -113,7 +113,7 @@ class BranchFit:
 
     def __init__(self, cases, level_names, cluster_names):
         self.tasks, self.depths, starts = len(cases), [], {}
-        branch = (RIDGE if name.startswith("lone") else BRANCH_RIDGE for name in cluster_names)
+        branch = (RIDGE if "lone" in name or "dimension" in name else BRANCH_RIDGE for name in cluster_names)
         self.ridge = torch.tensor([RIDGE] * len(level_names) + [*branch])
         trees = [self._tree(case, level_names, cluster_names) for case in cases]
         for depth in range(max(map(len, trees))):
@@ -197,8 +197,8 @@ class WeightFit:
     """Fits the four tables in turn, each on what the ones before it choose."""
 
     def __init__(self, cases):
-        self.blobs = [case for case in cases if case.kind == "blob"]
-        self.cases = [case for case in cases if case.kind != "blob"]
+        # Blobs count for the branches too: a blob in a few large pieces is easier to tell.
+        self.cases = cases
         self.branches = BranchFit(self.cases, [*weights.LEVEL], [*weights.CLUSTER])
 
     def __call__(self, left_out):
@@ -210,9 +210,9 @@ class WeightFit:
         }
         cases = [case for case in self.cases if case.source != left_out]
         with in_force(tables):
-            chosen = [(case, case.chosen()) for case in cases + self.blobs]
+            chosen = [(case, case.chosen()) for case in cases]
         tables["FRAGMENT"] = self._classifier(
-            weights.FRAGMENT, self._fragments(chosen[: len(cases)])
+            weights.FRAGMENT, self._fragments(pair for pair in chosen if pair[0].kind != "blob")
         )
         with in_force(tables):
             tables["STRUCTURE"] = self._classifier(weights.STRUCTURE, self._structures(chosen))

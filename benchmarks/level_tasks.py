@@ -154,6 +154,14 @@ def _blob(rng):
     return np.c_[x, np.full(len(x), rng.uniform(1, 5))], np.zeros(len(x), int), "cosine"
 
 
+def _thin_blob(rng):
+    """In so few dimensions, chance alone makes tight clumps."""
+    x = rng.normal(size=(between(rng, 150, 1500), between(rng, 1, 4)))
+    if rng.random() < 0.3:
+        return x, np.zeros(len(x), int), "euclidean"
+    return np.c_[x, np.full(len(x), rng.uniform(2, 8))], np.zeros(len(x), int), "cosine"
+
+
 def _flat_blobs(rng):
     dim, count = between(rng, 1, 10), between(rng, 2, 30)
     centres, apart = np.zeros((1, dim)), rng.uniform(5.5, 12)
@@ -214,9 +222,11 @@ SYNTHETIC = {
     "windows": _windows,
     "stock phrases": _stock_phrases,
     "noisy column": _noisy_column,
+    "thin blob": _thin_blob,
 }
 
 
 def synthetic_task(kind, rng):
     x, y, metric = SYNTHETIC[kind](rng)
+    kind = kind.removeprefix("thin ")
     return Task("synthetic", kind, *sets.shuffled(x.astype(np.float32), y, rng), metric)

@@ -36,7 +36,7 @@ def _cases(job):
     seed, name = job
     rng = np.random.default_rng(seed)
     if name in tasks.SYNTHETIC:
-        count = BLOBS if name == "blob" else SYNTHETIC_DRAWS
+        count = BLOBS if name.endswith("blob") else SYNTHETIC_DRAWS
         drawn = (tasks.synthetic_task(name, rng) for _ in range(count))
     else:
         draws = ENCODED_DRAWS if name in tasks.ENCODED else DRAWS

@@ -16,7 +16,7 @@ from .measures import Level, Measures, Views
 from .tree import Tree, level_counts
 
 # In a row's vote, its cosine to a cluster's mean counts so many times its share of links to it.
-_MEAN_VOTE = 2.5
+_MEAN_VOTE = 4.0
 _VOTES, _COMPARED_ROWS = 2, 300  # Budgets for speed.
 
 
@@ -91,8 +91,11 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     ordered = sizes.sort().values
     as_small = ordered.cumsum(0)[torch.searchsorted(ordered, sizes, right=True) - 1]
     even = level.overall["even consistency"] / (1 - level.overall["lone"]).clamp_min(1e-3)
+    # A large table's search may have missed a lone row's neighbours, but not its host.
+    at_most = (clusters.raw.distance(own, host) / 2).square()
     return host, {
         **level.measures,
+        "lone and remote": level.measures["lone and remote"].minimum(at_most),
         "constant": torch.ones_like(sizes),
         # How much farther its rows are from the host's than those are from each other.
         "remoteness": remote,

@@ -20,7 +20,7 @@ Measures = dict[str, Tensor]
 _SMOOTHED_AXES = 32
 # They are averaged with their neighbours so many times √N, which draws a curved cluster together.
 # More rows make a cluster more links wide. The cap is a budget for speed.
-_SMOOTHING, _MOST_ROUNDS = 0.18, 32
+_SMOOTHING, _MOST_ROUNDS = 0.25, 32
 # Only their directions are kept, after this constant coordinate is added. Without it, clusters on
 # one ray from the centre would coincide.
 _HEIGHT = 0.15
