@@ -95,3 +95,15 @@ def mixing(setting):
             for kind in ("rhat", "ess")
         }
         show(name, **figures, mean_K=counts.mean(1).round(1).tolist())
+
+
+@benchmark
+def batched_kmeans_growth(setting):
+    """The time of spherical_kmeans for ten times K, on 8 problems of 4,096 × 64."""
+    x = torch.randn(8, 4096, 64, device=setting.device)
+    for count in (10, 32, 100):
+        runs = (
+            lambda k=k: functional.spherical_kmeans(x, k, n_iter=5) for k in (count, 10 * count)
+        )
+        few, many = setting.race(*runs, repeats=3)
+        show(f"K = {count} to {10 * count}", "<= 15", ratio=many / few)

@@ -55,6 +55,18 @@ def dp_means(setting):
     show("sphere30", "NMI >= 0.94", mean=np.mean(scores), least=min(scores))
 
 
+@benchmark
+def small_radius(setting):
+    """Three passes of DPVMFMeans that open a cluster for most rows, over the N × N product."""
+    x = torch.from_numpy(setting.load("crisis_wordllama")["x"][:20_000]).float().to(setting.device)
+    ours, product = setting.race(
+        lambda: DPVMFMeans(18, max_iter=3).fit(x),
+        lambda: [(part @ x.mT).shape for part in x.split(200)],
+        repeats=2,
+    )
+    show("20,000 crisis rows, 18 degrees", "<= 8", ratio=ours / product, s=ours)
+
+
 def room_planes(frames, poses):
     """Label each normal by the room's plane that it faces, or −1, using the camera poses."""
     world = [frame @ pose[:3, :3].T for frame, pose in zip(frames, poses, strict=True)]

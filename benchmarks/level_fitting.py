@@ -17,7 +17,15 @@ from torchmix._inference.graph.measures import Views
 from torchmix.data import Rows
 
 # How much a task of each kind counts; other synthetic ones count thrice, and real ones once.
-IMPORTANCE = {"whole": 3, "sample": 1.5, "one-offs": 1.5, "300 rows": 1.5, "UMAP": 0.5, "PCA": 0.5, "blob": 0.5}
+IMPORTANCE = {
+    "whole": 3,
+    "sample": 1.5,
+    "one-offs": 1.5,
+    "300 rows": 1.5,
+    "UMAP": 0.5,
+    "PCA": 0.5,
+    "blob": 0.5,
+}
 # A cluster's worth is this much F-score, and the rest ARI. Better branches are to lead by so many
 # times their lead in worth. The ridge keeps weights small that few tasks ask for.
 F_SHARE, MARGIN, RIDGE = 0.5, 10.0, 3e-5
@@ -26,6 +34,8 @@ F_SHARE, MARGIN, RIDGE = 0.5, 10.0, 3e-5
 BRANCH_RIDGE = 4e-4
 # For a fragment, one cluster too many or too few among K costs this much ARI over K.
 WRONG_K = 0.15
+# Cutting up a blob costs this much. Blobs are many among the tasks, and rare among real tables.
+CUT_BLOB = 0.6
 
 
 @dataclass
@@ -113,7 +123,10 @@ class BranchFit:
 
     def __init__(self, cases, level_names, cluster_names):
         self.tasks, self.depths, starts = len(cases), [], {}
-        branch = (RIDGE if "lone" in name or "dimension" in name else BRANCH_RIDGE for name in cluster_names)
+        branch = (
+            RIDGE if "lone" in name or "dimension" in name else BRANCH_RIDGE
+            for name in cluster_names
+        )
         self.ridge = torch.tensor([RIDGE] * len(level_names) + [*branch])
         trees = [self._tree(case, level_names, cluster_names) for case in cases]
         for depth in range(max(map(len, trees))):
@@ -202,7 +215,7 @@ class WeightFit:
         self.branches = BranchFit(self.cases, [*weights.LEVEL], [*weights.CLUSTER])
 
     def __call__(self, left_out):
-        """Return the tables by name, fitted on every source but one."""
+        """Return the first three tables by name, fitted on every source but one."""
         share = torch.tensor([case.importance * (case.source != left_out) for case in self.cases])
         found = iter(self.branches(share / share.sum()).tolist())
         tables = {
@@ -214,16 +227,14 @@ class WeightFit:
         tables["FRAGMENT"] = self._classifier(
             weights.FRAGMENT, self._fragments(pair for pair in chosen if pair[0].kind != "blob")
         )
-        with in_force(tables):
-            tables["STRUCTURE"] = self._classifier(weights.STRUCTURE, self._structures(chosen))
         return {k: {name: round(v, 2) for name, v in table.items()} for k, table in tables.items()}
 
     @staticmethod
-    def _classifier(names, examples):
+    def _classifier(names, examples, ridge=RIDGE / 10):
         x, gain = zip(
             *((columns(measures, names), gain) for measures, gain in examples), strict=True
         )
-        found = logistic(torch.vstack(x), torch.hstack(gain), RIDGE / 10)
+        found = logistic(torch.vstack(x), torch.hstack(gain), ridge)
         return dict(zip(names, found.tolist(), strict=True))
 
     @staticmethod
@@ -235,11 +246,23 @@ class WeightFit:
             host, measures = choice.fragment_measures(case.views, labels)
             yield measures, case.importance * fragment_gains(case, labels, host)
 
-    @staticmethod
-    def _structures(chosen):
-        """Calling real clusters a blob costs their ARI. Cutting up a blob costs more."""
-        for case, labels in chosen:
-            labels = choice.vote(case.views, choice.absorb_fragments(case.views, labels))
-            if labels.max() > 0:
-                gain = adjusted_rand_score(case.y, labels[case.node]) if case.y.any() else -2.0
-                yield choice.structure_measures(case.views, labels), torch.tensor(gain)
+    def structures(self, tables, left_out):
+        """Yield the last table without each of the ``left_out`` sources, for these tables' clusters.
+
+        Calling real clusters a blob costs their ARI.
+        """
+        examples = []
+        with in_force(tables):
+            for case in self.cases:
+                labels = choice.vote(case.views, choice.absorb_fragments(case.views, case.chosen()))
+                if labels.max() > 0:
+                    ari = adjusted_rand_score(case.y, labels[case.node])
+                    gain = torch.tensor(ari if case.y.any() else -CUT_BLOB)
+                    examples.append(
+                        (case.source, choice.structure_measures(case.views, labels), gain)
+                    )
+        for name in left_out:
+            some = [example for source, *example in examples if source != name]
+            yield {
+                k: round(v, 2) for k, v in self._classifier(weights.STRUCTURE, some, RIDGE).items()
+            }

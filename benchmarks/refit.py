@@ -72,10 +72,11 @@ def main():
     _shared["fit"] = WeightFit(cases)
     sources = sorted({tasks.source_of(name) for name in tasks.REAL})
     with forking.Pool() as pool:
-        fits = pool.imap(_fit, [None, *sources])
-        write_table(next(fits))
-        print(f"wrote {weights.__file__}", flush=True)
-        lines = [f'"{k}": {json.dumps(fit)}' for k, fit in zip(sources, fits, strict=True)]
+        fits = pool.map(_fit, [None, *sources], 1)
+    structures = list(_shared["fit"].structures(fits[0], [None, *sources]))
+    whole, *fits = ({**fit, "STRUCTURE": last} for fit, last in zip(fits, structures, strict=True))
+    write_table(whole)
+    lines = [f'"{k}": {json.dumps(fit)}' for k, fit in zip(sources, fits, strict=True)]
     LEFT_OUT.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

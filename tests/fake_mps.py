@@ -1,4 +1,4 @@
-"""A device that, like Apple's MPS, has no float64, eigh or svd. It passes for "meta"."""
+"""A device that lacks what Apple's MPS mostly does, like float64. It passes for "meta"."""
 
 import contextlib
 from unittest import mock
@@ -45,7 +45,8 @@ def _run(func, args, kwargs):
     if not held and target != DEVICE:
         return func(*args, **kwargs)
     name = func.__name__.split(".")[0]
-    if name in ("_linalg_eigh", "_linalg_svd"):
+    integer_reduction = name.startswith("scatter_reduce") and args[0].dtype == torch.int64
+    if integer_reduction or name in ("_linalg_eigh", "_linalg_svd", "index_copy", "index_copy_"):
         raise NotImplementedError(f"this device has no {name}")
     if (
         held

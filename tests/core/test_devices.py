@@ -11,12 +11,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchmix
 from tests.estimators import FAMILIES, clusters, every_estimator, make, same_clusters
 from tests.fake_mps import fake_mps
-from tests.guards import SyncCounter, needs_recent_torch
+from tests.guards import SyncCounter, device_guard, needs_recent_torch
 from tests.inference.test_long_fits import at_step
 from tests.ranks import on_two_ranks
 from torchmix import functional
 from torchmix._core import linalg
 from torchmix._core.devices import resident_bytes
+from torchmix._core.groups import group_sum, soft_sum
 from torchmix._core.torch_internals import PRODUCT_SWITCHES
 from torchmix._inference.dp.sampler import Sampler
 from torchmix._storage.archive import read_archive, write_archive
@@ -102,6 +103,66 @@ def test_tf32_changes_no_density_or_fit_and_stays_on():
         assert torch.backends.cuda.matmul.allow_tf32
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("owner", ["all", "backend", "product"])
+@needs_recent_torch
+def test_tf32_is_left_to_whichever_switch_had_it(owner):
+    switches = {"all": torch.backends, "backend": torch.backends.cudnn}
+    switches["product"] = product = torch.backends.cuda.matmul
+    try:
+        for name, switch in switches.items():
+            switch.fp32_precision = "tf32" if name in (owner, "all") else "none"
+        make("kmeans").fit(clusters("vmf")[0])
+        for name, switch in switches.items():
+            switch.fp32_precision = "ieee"
+            assert (product.fp32_precision == "ieee") == (name == owner)
+            if name == owner:
+                break
+    finally:
+        for switch in switches.values():
+            switch.fp32_precision = "none"
+
+
+def test_a_loader_keeps_the_callers_autocast_and_tf32():
+    x, seen = torch.from_numpy(clusters("vmf")[0]), []
+
+    def batches():
+        for batch in x.split(60):
+            seen.append(((batch @ batch.T).dtype, torch.get_float32_matmul_precision()))
+            yield batch
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            model = make("finite-vmf").fit(batches())
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == [(torch.bfloat16, "high")] * 2
+    assert torch.equal(model.cluster_centers_, make("finite-vmf").fit(x).cluster_centers_)
+
+
+def test_the_guard_refuses_what_suits_no_gpu():
+    x, many = torch.ones(3000, 2), torch.eye(2).repeat(600, 1, 1)
+    for call in (
+        lambda: x.median(0),
+        lambda: torch.linalg.eigh(many),
+        lambda: torch.linalg.qr(many),
+        lambda: torch.nn.functional.embedding_bag(x.long().mT, x),
+    ):
+        with pytest.raises(AssertionError), device_guard():
+            call()
+    with device_guard():
+        torchmix.distributions.SPDNormal(many[0], 0.1).sample((2000,))
+
+
+def test_long_sums_keep_the_width_of_a_tight_cluster():
+    """A GPU takes this many rows in one chunk."""
+    x = torch.nn.functional.normalize(1 + 0.003 * torch.randn(500_000, 32))
+    labels, exact = torch.zeros(len(x), dtype=torch.long), 1 - x.double().mean(0).norm()
+    sums = [group_sum(x, labels, None, count)[0] for count in (2, 100)]
+    for total in (*sums, soft_sum(x, torch.ones(len(x), 2))[0]):
+        assert abs((1 - total.norm() / len(x)) / exact - 1) < 0.1
 
 
 def fit_beside_nccl(rank, folder):

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import shutil
 
 import onnxruntime
 import pytest
@@ -18,6 +19,7 @@ from torchmix.lightning import DeepClustering
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 X, Y = map(torch.from_numpy, clusters("vmf", 150))
+WIDE = torch.from_numpy(clusters("vmf", 150, dim=384)[0])
 ANY_ROWS = ({0: torch.export.Dim("rows")},)
 
 
@@ -29,27 +31,32 @@ def fitted(family="vmf", **settings):
     return head, x
 
 
-def shipped(name):
-    if name == "head":  # Left in training mode, as people forget.
-        return fitted()[0]
+def shipped(name, x):
     if name == "model_":
-        return make("embedding").fit(X).model_
-    model = DeepClustering(8, Adapter(8), max_clusters=8)
+        return make("embedding").fit(x).model_
+    head, dim = ClusteringHead(x.shape[1], max_clusters=8), x.shape[1]
+    head(x)
+    head.update()
+    if name == "head":  # Left in training mode, as people forget.
+        return head
+    model = DeepClustering(dim, Adapter(dim), max_clusters=8)
     model.encoder.weight.data.normal_(std=0.1)
-    copy_heads(fitted()[0], model)
+    copy_heads(head, model)
     return model.eval()
 
 
-@pytest.mark.parametrize("name", ["head", "model_", "DeepClustering"])
+@pytest.mark.parametrize(
+    ("name", "rows"), [("head", X), ("head", WIDE), ("model_", WIDE), ("DeepClustering", WIDE)]
+)
 @needs_recent_torch
-def test_exported_programs_and_onnx_take_any_batch(name, tmp_path):
-    model = shipped(name)
-    program = torch.export.export(model, (X,), dynamic_shapes=ANY_ROWS)
+def test_exported_programs_and_onnx_take_any_batch(name, rows, tmp_path):
+    model = shipped(name, rows)
+    program = torch.export.export(model, (rows,), dynamic_shapes=ANY_ROWS)
     torch.export.save(program, tmp_path / "model.pt2")
     loaded = torch.export.load(tmp_path / "model.pt2").module()
     torch.onnx.export(program, f=tmp_path / "model.onnx", dynamo=True, verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    for x in (X[:1], 1e-20 * X[:7], torch.randn(500, 8)):
+    for x in (rows[:1], 1e-20 * rows[:7], torch.randn(500, rows.shape[1])):
         expected = model(x)
         expected = list(expected) if isinstance(expected, tuple) else [expected]
         found = loaded(x)
@@ -60,14 +67,31 @@ def test_exported_programs_and_onnx_take_any_batch(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["head", "model_", "DeepClustering"])
 def test_the_older_onnx_exporter_takes_any_batch_too(name, tmp_path):
-    model, path = shipped(name), tmp_path / "model.onnx"
+    model, path = shipped(name, WIDE), tmp_path / "model.onnx"
     axes = {"input_names": ["x"], "dynamic_axes": {"x": [0]}}
-    torch.onnx.export(model, (X,), path, dynamo=False, opset_version=18, **axes)
-    x = torch.randn(500, 8)
+    torch.onnx.export(model, (WIDE,), path, dynamo=False, opset_version=18, **axes)
+    x = torch.randn(500, 384)
     expected = model(x)
     found = onnxruntime.InferenceSession(path).run(None, {"x": x.numpy()})
     expected = list(expected) if isinstance(expected, tuple) else [expected]
     assert_close(list(map(torch.as_tensor, found)), expected, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["low-rank", "watson"])
+@needs_recent_torch
+def test_other_wide_heads_load_again(family, tmp_path):
+    head = ClusteringHead(384, FAMILIES[family], 4).eval()
+    program = torch.export.export(head, (WIDE,), dynamic_shapes=ANY_ROWS)
+    torch.export.save(program, tmp_path / "head.pt2")
+    assert_close(torch.export.load(tmp_path / "head.pt2").module()(WIDE[:9]), head(WIDE[:9]))
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
+@needs_recent_torch
+def test_a_wide_head_compiles_through_inductor():
+    head = shipped("head", WIDE).eval()
+    with torch.no_grad():
+        assert_close(torch.compile(head, fullgraph=True)(WIDE), head(WIDE), rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.parametrize("family", ["vmf", "tangent", "watson"])

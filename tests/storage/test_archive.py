@@ -1,12 +1,25 @@
+import errno
+import fractions
+import numbers
 import os
+import resource
+import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchmix
-from tests.estimators import clusters, every_estimator, make
+from tests.estimators import FAMILIES, clusters, every_estimator, make
+from torchmix._core.draws import draw_seed
+from torchmix._storage.archive import read_archive
+from torchmix._storage.registry import CLASSES
+from torchmix.heads import Adapter, ClusteringHead
 
 
 @every_estimator
@@ -81,3 +94,123 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         torchmix.save(make("dp-vmf"), path)
     assert path.read_bytes() == before and os.listdir(tmp_path) == ["model"]
+
+
+def test_a_full_disk_is_named(tmp_path):
+    """A limit on file sizes makes writes fail as a full disk does."""
+    model, limits = (
+        make("embedding").fit(torch.randn(500, 64)),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="can't save to .*model: File too large") as error:
+            torchmix.save(model, tmp_path / "model")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert error.value.errno == errno.EFBIG and not os.listdir(tmp_path)
+
+
+def test_a_file_that_would_not_open_replaces_none(tmp_path, monkeypatch):
+    torchmix.save([1], tmp_path / "file")
+    monkeypatch.setattr("torchmix._storage.archive.encode", lambda _: Payload(tmp_path))
+    with pytest.raises(ValueError, match="doesn't load"):
+        torchmix.save([2], tmp_path / "file")
+    assert torchmix.load(tmp_path / "file") == [1]
+
+
+def test_what_the_second_release_wrote_by_mistake_opens(tmp_path):
+    keys = {np.int64(3): 1.5, np.float32(0.5): 2, np.str_("é"): ["tensor", torch.ones(3)]}
+    content = {"format": "torchmix", "version": 2, "content": ["dict", keys]}
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save(content, tmp_path / "old")
+        torchmix.save(torch.ones(3), tmp_path / "new")
+        assert not torch.serialization.get_crc32_options()
+    finally:
+        torch.serialization.set_crc32_options(True)
+    with pytest.importorskip("torch.utils.serialization.config").patch({"load.mmap": True}):
+        loaded = read_archive(tmp_path / "old", "cpu")
+    assert list(loaded) == [3, 0.5, "é"] and torch.equal(
+        loaded["é"], torchmix.load(tmp_path / "new")
+    )
+
+
+def test_compiled_modules_and_routed_estimators_save(tmp_path):
+    head, x = ClusteringHead(8, max_clusters=4).eval(), torch.randn(5, 8)
+    wrapped = torch.compile(Adapter(8), backend="eager")
+    head.compile(backend="eager")
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make("embedding").set_fit_request(sample_weight=True, known="classes")
+        torchmix.save([head, wrapped, model], tmp_path / "file")
+        loaded = torchmix.load(tmp_path / "file")
+        assert repr(loaded[2].get_metadata_routing()) == repr(model.get_metadata_routing())
+    assert type(loaded[1]) is Adapter and torch.equal(loaded[0].logits, head.logits)
+    assert loaded[0](x).labels.shape == (5,)
+
+
+INTEGERS = [int, np.int8, np.uint64, np.int64]
+REALS = [float, np.float16, np.longdouble, fractions.Fraction, np.array, torch.tensor]
+SEEDS = [
+    2**64 - 1,
+    np.uint32(5),
+    torch.Generator(),
+    np.random.RandomState(np.random.PCG64(1)),
+    *(
+        np.random.Generator(kind(1))
+        for kind in (np.random.MT19937, np.random.Philox, np.random.SFC64)
+    ),
+]
+STORABLE = sorted(k for k, kind in CLASSES.items() if issubclass(kind, sklearn.base.BaseEstimator))
+
+
+@pytest.mark.parametrize("name", STORABLE)
+@given(data=st.data())
+def test_settings_of_every_accepted_type_come_back(name, data, tmp_path_factory):
+    kind, path = CLASSES[name], tmp_path_factory.getbasetemp() / "settings"
+    required = kind.__init__.__code__.co_argcount - 1 - len(kind.__init__.__defaults__ or ())
+    model = kind(*[3] * required)
+    special = {
+        "random_state": SEEDS,
+        "device": ["cpu", torch.device("cpu")],
+        "checkpoint": [path, str(path)],
+        "family": list(FAMILIES.values()),
+        "init": [
+            range(3),
+            (1, 2),
+            pd.Series([1, 2]),
+            np.array(["a", "b"]),
+            np.arange(3, dtype=">i2"),
+        ],
+    }
+    for key, value in model.get_params(deep=False).items():
+        forms = {bool: [np.bool_], int: INTEGERS[::2], float: REALS, str: [np.str_]}.get(
+            type(value)
+        )
+        with np.errstate(over="ignore"):
+            choices = special.get(key) or [form(value) for form in forms or ()] or [value]
+        model.set_params(**{key: data.draw(st.sampled_from(choices))})
+    torchmix.save(model, path)
+    loaded = torchmix.load(path).get_params(deep=False)
+    for key, value in model.get_params(deep=False).items():
+        if key == "random_state":
+            assert draw_seed(loaded[key]) == draw_seed(value)
+        elif key in ("device", "checkpoint", "family"):
+            assert str(loaded[key]) == str(value)
+        else:
+            assert np.array_equal(
+                loaded[key], float(value) if isinstance(value, numbers.Real) else value
+            )
+
+
+@every_estimator
+@pytest.mark.parametrize("integer", INTEGERS[1::2])
+def test_a_fit_with_numpy_settings_comes_back(name, integer, tmp_path):
+    model, x = make(name), clusters(name, 60)[0]
+    for key, value in model.get_params(deep=False).items():
+        if key == "n_clusters" or (type(value) is int and value < 100):
+            model.set_params(**{key: integer(value or 3)})
+    torchmix.save(model.fit(x), tmp_path / "model")
+    assert np.array_equal(torchmix.load(tmp_path / "model").predict(x), model.predict(x))

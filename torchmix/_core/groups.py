@@ -1,5 +1,7 @@
 """Products and sums between a chunk of rows, dense or sparse, and the clusters they belong to."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,9 @@ from .vectors import along_first
 _FEW = 32
 # Rows this short are summed in float64: tight clusters need it, and it costs little.
 _NARROW = 16
+# A float32 sum of more rows than this, in a product or one after another, would lose the digits
+# that tell a tight cluster's width. Such pieces are added up in float64.
+_LONGEST_PRODUCT, _LONGEST_BAG = 2**16, 512
 # Rounding two unit vectors and their product to bfloat16 moves it by less than this.
 BFLOAT16_ERROR = 2**-7 + 2**-8
 
@@ -82,12 +87,39 @@ def paired_dot(x: Tensor, centres: Tensor, labels: Tensor) -> Tensor:
     return products @ x.new_ones(x.shape[1])
 
 
+def sorted_sum(
+    x: Tensor, labels: Tensor, weight: Tensor | None, count: int, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """Return each label's sum. ``embedding_bag`` adds up serially, so long bags are cut short."""
+    ordered, order = labels.int().sort(stable=True)
+    starts = torch.searchsorted(ordered, torch.arange(count, device=x.device, dtype=torch.int32))
+    if long := len(x) > 4 * _LONGEST_BAG:
+        starts = torch.cat([starts, torch.arange(0, len(x), _LONGEST_BAG, device=x.device)])
+        starts = starts.sort().values
+    shares = None if weight is None else weight.to(x.dtype)[order]
+    sums = torch.nn.functional.embedding_bag(
+        order, x, starts, mode="sum", per_sample_weights=shares
+    )
+    if not long:
+        return sums
+    total = sums.new_zeros(count, x.shape[1], dtype=dtype)
+    return total.index_add_(0, ordered[starts.clamp_max(len(x) - 1)].long(), sums.to(dtype))
+
+
 def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> Tensor:
     """Return the weighted sum of each label's rows, [count, ...] in float64."""
     if x.is_sparse:
         row, column = x.indices()
         terms = x.values() if weight is None else x.values() * weight[row]
         return tally(labels[row] * x.shape[1] + column, terms, count * x.shape[1]).view(count, -1)
+    if len(x) > _LONGEST_PRODUCT and not mapped():
+        starts = range(0, len(x), _LONGEST_PRODUCT)
+        parts = (slice(start, start + _LONGEST_PRODUCT) for start in starts)
+        sums = (
+            group_sum(x[p], labels[p], weight if weight is None else weight[p], count)
+            for p in parts
+        )
+        return functools.reduce(torch.add, sums)
     flat = widen(x.flatten(1))
     if flat.shape[1] <= _NARROW:
         columns = flat.mT if weight is None else flat.mT * weight
@@ -98,12 +130,7 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
         share = flat.new_ones(len(x)) if weight is None else weight.to(flat.dtype)
         total = add_at(member, 0, labels[None], share[None]) @ flat
     else:
-        order = labels.int().argsort(stable=True)
-        starts = torch.searchsorted(labels[order], torch.arange(count, device=x.device))
-        shares = None if weight is None else weight.to(flat.dtype)[order]
-        total = torch.nn.functional.embedding_bag(
-            order, flat, starts, mode="sum", per_sample_weights=shares
-        )
+        total = sorted_sum(flat, labels, weight, count)
     return total.double().reshape(count, *x.shape[1:])
 
 
@@ -116,6 +143,9 @@ def group_means(x: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def soft_sum(x: Tensor, shares: Tensor) -> Tensor:
     """Return the sum of the rows under each column of ``shares`` [n, K], in float64."""
+    if len(x) > _LONGEST_PRODUCT and not x.is_sparse and not mapped():
+        parts = map(soft_sum, x.split(_LONGEST_PRODUCT), shares.split(_LONGEST_PRODUCT))
+        return functools.reduce(torch.add, parts)
     x = x if x.is_sparse else widen(x)
     shares = shares.to(x.dtype)
     return ((x.t() @ shares).mT if x.is_sparse else shares.mT @ x).double()

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .mapping import mapped
+from .precision import real
 
-# cuSOLVER is reported to fail at about twice as many matrices in one call.
-_SOLVER_BATCH = 16384
+# cuSOLVER is reported to take up to 2 MB of workspace for each matrix of a batch, however small.
+_SOLVER_BATCH = 512
 
 
 def symmetrize(x: Tensor) -> Tensor:
@@ -77,7 +78,7 @@ def congruence(a: Tensor, x: Tensor) -> Tensor:
 
 def frame(x: Tensor) -> tuple[Tensor, Tensor]:
     """Return a float64 factor L of x = L·Lᵀ and its inverse, which whitens."""
-    factor = cholesky(symmetrize(x.double()))
+    factor = cholesky(symmetrize(real(x).double()))
     return factor, invert_lower(factor)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .linalg import compose, eigh, symmetrize
+from .precision import real
 
 Scalar = Callable[[Tensor], Tensor]
 
@@ -46,7 +47,7 @@ class _Spectral(torch.autograd.Function):
 def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
     """Apply ``function`` to symmetric matrices; ``floor=0`` suits one that is singular at 0."""
     apply = _Spectral.apply if torch.is_grad_enabled() else _Spectral.forward
-    return apply(symmetrize(x.double()), function, floor)[0].to(x.dtype)
+    return apply(symmetrize(real(x).double()), function, floor)[0].to(x.dtype)
 
 
 class _Polar(torch.autograd.Function):

@@ -1,7 +1,7 @@
 """Every use of torch that is private, or that only its later releases offer."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -33,6 +33,46 @@ PRODUCT_SWITCHES = (
     if hasattr(_backends.mkldnn, "matmul")
     else (_OneSwitch(),)
 )
+
+
+def own_precision(switch: Any) -> str:
+    """Return a switch's setting, or "none" if it only inherits one: torch reports both alike."""
+    setting = switch.fp32_precision
+    if isinstance(switch, _OneSwitch):
+        return setting
+    backend = "cuda" if switch is PRODUCT_SWITCHES[0] else "mkldnn"
+    read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    for parent in ("generic", backend):
+        if read(parent, "all") == setting:
+            write(parent, "all", "ieee")
+            follows, backend_follows = (
+                switch.fp32_precision == "ieee",
+                read(backend, "all") == "ieee",
+            )
+            write(parent, "all", setting)
+            if follows or backend_follows:
+                return "none" if follows else setting
+    return setting
+
+
+@contextlib.contextmanager
+def with_checksums() -> Iterator[None]:
+    """Have ``torch.save`` write checksums, whatever it was set to."""
+    before = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        yield
+    finally:
+        torch.serialization.set_crc32_options(before)
+
+
+#: The attribute that ``Module.compile`` adds.
+COMPILED_CALL = "_compiled_call_impl"
+
+
+def uncompiled(value: object) -> object:
+    """Return the module that ``torch.compile`` wrapped, or anything else as it is."""
+    return getattr(value, "_orig_mod", value) if isinstance(value, nn.Module) else value
 
 
 def without_autocast() -> contextlib.AbstractContextManager[Any]:

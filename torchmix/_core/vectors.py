@@ -71,6 +71,12 @@ def highest(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return top, chosen.gather(1, position)
 
 
+def column_medians(x: Tensor) -> Tensor:
+    """Return ``x.nanmedian(0).values``, which CUDA refuses under deterministic algorithms."""
+    middle = ((~x.isnan()).sum(0, keepdim=True) - 1).clamp_min(0) // 2
+    return x.sort(0).values.gather(0, middle)[0]
+
+
 def median_and_deviation(values: Tensor) -> tuple[Tensor, Tensor]:
     """Return a centre and a standard deviation that outliers and NaN don't move."""
     median = values.nanmedian()

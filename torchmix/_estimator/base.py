@@ -15,10 +15,11 @@ from .._core.team import Team
 from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
 from ..data import Rows, Space, Table, as_source, read_few, read_table, weighted_rows
+from .either_x import EitherX
 from .identity import fit_identity
 
 
-class Estimator(BaseEstimator):
+class Estimator(EitherX, BaseEstimator):
     """A fit starts with :meth:`_read_fit`, and ends with :meth:`_remember`."""
 
     random_state: Seed

@@ -13,10 +13,11 @@ from .context import FitContext
 from .passes import assign, draw_labels, expectation, fit_labels, log_joint, measure, row_terms
 from .predictive import KEPT_DRAWS, Draw
 from .restarts import Attempt
-from .seeding import kmeans_labels
+from .seeding import kmeans_labels, whitened_features
 
 # Maximum likelihood is unbounded; this much of a typical row keeps every cluster finite.
 _RIDGE = 1e-2
+_TRIAL_ROWS, _TRIAL_STEPS = 2000, 2  # Budgets for speed.
 
 
 @storable("FiniteState")
@@ -46,9 +47,33 @@ class Finite:
     def begin(self, labels: Tensor | None = None) -> Attempt:
         """Start from ``labels``, or else from k-means on the model's features."""
         if labels is None:
-            labels = kmeans_labels(self.context, self.count, self.model.features)
+            labels = self._first_labels()
         stats, params = fit_labels(self.context, self.model, labels, self.count, self.ridge)
         return Attempt(self._maximise(FiniteState(self.model, params, stats.weight), stats))
+
+    def _first_labels(self) -> Tensor:
+        """Return the labels of k-means, on the features as they are or whitened.
+
+        Long, parallel clusters only show once the features are whitened, and most others show
+        better before. So an elliptical family tries both, for some steps on a sample.
+        """
+        context, model, count = self.context, self.model, self.count
+        labels = kmeans_labels(context, count, model.features)
+        whitened = whitened_features(context, model) if count > 1 else None
+        if whitened is None:
+            return labels
+        starts, rows = [labels, kmeans_labels(context, count, whitened)], context.rows
+        draws = torch.rand(len(rows), generator=context.streams.local, device=rows.device)
+        index = (draws < max(_TRIAL_ROWS, 30 * count) / rows.count).nonzero()[:, 0]
+        trial = replace(self, context=context.on(index))
+
+        def objective(labels: Tensor) -> float:
+            attempt = trial.begin(labels[index])
+            while len(attempt.trace) < _TRIAL_STEPS and not attempt.converged:
+                attempt = trial.em(attempt)
+            return attempt.objective
+
+        return max(starts, key=objective)
 
     def _maximise(self, state: FiniteState, stats: Statistics) -> FiniteState:
         """Fit the clusters; restart any that has emptied at one of the worst-fitting rows."""

@@ -9,11 +9,15 @@ from torch import Tensor
 
 from .._core.draws import uniform_like
 from .._core.groups import group_sum, similarities, tally
+from .._core.linalg import eigh
 from ..data import Rows
+from ..families import ClusterModel
 from .context import FitContext
 
 Features = Callable[[Tensor], Tensor]
 _EVEN_RUNS, _EVEN_STEPS = 6, 25
+# Budgets for speed: whitening is tried from so many rows, on at most so many features.
+_WHITENED_ROWS, _WHITENED_COLUMNS = 2048, 16
 
 
 def squared_norms(x: Tensor) -> Tensor:
@@ -142,6 +146,28 @@ def rough_centres(context: FitContext, count: int) -> Tensor:
 def kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:
     """Return labels from k-means on a sample of the rows."""
     return _nearest_centre(context.rows, features, seed_centres(context, count, features))
+
+
+def whitened_features(context: FitContext, model: ClusterModel) -> Features | None:
+    """Return an elliptical model's whitened features, each as wide as it is far from Gaussian.
+
+    This is the invariant coordinate selection of Tyler, Critchley, Dümbgen and Oja (2009).
+    """
+    rows = context.rows
+    x = model.features(rows.take(rows._spread_out(_WHITENED_ROWS, rows.count))).double()
+    if x.shape[1] > _WHITENED_COLUMNS or (model.n_parameters or 0) <= x.shape[1] + 1:
+        return None
+    mean = x.mean(0)
+    values, axes = eigh((x - mean).mT @ (x - mean) / len(x))
+    varied = values > 1e-9 * values[-1]
+    if varied.sum() < 2:
+        return None
+    whitener = (axes * values.rsqrt())[:, varied]
+    z = (x - mean) @ whitener
+    # Fourth moments find the axes that hold clusters, as a Gaussian one has no excess kurtosis.
+    fourth, turn = eigh((z * z.square().sum(1, keepdim=True)).mT @ z / len(z))
+    whitener = whitener @ turn * (fourth - z.shape[1] - 2).abs()
+    return lambda x: ((model.features(x) - mean) @ whitener).to(x.dtype)
 
 
 def even_kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:

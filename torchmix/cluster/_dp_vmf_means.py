@@ -32,7 +32,15 @@ def _threshold(estimator: BaseEstimator) -> float:
     check_number("radius_degrees", estimator.radius_degrees, most=180)
     check_integer("max_iter", estimator.max_iter)
     check_number("tol", estimator.tol, zero=True)
-    return math.cos(math.radians(estimator.radius_degrees))
+    # Even in float64, a row's cosine to its own copy can fall this short of 1.
+    return min(math.cos(math.radians(estimator.radius_degrees)), 1 - 1e-13)
+
+
+def _resolved(rows: Rows, threshold: float) -> Rows:
+    """Return the rows, in float64 if the radius is too small for their own cosines to tell."""
+    if 1 - threshold > 200 * torch.finfo(rows.like.dtype).eps:
+        return rows
+    return rows.map(lambda x: SPACE.prepare(x.double())[0] if len(x) else x.double())
 
 
 def _no_memory(rows: Rows) -> Memory:
@@ -88,7 +96,8 @@ class DPVMFMeans(CentreEstimator):
         """Find the clusters; ``y`` is ignored."""
         threshold = _threshold(self)
         table, context, index = self._read_fit(x, SPACE, sample_weight)
-        means = DPMeans(context.rows, threshold, _no_memory(context.rows), self.max_iter, self.tol)
+        rows = _resolved(context.rows, threshold)
+        means = DPMeans(rows, threshold, _no_memory(rows), self.max_iter, self.tol)
         state = run(context, means, means.start, self.progress)
         found = state.clustering
         labels = found.labels
@@ -199,7 +208,7 @@ class DDPVMFMeans(CentreEstimator):
                 float(self.stiffness),
                 (threshold - 1) / self.memory,
             )
-            means = DPMeans(rows, threshold, memory, self.max_iter, self.tol)
+            means = DPMeans(_resolved(rows, threshold), threshold, memory, self.max_iter, self.tol)
             state = run_quietly(means, means.start())
             found, trace, old = state.clustering, state.trace, len(known)
             born = len(found.centres) - old

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .._inference.passes import log_density
 from .._inference.restarts import Restarts
 from .._inference.run import run
 from .._storage.registry import storable
-from ..families import Family, as_family
+from ..families import Family, GaussianModel, as_family, over_cells
 
 
 @storable("FiniteMixture")
@@ -117,11 +117,16 @@ class FiniteMixture(MixtureEstimator):
 
     @numerical
     def bic(self, x: Data, sample_weight: ArrayLike | None = None) -> float:
-        """Return the Bayesian information criterion on ``x``; lower is better."""
+        """Return the Bayesian information criterion on ``x``; lower is better.
+
+        Under Gaussian clusters, a value in a rounded column counts as its whole cell.
+        """
         rows = self._encode(x, sample_weight)[1]
-        log_likelihood = rows.weights() @ log_density(
-            rows, self._model, self._params, self._log_weights
-        )
+        params: Any = self._params
+        log_weights = self._log_weights
+        if isinstance(self._model, GaussianModel):
+            params, log_weights = over_cells(self._model, params, log_weights, rows)
+        log_likelihood = rows.weights() @ log_density(rows, self._model, params, log_weights)
         each = self._model.n_parameters
         if each is None:
             each = sum(field[0].numel() for field in vars(self._params).values())

@@ -13,7 +13,7 @@ from ._arrays import array_source
 from ._batch_forms import describe as describe_batch
 from ._labels import read_classes, read_groups
 from ._loaders import as_source
-from ._sources import Source
+from ._sources import LONG_INTEGERS, Source
 from ._spaces import COMPLAINTS, EMPTY, row_status
 from ._table import (
     Table,

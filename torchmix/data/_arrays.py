@@ -61,6 +61,13 @@ def _refuse_text(array: np.ndarray, columns: list[object]) -> None:
         )
 
 
+def _column_names(table: object) -> list[Any]:
+    """An Arrow table's ``columns`` are the data, where those of pandas and Polars are names."""
+    return list(
+        getattr(table, "column_names" if hasattr(type(table), "column_names") else "columns", ())
+    )
+
+
 def _numeric(x: Any) -> np.ndarray:
     """Return an array-like as a NumPy array of real numbers, without copying one that is."""
     if isinstance(x, np.ma.MaskedArray):
@@ -77,7 +84,7 @@ def _numeric(x: Any) -> np.ndarray:
     if array.dtype.kind not in "biufc" and array.size:
         # scikit-learn's checks want the TypeError that converting a dict gives.
         if not any(isinstance(value, dict) for value in array.flat[:1]):
-            _refuse_text(array, list(getattr(x, "columns", ())))
+            _refuse_text(array, _column_names(x))
         array = array.astype(np.float64)
     if array.dtype.kind == "c":
         raise ValueError("Complex data not supported: expected real numbers")
@@ -101,6 +108,6 @@ def array_source(x: Any) -> Source:
         alike = (isinstance(item, Tensor) and item.shape == x[0].shape for item in x)
         if all(alike):
             return from_tensor(torch.stack(list(x)))
-    names = list(getattr(x, "columns", ()))
+    names = _column_names(x)
     named = len(names) > 1 and all(isinstance(name, str) for name in names)
     return Source(_numeric(x), names=names if named else None)

@@ -21,6 +21,7 @@ from torch.utils.data import (
 
 from .._core.aliases import Data
 from .._core.arguments import warn
+from .._core.precision import callers_precision
 from ._arrays import array_source
 from ._batch_forms import BatchReader, Key, describe, shape_of
 from ._sources import Source
@@ -86,7 +87,7 @@ def _shuffles(loader: object) -> bool:
 def _spool(loader: Any, ndim: int, key: Key = None) -> Source:
     """Read a loader once. That fixes the order of one that shuffles, and lets rows be reread."""
     reader, first, count = _reader(loader, ndim, key), None, 0
-    with tempfile.TemporaryFile() as file:
+    with callers_precision(), tempfile.TemporaryFile() as file:
         for batch in _items(loader):
             for rows in reader.blocks(batch):
                 try:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .._core.vectors import sparse_rows
 
+LONG_INTEGERS = torch.int32, torch.int64, torch.uint32, torch.uint64
+
 
 class Source:
     """A dense or sparse array of rows, left as it is until a part is read."""
@@ -32,7 +34,7 @@ class Source:
     def holds_long_integers(self) -> bool:
         """Whether the values may have more digits than float32 keeps, as timestamps do."""
         if isinstance(self.array, Tensor):
-            return self.array.dtype in (torch.int32, torch.int64)
+            return self.array.dtype in LONG_INTEGERS
         return self.array.dtype.kind in "iu" and self.array.dtype.itemsize >= 4
 
     @property

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, constraints
 
 from .._core.linalg import eye_like, orthonormalize, symmetrize
-from .._core.precision import full_precision, promote
+from .._core.precision import full_precision, promote, real
 from .._core.torch_internals import is_traced
 from .._core.vectors import unit
 
@@ -94,7 +94,7 @@ def combine(columns: Tensor, coefficients: Tensor) -> Tensor:
 
 def _widened(value: Tensor, constraint: object, dtype: torch.dtype) -> Tensor:
     """Return ``value`` in ``dtype``, back on its manifold if half precision left it just off."""
-    wide = value.to(dtype)
+    wide = real(value).to(dtype)
     if value.dtype not in (torch.float16, torch.bfloat16):
         return wide
     if constraint is unit_vector:
@@ -151,6 +151,7 @@ class ManifoldDistribution(Distribution):
 
     def _operands(self, value: Tensor) -> list[Tensor]:
         """Check ``value``, and return it and the parameters in one dtype."""
+        real(value)
         if self._validate_args and not torch.compiler.is_compiling():
             self._validate_sample(value)
         dtype = torch.promote_types(promote(value).dtype, next(iter(self._given.values())).dtype)

@@ -5,8 +5,8 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 
 from .._core.arguments import check_square
-from .._core.draws import normal_like
-from .._core.linalg import compose, frame, symmetrize
+from .._core.draws import symmetric_normal_like
+from .._core.linalg import compose, eigh, frame, symmetrize
 from ..manifolds import POSITIVE_DEFINITE
 from ..special import spd_log_eigenvalues, spd_log_normalizer, spd_mean_squared_distance
 from ._base import ManifoldDistribution, positive_definite
@@ -61,6 +61,7 @@ class SPDNormal(ManifoldDistribution):
         scale = scale.reshape(1) if scale.numel() == 1 else self.scale.reshape(-1)
         count = shape[:-2].numel() // max(len(scale), 1)
         logs = spd_log_eigenvalues(shape[-1], scale, count, generator).reshape(shape[:-1])
-        # The signs of the columns cancel in Q·diag·Qᵀ, so QR needs no correction to be uniform.
-        rotation = torch.linalg.qr(normal_like(logs.unsqueeze(-1).expand(shape), generator)).Q
+        # These eigenvectors are uniform but for their signs, which cancel. A GPU would find the
+        # factors of QR one matrix at a time.
+        rotation = eigh(symmetric_normal_like(logs.unsqueeze(-1).expand(shape), generator))[1]
         return symmetrize(compose(logs.exp(), frame(loc)[0] @ rotation)).to(loc.dtype)

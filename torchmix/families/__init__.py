@@ -26,10 +26,11 @@ __all__ = [
 # For the project's other packages; only what is in __all__ is public.
 from ._base import Params, Stats, bind_checked
 from ._far_rows import without_far_values
-from ._gaussian import standardisation
+from ._gaussian import GaussianModel, standardisation
 from ._maximiser import Components
 from ._names import as_family, family_from_settings, family_settings
 from ._precision import Precision, PrecisionPosterior
+from ._rounding import over_cells
 from ._sketch import leading_axes
 from ._spd_geometry import (
     centring,

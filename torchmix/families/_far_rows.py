@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.mapping import mapped
+from .._core.vectors import column_medians
 from ..data import Rows
 
 _SAMPLE = 256
@@ -36,7 +37,7 @@ def without_far_rows(
     if rows.like.is_sparse:
         return rows
     sample = features(_sample(rows)).double()
-    centre = sample.median(0).values
+    centre = column_medians(sample)
     limit = _limits((sample - centre).norm(dim=1, keepdim=True))
     if not mapped() and limit >= diameter:
         return rows
@@ -49,7 +50,7 @@ def without_far_rows(
 def without_far_values(rows: Rows) -> Rows:
     """Return flat ``rows`` in which a column's far values have become its median."""
     sample = _sample(rows).double()
-    centre = sample.median(0).values
+    centre = column_medians(sample)
     limits = _limits((sample - centre).abs())
     if not mapped() and rows.sum(lambda _, x: ((x - centre).abs() > limits).sum()) == 0:
         return rows

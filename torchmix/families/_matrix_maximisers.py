@@ -10,7 +10,7 @@ from .._core.linalg import cholesky, congruence, frame, symmetrize
 from ..distributions import SPDNormal
 from ..manifolds import expm, logm
 from ..special import check_spd_size, spd_scale
-from ._maximiser import RIDGE, Components, Maximiser, row_mean, shrunk
+from ._maximiser import RIDGE, Components, Maximiser, check_full_covariances, row_mean, shrunk
 from ._spd_geometry import newton_step, square_norm
 
 
@@ -30,6 +30,9 @@ class GaussianMaximiser(Maximiser):
         return centred * variance.rsqrt()
 
     def start(self, x: Tensor, weight: Tensor, centres: Tensor) -> Components:
+        check_full_covariances(
+            centres, x.shape[2], x.shape[1], "reduce the dimension, or use 'vmf'"
+        )
         variance = _centred(x, weight)[1]
         nearest = ((x[:, None] - centres[:, :, None]).square() / variance[:, None]).mean(3).amin(1)
         typical = (variance * (row_mean(nearest, weight)[..., None] + 1e-6)).expand(centres.shape)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._core.limits import check_memory
+
 Components = tuple[Tensor, ...]
 # Maximum likelihood is unbounded. This much of a typical row keeps every component finite, and as
 # much of its last location keeps an empty one in place without moving EM's fixed points.
@@ -43,6 +45,14 @@ class Maximiser(ABC):
     def log_prob(self, x: Tensor, components: Components) -> Tensor:
         """Return the log-density [B, K, N] of every row under every component."""
         return self.distribution(components).log_prob(x.movedim(1, 0).unsqueeze(2)).movedim(0, 2)
+
+
+def check_full_covariances(centres: Tensor, dim: int, rows: int, instead: str) -> None:
+    """Refuse a covariance for each of ``centres`` [B, K, ...], if a step couldn't hold them."""
+    if not torch.compiler.is_compiling():
+        count = centres.shape[0] * centres.shape[1]
+        what = f"{count:,} full covariances in {dim:,} dimensions, over {rows:,} rows each,"
+        check_memory(8.0 * count * dim * (6 * dim + 2 * rows), centres.device, what, instead)
 
 
 def some_columns(dim: int, count: int, like: Tensor) -> Tensor:

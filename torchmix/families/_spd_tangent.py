@@ -13,14 +13,16 @@ from .._core.draws import normal_like
 from .._core.groups import project_all
 from .._core.limits import check_covariances
 from .._core.linalg import congruence, eigvalsh, symmetrize
+from .._core.mapping import mapped
 from .._core.spectral import polar
 from .._storage.registry import storable
 from ..data import Covariances, Rows, Space
 from ..distributions import SPDTangentGaussian
 from ..manifolds import coordinates, expm, from_coordinates, log_exp_jacobian, logm, powm
 from ._base import ClusterModel, Family
+from ._flat_directions import flat_blur
 from ._matrix_maximisers import SPDMaximiser
-from ._maximiser import RIDGE, Components, row_mean, some_columns
+from ._maximiser import RIDGE, Components, check_full_covariances, row_mean, some_columns
 from ._precision import Precision
 from ._sketch import leading_axes
 from ._spd_geometry import (
@@ -61,7 +63,7 @@ class SPDTangentFamily(Family):
     Args:
         rank: a cluster is isotropic, plus that many directions of greater spread; m or more gives
             full covariances. None gives full ones up to 4 × 4 matrices, and for 5 × 5 if there
-            are 150 rows; else rank 8.
+            are 150 rows or the fit is one of ``functional``'s; else rank 8.
         shrinkage: in [0, 1]; each matrix moves that far towards the identity of the same trace,
             which mends singular ones.
     """
@@ -82,12 +84,18 @@ class SPDTangentFamily(Family):
         dim, (near, whitener, variance, reach) = entries(rows.shape[0]), reach_of(rows)
         # A head's shapes must not depend on the size of its sample.
         geometry = SPDGeometry(whitener, reach, _low_rank(self.rank, dim, math.inf) or dim)
-        if rank := _low_rank(self.rank, dim, rows.count):
-            logs = near.map(lambda x: geometry.locate(with_logarithms(x, whitener)))
+
+        def locate(x: Tensor) -> Tensor:
+            return geometry.locate(with_logarithms(x, whitener))
+
+        blur = flat_blur(near, locate)
+        # Problems that are fitted together share their shapes, so their sizes have no say.
+        if rank := _low_rank(self.rank, dim, math.inf if mapped() else rows.count):
+            logs = near.map(locate)
             precision = Precision(dim / 2, 1 / variance, 1 / reach, 1e10)
-            return SPDLowRankModel(precision, leading_axes(logs, rank), geometry)
+            return SPDLowRankModel(precision, leading_axes(logs, rank), geometry, blur=blur)
         check_covariances(dim, rows.device, "use SPDTangentFamily(rank=8) or 'spd'")
-        return SPDFullModel(variance, reach, geometry)
+        return SPDFullModel(variance, reach, geometry, blur=blur)
 
 
 def _root(loc: Tensor, power: float) -> Tensor:
@@ -229,9 +237,11 @@ class _Maximiser(SPDMaximiser):
 
     def start(self, x: Tensor, weight: Tensor, centres: Tensor) -> Components:
         dim = entries(x.shape[-1])
+        if not (rank := _low_rank(self.rank, dim, math.inf)):
+            check_full_covariances(centres, dim, x.shape[1], "use SPDTangentFamily(rank=8)")
         square = square_norm(logm(congruence(powm(centres.double(), -0.5)[:, :, None], x[:, None])))
         typical = (row_mean(square.amin(1), weight).clamp_min(1e-10) / dim).expand(square.shape[:2])
-        columns = some_columns(dim, _low_rank(self.rank, dim, x.shape[1]) or 1, x) / dim**0.5
+        columns = some_columns(dim, rank or 1, x) / dim**0.5
         return centres, typical.sqrt(), RIDGE * typical.sqrt()[..., None, None] * columns, typical
 
     def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
@@ -244,9 +254,9 @@ class _Maximiser(SPDMaximiser):
         trace = (shares * v.square()).sum((2, 3))
         step = newton_step(from_coordinates(mean), trace)[0]
         loc = symmetrize(congruence(powm(loc.double(), 0.5), expm(step)))
-        if _low_rank(self.rank, dim, x.shape[1]):
+        if _low_rank(self.rank, dim, math.inf):
             scale, factor = smooth_low_rank_covariance(
-                lambda axes: (shares * v).mT @ (v @ axes), trace, dim, factor, least, typical
+                lambda axes: (shares * v).mT @ (v @ axes), trace, dim, factor, size, typical
             )
         else:
             scale, factor = smooth_full_covariance((shares * v).mT @ v, least)

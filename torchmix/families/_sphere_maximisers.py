@@ -11,7 +11,16 @@ from .._core.vectors import dot, unit
 from ..distributions import GeneralizedWatson, TangentGaussian, VonMisesFisher
 from ..manifolds import SPHERE, angle_over_sine
 from ..special import vmf_concentration, vmf_log_peak, watson_concentration
-from ._maximiser import RIDGE, SUBSPACE_STEPS, Components, Maximiser, row_mean, shrunk, some_columns
+from ._maximiser import (
+    RIDGE,
+    SUBSPACE_STEPS,
+    Components,
+    Maximiser,
+    check_full_covariances,
+    row_mean,
+    shrunk,
+    some_columns,
+)
 from ._tangent import smooth_full_covariance, smooth_low_rank_covariance
 
 _FEATURE_AXES = 16
@@ -112,6 +121,8 @@ class TangentMaximiser(Maximiser):
 
     def start(self, x: Tensor, weight: Tensor, centres: Tensor) -> Components:
         dim, shape = x.shape[2], centres.shape[:2]
+        if not self._low_rank(dim):
+            check_full_covariances(centres, dim, x.shape[1], "use TangentGaussianFamily(rank=8)")
         chord = 2 * row_mean(1 - (centres @ x.mT).amax(1), weight)
         typical = (chord.clamp_min(_floor(x)) / (dim - 1)).expand(shape)
         columns = some_columns(dim, self._low_rank(dim) or 1, x) / dim**0.5
@@ -141,7 +152,7 @@ class TangentMaximiser(Maximiser):
                 (shares * square).sum(2),
                 dim - 1,
                 tangent(factor),
-                least,
+                size,
                 typical,
             )
         else:

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Generator, Tensor
 
 from .._core.groups import group_sum, tally
-from .._core.linalg import cholesky, eye_like, orthonormalize
+from .._core.linalg import cholesky, eigvalsh, eye_like, orthonormalize, symmetrize
 from .._core.spectral import spectral
 from ._base import Statistics
 from ._maximiser import RIDGE, SUBSPACE_STEPS, ScatterProduct
@@ -110,6 +111,23 @@ def mean_tangent(stats: TangentMoments) -> Tensor:
     return stats.sum / stats.weight.clamp_min(1e-300)[:, None]
 
 
+def supported_noise(values: Tensor, rest: Tensor, rows: Tensor, size: int) -> Tensor:
+    """Return the variance off the axes that so many ``rows`` [...] can vouch for.
+
+    ``values`` [..., r] are a covariance's leading eigenvalues, falling, and ``rest`` the sum of the
+    others. Axes beyond those that BIC keeps follow the sample, so a new row lies far off them all.
+    """
+    order = torch.arange(values.shape[-1] + 1, device=values.device)
+    values, rows = values.clamp_min(1e-30), rows[..., None].clamp_min(2)
+    before = torch.nn.functional.pad(values.log().cumsum(-1), (1, 0))
+    after = torch.nn.functional.pad(values.flip(-1).cumsum(-1).flip(-1), (0, 1)) + rest[..., None]
+    # Each axis uses up a row, which then lies on the axes by construction.
+    noise = (after / (size - order)).clamp_min(1e-30) * rows / (rows - 1 - order).clamp_min(1e-3)
+    cost = before + (size - order) * noise.log() + order * (size - order / 2) * rows.log() / rows
+    cost = cost.masked_fill((2 * order > rows - 1), torch.inf)
+    return noise.gather(-1, cost.argmin(-1, keepdim=True))[..., 0]
+
+
 def smooth_full_covariance(scatter: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
     """Return, for differentiable EM, the scale and factor of ``scatter`` + ``least``·I."""
     noise = least / 2
@@ -117,7 +135,7 @@ def smooth_full_covariance(scatter: Tensor, least: Tensor) -> tuple[Tensor, Tens
 
 
 def smooth_low_rank_covariance(
-    times: ScatterProduct, trace: Tensor, size: int, last: Tensor, least: Tensor, typical: Tensor
+    times: ScatterProduct, trace: Tensor, size: int, last: Tensor, rows: Tensor, typical: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return them for a scatter known by its products, going on from the ``last`` factor."""
     axes = orthonormalize(last)
@@ -125,7 +143,8 @@ def smooth_low_rank_covariance(
         axes = orthonormalize(times(axes) + (RIDGE * typical)[..., None, None] * axes)
     inside = axes.mT @ times(axes)
     rest = trace - inside.diagonal(0, 2, 3).sum(2)
-    noise = rest.clamp_min(0) / (size - axes.shape[-1]) + least
+    values = eigvalsh(symmetrize(inside)).flip(-1)
+    noise = supported_noise(values, rest.clamp_min(0), rows, size) + RIDGE * typical / rows
     excess = inside / noise[..., None, None] - eye_like(inside)
     root = spectral(excess, lambda values: (values.clamp_min(0) + RIDGE).sqrt())
     return noise.sqrt(), axes @ root * noise.sqrt()[..., None, None]

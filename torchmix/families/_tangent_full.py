@@ -1,7 +1,7 @@
 """Tangent Gaussian clusters with full covariances, on any manifold (Straub et al. 2015)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import torch
@@ -33,11 +33,13 @@ class TangentStats(TangentMoments):
 class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     """Covariances are inverse-Wishart(scale·I, size + 2) in their tangent space.
 
-    ``scale`` is learned, under an exponential hyperprior with mean ``broadest``.
+    ``scale`` is learned, under an exponential hyperprior with mean ``broadest``. ``blur`` [D, D] is
+    a covariance that every row adds, in directions where none of them vary.
     """
 
     scale: Tensor
     broadest: Tensor
+    blur: Tensor | None = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # A subclass has it as a field, or works it out.
 
@@ -83,9 +85,10 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     ) -> TangentStats:
         v, jacobian = self.geometry.tangents(x, params.loc, labels)
         scatter = Blocks(labels, len(params), v.shape[1]).outer_sum(v, v, weight)
-        return TangentStats(
-            **vars(first_moments(v, jacobian, labels, weight, len(params))), scatter=scatter
-        )
+        moments = first_moments(v, jacobian, labels, weight, len(params))
+        if self.blur is not None:
+            scatter = scatter + moments.weight[:, None, None] * self.blur
+        return TangentStats(**vars(moments), scatter=scatter)
 
     def centred_scatter(self, stats: TangentStats) -> Tensor:
         """Return the scatter about the mean tangent, made safely positive against rounding."""

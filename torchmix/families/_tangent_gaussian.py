@@ -18,6 +18,7 @@ from ..manifolds import SPHERE, tangent_frame
 from ..special import log_sphere_area
 from ._base import ClusterModel, Family, IsotropicPriorModel, mean_row, resolution
 from ._far_rows import without_far_rows
+from ._flat_directions import flat_blur
 from ._precision import Precision
 from ._sketch import complete, leading_axes
 from ._sphere_maximisers import TangentMaximiser
@@ -55,7 +56,12 @@ class TangentGaussianFamily(Family):
             precision = Precision((dim - 1) / 2, 1 / variance, 1 / broadest, limit)
             return LowRankTangentModel(precision, leading_axes(near, int(self.rank)))
         check_covariances(dim, rows.device, "use TangentGaussianFamily(rank=8) or 'vmf'")
-        return TangentGaussianModel(variance, broadest, dim)
+        return TangentGaussianModel(variance, broadest, dim, blur=_blur_off_subspace(near))
+
+
+def _blur_off_subspace(rows: Rows) -> Tensor | None:
+    """Rows count with their opposites, or the normal of a tight cluster would pass for flat."""
+    return flat_blur(rows, lambda x: torch.cat([x, -x]))
 
 
 def _angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ merges. So with this model the sampler is an approximation.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 from torch import Generator, Tensor
@@ -14,9 +14,10 @@ from .._core.groups import Blocks, paired_project, tally
 from ..data import Batch
 from ..special import log_kummer_laplace
 from ._base import LOG_TWO_PI, ClusterModel, Posterior
+from ._maximiser import RIDGE
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import resketch, sketched_eigenpairs
-from ._tangent import Geometry, TangentMoments, first_moments, mean_tangent
+from ._tangent import Geometry, TangentMoments, first_moments, mean_tangent, supported_noise
 
 
 class LowRankParams(Batch):
@@ -44,10 +45,14 @@ def _believed(seen: Tensor, aspect: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
-    """``axes`` [D, r] are the leading ones of all rows, from which a new cluster starts."""
+    """``axes`` [D, r] are the leading ones of all rows, from which a new cluster starts.
+
+    ``blur`` [D, D] is a covariance that every row adds, in directions where none of them vary.
+    """
 
     precision: Precision
     axes: Tensor
+    blur: Tensor | None = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # A subclass has it as a field, or works it out.
 
@@ -89,11 +94,13 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     ) -> LowRankStats:
         v, jacobian = self.geometry.tangents(x, params.loc, labels)
         blocks = Blocks(labels, len(params), self.axes.shape[1])
-        return LowRankStats(
-            **vars(first_moments(v, jacobian, labels, weight, len(params))),
-            sketch=blocks.outer_sum(v, blocks.project(v, params.axes), weight),
-            square=tally(labels, weight * v.square().sum(1), len(params)),
-        )
+        moments = first_moments(v, jacobian, labels, weight, len(params))
+        sketch = blocks.outer_sum(v, blocks.project(v, params.axes), weight)
+        square = tally(labels, weight * v.square().sum(1), len(params))
+        if self.blur is not None:
+            sketch = sketch + moments.weight[:, None, None] * (self.blur @ params.axes)
+            square = square + moments.weight * self.blur.diagonal().sum()
+        return LowRankStats(**vars(moments), sketch=sketch, square=square)
 
     def spectrum(self, stats: LowRankStats, at: LowRankParams) -> tuple[Tensor, Tensor, Tensor]:
         """Return the centred scatter's leading eigenvalues, their axes, and the sum of the rest."""
@@ -130,7 +137,10 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         seen = (values + typical) / free[:, None]
         variances = bulk * _believed(seen / bulk, doubt * geometry.size / free[:, None])
         unexplained = (rest / others + typical) / free + (seen - variances).sum(1) / others
-        noise = unexplained.clamp_min(least)
+        # EM's pull is a hundredth of a row, whatever a row weighs.
+        rows, weight = stats.weight / min(prior / RIDGE, 1), stats.weight + prior
+        vouched = supported_noise(values / weight[:, None], rest / weight, rows, geometry.size)
+        noise = unexplained.maximum(vouched).clamp_min(least)
         variances = variances.maximum(noise[:, None])
         loc = geometry.exp(at.loc, geometry.step(stats, values.sum(1) + rest))
         return LowRankParams(

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._core.arguments import warn
 from .._core.devices import to_home, to_working
-from .._core.precision import full_precision, promote
+from .._core.precision import full_precision, promote, real
 from .._core.vectors import unit
 from .._inference.batched.kmeans import take
-from ..data import COMPLAINTS, EMPTY, Directions, Space, first_few, row_status
+from ..data import COMPLAINTS, EMPTY, LONG_INTEGERS, Directions, Space, first_few, row_status
 
 
 class Batched(NamedTuple):
@@ -84,7 +84,9 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
         layout = space.layout.replace("[", "[..., ", 1)
         raise ValueError(f"expected x of shape {layout}, and not empty, got {list(x.shape)}")
     shape, rows = x.shape[:axis], x.shape[: axis + 1]
-    home, x = x.device, promote(to_working(x)).reshape(math.prod(shape), *x.shape[axis:])
+    home, x = x.device, to_working(x).reshape(math.prod(shape), *x.shape[axis:])
+    # Timestamps have more digits than float32 keeps.
+    x = x.double() if space.has_offsets and x.dtype in LONG_INTEGERS else promote(x)
     if mask is None:
         mask = torch.ones(x.shape[:2], dtype=torch.bool, device=x.device)
     elif not isinstance(mask, Tensor) or mask.is_floating_point():
@@ -126,7 +128,9 @@ def read_centres(init: Tensor, batch: Batched, count: int, space: Space) -> Tens
     if not isinstance(init, Tensor):
         raise TypeError(f"init must be a tensor of centres, got {type(init).__name__}")
     shape = (*batch.shape, count, *batch.x.shape[2:])
-    centres = broadcast("init", init, shape, space.ndim + 1).to(batch.x.device).to(batch.x.dtype)
+    centres = (
+        broadcast("init", real(init), shape, space.ndim + 1).to(batch.x.device).to(batch.x.dtype)
+    )
     centres, status = _standard_form(centres, space)
     if status is not None and not torch.compiler.is_compiling() and status.any():
         _complain(status, batch.shape, "the init of ")

@@ -256,11 +256,11 @@ class ClusteringHead(nn.Module):
     def _install(self, plan: Plan, optimizers: Iterable[Optimizer]) -> None:
         """Write in place, so that optimizers and DistributedDataParallel keep their references."""
         for name, parameter in self.named_parameters():
-            parameter.index_copy_(0, plan.slots, plan.values[name].to(parameter.dtype))
+            parameter.index_put_((plan.slots,), plan.values[name].to(parameter.dtype))
             for optimizer in optimizers:
                 hand_down_moments(optimizer, parameter, plan)
         torch.arange(self.max_clusters, out=self.owner, device=self.owner.device)
-        self.owner.index_copy_(0, plan.slots, plan.owner)
+        self.owner.index_put_((plan.slots,), plan.owner)
         self._mask.fill_(0).index_fill_(0, plan.owner, 1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -65,11 +65,13 @@ class Reservoir:
         slot = torch.where(number < self.capacity, number, scrambled % (number + 1)).clamp_max(
             self.capacity
         )
-        latest = number.new_zeros(self.capacity + 1).scatter_reduce_(0, slot, number, "amax")
-        slot = torch.where(latest[slot] == number, slot, self.capacity)
-        self.store = store.index_copy_(0, slot, x)
-        self.classes = classes.index_copy_(
-            0, slot, torch.full_like(slot, -1) if known is None else known.long()
+        # Most versions of MPS have neither this reduction of integers nor ``index_copy_``.
+        place = torch.arange(len(x), device=x.device, dtype=torch.float32)
+        latest = place.new_zeros(self.capacity + 1).scatter_reduce_(0, slot, place, "amax")
+        slot = torch.where(latest[slot] == place, slot, self.capacity)
+        self.store = store.index_put_((slot,), x)
+        self.classes = classes.index_put_(
+            (slot,), torch.full_like(slot, -1) if known is None else known.long()
         )
         self.seen = number.new_full((), len(x)) + self.seen
 

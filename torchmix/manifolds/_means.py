@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._core.precision import real
 from ._grassmann import Grassmann
 from ._spd import POSITIVE_DEFINITE, SPD
 from ._sphere import Sphere
@@ -26,7 +27,7 @@ def karcher_mean(
     axis = -1 - manifold.ndim
     if x.ndim < -axis or x.shape[axis] == 0:
         raise ValueError(f"expected at least one point on axis {axis}, got shape {tuple(x.shape)}")
-    points = x.double()
+    points = real(x).double()
     weight = points.new_ones(x.shape[axis]) if weight is None else weight.to(points)
     if weight.shape[-1] != x.shape[axis]:
         raise ValueError(f"expected {x.shape[axis]} weights, got shape {tuple(weight.shape)}")
@@ -73,7 +74,7 @@ class OnlineFrechetMean:
 
     def update(self, x: Tensor, weight: Tensor | float = 1.0) -> Tensor:
         """Move each mean towards its matrix in ``x`` [..., n, n], and return the means."""
-        weight = torch.as_tensor(weight, dtype=x.dtype, device=x.device)
+        weight = torch.as_tensor(weight, dtype=real(x).dtype, device=x.device)
         self.weight = total = self.weight + weight
         share = torch.where(total > 0, weight / total, 1.0)[..., None, None]
         self.mean = (

@@ -17,6 +17,7 @@ from .._core.linalg import (
     frame,
     symmetrize,
 )
+from .._core.precision import real
 from .._core.spectral import spectral
 from ._spectral import expm, logm, powm
 
@@ -79,7 +80,7 @@ class SPD(geoopt.SymmetricPositiveDefinite):
     ) -> tuple[bool, str | None]:
         if ((x - x.mT).abs().amax((-2, -1)) > (atol + rtol) * x.abs().amax((-2, -1))).any():
             return False, "`x` is not symmetric"
-        if not (eigvalsh(symmetrize(x.double())) > 0).all():
+        if not (eigvalsh(symmetrize(real(x).double())) > 0).all():
             return False, "`x` is not positive definite"
         return True, None
 
@@ -89,13 +90,13 @@ class SPD(geoopt.SymmetricPositiveDefinite):
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, keepdim: bool = False) -> Tensor:
         inverse = frame(x)[1]
-        left = congruence(inverse, u.double())
-        right = left if v is None else congruence(inverse, v.double())
+        left = congruence(inverse, real(u).double())
+        right = left if v is None else congruence(inverse, real(v).double())
         return (left * right).sum((-2, -1), keepdim=keepdim).to(x.dtype)
 
     def _log_spectrum(self, x: Tensor, y: Tensor) -> Tensor:
         # Singular values of the factors keep the digits that forming x⁻¹y would lose.
-        ratio = frame(x)[1] @ cholesky(symmetrize(y.double()))
+        ratio = frame(x)[1] @ cholesky(symmetrize(real(y).double()))
         finite = ratio.sum((-2, -1)).isfinite().unsqueeze(-1)
         values = torch.linalg.svdvals(torch.where(finite.unsqueeze(-1), ratio, eye_like(ratio)))
         return torch.where(finite, 2 * values.log(), torch.nan)
@@ -110,19 +111,23 @@ class SPD(geoopt.SymmetricPositiveDefinite):
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         factor, inverse = frame(x)
-        return symmetrize(congruence(factor, expm(congruence(inverse, u.double())))).to(x.dtype)
+        return symmetrize(congruence(factor, expm(congruence(inverse, real(u).double())))).to(
+            x.dtype
+        )
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         factor, inverse = frame(x)
-        return symmetrize(congruence(factor, logm(congruence(inverse, y.double())))).to(x.dtype)
+        return symmetrize(congruence(factor, logm(congruence(inverse, real(y).double())))).to(
+            x.dtype
+        )
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return self.expmap(x, u)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         factor, inverse = frame(x)
-        carry = factor @ powm(congruence(inverse, y.double()), 0.5) @ inverse
-        return symmetrize(congruence(carry, v.double())).to(x.dtype)
+        carry = factor @ powm(congruence(inverse, real(y).double()), 0.5) @ inverse
+        return symmetrize(congruence(carry, real(v).double())).to(x.dtype)
 
     def geodesic(self, t: Tensor | float, x: Tensor, y: Tensor) -> Tensor:
         """Return the point a fraction ``t`` of the way from ``x`` to ``y``."""

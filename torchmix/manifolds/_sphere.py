@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.geoopt import geoopt
+from .._core.precision import real
 from .._core.vectors import dot, unit
 
 
@@ -48,7 +49,7 @@ def angle_over_sine(sine_square: Tensor, cosine: Tensor) -> Tensor:
 
 def decompose(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Return the part of ``y`` tangent at ``x``, and their cosine."""
-    cosine = dot(x, y)
+    cosine = real(dot(x, y))
     # Starting from the shorter chord avoids cancellation near both x and −x.
     chord = torch.where(cosine < 0, y + x, y - x)
     return chord - dot(x, chord) * x, cosine
@@ -69,7 +70,7 @@ class Sphere(geoopt.Sphere):
         return unit(x)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        chord = torch.linalg.vector_norm(x - y, dim=-1, keepdim=keepdim)
+        chord = torch.linalg.vector_norm(real(x - y), dim=-1, keepdim=keepdim)
         return 2 * torch.atan2(chord, torch.linalg.vector_norm(x + y, dim=-1, keepdim=keepdim))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:

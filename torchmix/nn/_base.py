@@ -4,13 +4,14 @@ import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
 
 from .._core.aliases import ArrayLike
 from .._core.geoopt import geoopt
-from .._core.precision import promote
+from .._core.precision import promote, real
 
 # A fit to identical points has no finite maximum; it stops at this concentration.
 MAX_CONCENTRATION = 1e10
@@ -42,6 +43,8 @@ def _restore_manifolds(module: "DistributionModule") -> None:
 
 def as_float(value: ArrayLike, like: Tensor | None = None) -> Tensor:
     """Return ``value`` as a float32 or float64 tensor with no history, matching ``like``."""
+    if isinstance(value, Tensor | np.ndarray) and "complex" in str(value.dtype):
+        real(torch.as_tensor(value))
     if like is not None:
         return torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
     return promote(value.detach() if isinstance(value, Tensor) else torch.as_tensor(value))
@@ -120,7 +123,7 @@ class DistributionModule(nn.Module):
         points. A member with no weight keeps its parameters.
         """
         device = next(self.parameters()).device
-        x = torch.as_tensor(x, dtype=torch.float64, device=device)
+        x = as_float(x, torch.empty(0, dtype=torch.float64, device=device))
         if x.shape[1:] != self.event_shape or len(x) == 0:
             raise ValueError(
                 f"expected points of shape [N, *{list(self.event_shape)}], got {list(x.shape)}"

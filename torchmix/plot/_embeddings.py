@@ -41,7 +41,7 @@ def embeddings(
     view = (
         TSNE(perplexity=min(30, (len(z) - 1) / 3), random_state=0).fit_transform(z)
         if len(z) > 4
-        else z[:, :2]
+        else np.pad(z, ((0, 0), (0, 1)))[:, :2]
     )
     kinds, counts = np.unique(labels, return_counts=True)
     side = 7 if len(kinds) <= 30 else 10

@@ -243,8 +243,16 @@ class DPGeodesicRegression(Regressor):
         for number in torch.randint(
             len(self._draws), (n_samples,), generator=generator, device=device
         ).tolist():
-            model, z, logits = self._gate(number, covariates)
-            locs.append(self._local(self._draws[number].params, z, draw_labels(logits, generator)))
+            draw = self._draws[number]
+
+            def drawn(_: slice, x: Tensor) -> Tensor:
+                z, logits = self._gate(number, x)[1:]
+                return self._local(draw.params, z, draw_labels(logits, generator))
+
+            locs.append(
+                Rows.of(covariates).collect(drawn, 2 * len(draw.params) * covariates.shape[1])
+            )
+            model = cast(RegressionModel, draw.model)
             scales.append(model.noise.rsqrt())
         loc = congruence(torch.linalg.inv(model.whitener), torch.stack(locs))
         law = SPDNormal(symmetrize(loc), torch.stack(scales)[:, None], validate_args=False)

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from .._core.draws import metropolis, normal_like, symmetric_normal_like
 from .._core.groups import group_sum, tally
 from .._core.linalg import congruence, eigh, eye_like, frame, symmetrize
+from .._core.vectors import column_medians
 from .._storage.registry import storable
 from ..data import Rows
 from ..distributions import SPDNormal
@@ -51,7 +52,7 @@ def _blur(x: Tensor) -> Tensor:
     typical = torch.nn.functional.pad(
         gaps.where(gaps > 1e-9, math.nan), (0, 0, 0, 1), value=math.nan
     )
-    return (typical.nanmedian(0).values.nan_to_num(nan=3.0).square() / 12).clamp_min(1e-4)
+    return (column_medians(typical).nan_to_num(nan=3.0).square() / 12).clamp_min(1e-4)
 
 
 @storable("RegressionModel")

@@ -9,6 +9,7 @@ from .._core.aliases import Array, ArrayLike, Data
 from .._core.arguments import check_integer
 from .._core.linalg import congruence, frame, principal_axes, symmetrize
 from .._core.precision import numerical
+from .._estimator.either_x import EitherX
 from .._storage.registry import storable
 from ..data import Vectors, read_table
 from ..families import entries
@@ -17,7 +18,9 @@ from ._pairs import covariate_source, mean_weights, read_matrices
 
 
 @storable("PrincipalGeodesicAnalysis")
-class PrincipalGeodesicAnalysis(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class PrincipalGeodesicAnalysis(
+    EitherX, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+):
     """PCA of SPD matrices in the tangent space at their Fréchet mean, for plotting a fit.
 
     Args:

@@ -55,7 +55,10 @@ def _expand(order: float, device: torch.device) -> _Expansion:
     series = nu ** -degree[: terms + 1] @ _DEBYE[: terms + 1, : len(degree)].to(device)
     steps = 2 * (nu - torch.arange(shift, dtype=torch.float64, device=device))
     coefficients = torch.stack([series, series * degree], 1)[1:]
-    return _Expansion(degree.new_full((), nu), degree[1:], coefficients, steps.unbind())
+    # An exported program that unbinds an empty tensor can't be loaded again.
+    return _Expansion(
+        degree.new_full((), nu), degree[1:], coefficients, steps.unbind() if shift else ()
+    )
 
 
 _kept_expansion = constants(_expand)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from ..._core.draws import golden_steps, uniform_like
 from ..._core.vectors import unit
 
-_LLOYD_STEPS = 2
+_LLOYD_STEPS, _WARD_ROUNDS = 2, 12
 # Each seed is the best of a few tries, and of fewer if there are so many seeds.
 _MANY = 32
 
@@ -61,27 +61,33 @@ def _lloyd(x: Tensor, weight: Tensor, labels: Tensor, count: int) -> tuple[Tenso
 
 
 def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
-    """Return the group [B, M] among ``count`` of each mean, joining by Ward's criterion."""
+    """Return the group [B, M] among ``count`` of each mean, joining by Ward's criterion.
+
+    Each mean offers to join an earlier one, so no joins form a circle, and a round can take a fixed
+    number of the cheapest. With few to make, that is one at a time.
+    """
     size, own = means.shape[1], torch.arange(means.shape[1], device=means.device)
-    products, group = (means @ means.mT).double(), own.expand(len(means), -1)
-    square = products.diagonal(0, 1, 2)
-    sizes = sizes.double().clamp_min(1e-9)
-    distance = square[:, None] + square[:, :, None] - 2 * products
-    cost = (distance / (1 / sizes[:, None] + 1 / sizes[:, :, None])).clamp_min(0)
-    cost = cost.masked_fill(own[:, None] == own, math.inf)
-    for _ in range(size - count):
-        price, best = cost.flatten(1).min(1, keepdim=True)
-        pair = torch.cat([best // size, best % size], 1)
-        both, kept, gone = take(sizes, pair), own == pair[:, :1], own == pair[:, 1:]
-        total = both.sum(1, keepdim=True)
-        # Lance and Williams's update.
-        row = ((both[:, :, None] + sizes[:, None]) * take(cost, pair)).sum(1) - sizes * price
-        row = row / (total + sizes)
-        cost = torch.where(
-            kept[:, None], row[:, :, None], cost.where(~kept[:, :, None], row[:, None])
-        )
-        cost = cost.masked_fill(gone[:, None] | gone[:, :, None], math.inf)
-        sizes, group = total.where(kept, sizes), pair[:, :1].where(group == pair[:, 1:], group)
+    group, left = own.expand(len(means), -1), size - count
+    sizes = sizes.clamp_min(1e-9)
+    means = means - (sizes[:, None] @ means) / sizes.sum(1)[:, None, None]
+    for turn in range(min(left, _WARD_ROUNDS), 0, -1):
+        products, gone = means @ means.mT, group != own
+        square = products.diagonal(0, 1, 2)
+        cost = (square[:, None] + square[:, :, None]).sub_(products, alpha=2).clamp_min_(0)
+        cost = cost / (1 / sizes[:, None] + 1 / sizes[:, :, None])
+        price, partner = cost.masked_fill_(gone[:, None] | (own >= own[:, None]), math.inf).min(2)
+        joins = left // turn
+        chosen = price.masked_fill(gone, math.inf).topk(joins, largest=False).indices
+        group, left = group.scatter(1, chosen, partner.gather(1, chosen)), left - joins
+        for _ in range(joins.bit_length()):
+            group = group.gather(1, group)
+        if left:
+            live = sizes * ~gone
+            sizes = torch.zeros_like(sizes).scatter_add(1, group, live).clamp_min(1e-9)
+            shares = (live / sizes.gather(1, group))[:, :, None]
+            means = torch.zeros_like(means).scatter_add(
+                1, group[:, :, None].expand_as(means), shares * means
+            )
     return ((group == own).cumsum(1) - 1).gather(1, group)
 
 

@@ -83,6 +83,7 @@ class _Pass:
     ) -> None:
         self.rows, self.threshold, self.memory = rows, threshold, memory
         self.centres = (memory.mean if before is None else before.centres).clone()
+        self._room = self.centres
         self.labels = torch.empty(len(rows), dtype=torch.long, device=rows.device)
         self.lead = torch.empty_like(self.labels, dtype=rows.like.dtype)
         # Each cluster's last row of the pass before, while no row of this pass has joined it.
@@ -93,6 +94,15 @@ class _Pass:
         # Earlier rows' leads ignore later events: those before ``stale`` are void, and revivals
         # may have cost the others ``spent``.
         self.stale, self.spent = 0, 0.0
+
+    def _open(self, rows: Tensor) -> None:
+        """Add centres, in room that grows by half at a time so that they are seldom copied."""
+        before, after = len(self.centres), len(self.centres) + len(rows)
+        if after > len(self._room):
+            self._room = self.centres.new_empty(after + after // 2, rows.shape[1])
+            self._room[:before] = self.centres
+        self._room[before:after] = rows
+        self.centres = self._room[:after]
 
     def _exact(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return dense rows' scores, exact wherever they could win, and the dormant clusters
@@ -138,7 +148,8 @@ class _Pass:
         label = int(pad(scores, (0, 1), value=self.threshold).argmax())
         if label == len(self.centres):
             check_centres(label + 1, row.shape[1], row.device, quiet=label & (label + 1) > 0)
-            self.centres, self.stale = torch.cat([self.centres, row]), position + 1
+            self._open(row)
+            self.stale = position + 1
             self.active, self.last = (
                 pad(self.active, (0, 1), value=True),
                 pad(self.last, (0, 1), value=-1),
@@ -221,7 +232,7 @@ class _Pass:
                 before, extra = len(self.centres), (0, len(openers))
                 quiet = before.bit_length() == (before + len(openers)).bit_length()
                 check_centres(before + len(openers), x.shape[1], x.device, quiet)
-                self.centres = torch.cat([self.centres, dense(x.index_select(0, openers)).double()])
+                self._open(dense(x.index_select(0, openers)))
                 self.active, self.last = (
                     pad(self.active, extra, value=1),
                     pad(self.last, extra, value=-1),
@@ -256,7 +267,10 @@ class _Pass:
             else:
                 done, eventful = self._fresh_block(start, x, eventful)
                 step = _BUSY_BLOCK if eventful else 8 * step
-            start, step = start + done, min(self.rows.chunk_length(2 * len(self.centres)), step)
+            start += done
+            # A busy block of dense rows goes through the centres in tiles, so it need not shrink.
+            if len(self.memory) or not eventful or x.is_sparse:
+                step = min(self.rows.chunk_length(2 * len(self.centres)), step)
         self.lead[: self.stale] = 0
 
 

@@ -18,6 +18,8 @@ from .nearest import best_two
 # Each row that may open a cluster costs a column of scores, and a dense copy. A block ends after so
 # many.
 _MOST_OPENERS, _MOST_SPARSE_OPENERS = 512, 32
+# So many centres are scored at a time, so that the scores stay in a cache.
+_TILE = 2048
 
 
 class Settled(NamedTuple):
@@ -30,6 +32,17 @@ class Settled(NamedTuple):
     closed: Tensor  # [K], the clusters that lost their last row
 
 
+def _best_two_among(x: Tensor, centres: Tensor, among: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return :func:`best_two` of the products with some centres, which may be very many or none."""
+    labels = among.new_zeros(len(x))
+    best = second = torch.full((len(x),), -math.inf, dtype=x.dtype, device=x.device)
+    for some in among.split(_TILE) if len(among) else ():
+        column, top, runner = best_two(similarities(x, centres.index_select(0, some)))
+        labels, second = some[column].where(top > best, labels), second.maximum(runner)
+        best, second = best.maximum(top), second.maximum(best.minimum(top))
+    return labels, best, second
+
+
 def settle(
     x: Tensor, weight: Tensor, centres: Tensor, active: Tensor, last: Tensor, threshold: float
 ) -> Settled:
@@ -40,8 +53,11 @@ def settle(
     """
     size, count, never = len(x), len(centres), len(x) + 1
     place = torch.arange(size, device=x.device)
-    old = similarities(x, centres).masked_fill_(~active, -math.inf)
     ending = (last >= 0) & (last < size)
+    # Only the few clusters that may close here are looked at again in each round.
+    steady, *two = _best_two_among(x, centres, (active & ~ending).nonzero()[:, 0])
+    doubtful = (active & ending).nonzero()[:, 0]
+    old, firm = similarities(x, centres[doubtful]), torch.stack(two, 1)
     # A row that stands for several keeps itself company, for as long as it stays.
     end = (last + (weight[last.clamp(0, size - 1)] > 1)).where(ending, never)
     opens, closes = torch.zeros_like(place, dtype=torch.bool), ending
@@ -52,11 +68,13 @@ def settle(
             return settle(x.index_select(0, head), weight[head], centres, active, last, threshold)
         new = similarities(x, dense(x.index_select(0, openers)))
         scores = [
-            old.masked_fill(place[:, None] >= end.where(closes, never), -math.inf),
+            firm,
+            old.masked_fill(place[:, None] >= end.where(closes, never)[doubtful], -math.inf),
             new.masked_fill_(place[:, None] <= openers, -math.inf),
-            old.new_full((size, 1), -math.inf),
         ]
-        labels, best, second = best_two(torch.cat(scores, 1))
+        column, best, second = best_two(torch.cat(scores, 1))
+        names = torch.cat([place.new_zeros(2), doubtful, count + place[: len(openers)]])
+        labels = names[column].where(column > 1, steady)
         opening = best < threshold
         joined = labels.new_full((count + 1,), never)
         joined.scatter_reduce_(

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ..._core.groups import renumber
+from ..._core.groups import renumber, sorted_sum
 from ...data import Rows
 from .links import best_offer, roots
 from .neighbours import nearest_rows
@@ -64,11 +64,8 @@ class Groups:
     def pooled(self, labels: Tensor, count: int) -> "Groups":
         """Return the unions of the groups that share a label."""
         size = self.size.new_zeros(count).scatter_add_(0, labels, self.size)
-        share, order = self.size / size[labels], labels.argsort(stable=True)
-        starts = torch.searchsorted(labels[order], torch.arange(count, device=labels.device))
-        mean = torch.nn.functional.embedding_bag(
-            order, self.mean, starts, mode="sum", per_sample_weights=share[order]
-        )
+        share = self.size / size[labels]
+        mean = sorted_sum(self.mean, labels, share, count, self.mean.dtype)
         moved = Rows.of(self.mean).collect(
             lambda part, x: torch.linalg.vector_norm(mean[labels[part]].sub_(x), dim=1)
         )
