@@ -247,7 +247,7 @@ class WeightFit:
             yield measures, case.importance * fragment_gains(case, labels, host)
 
     def structures(self, tables, left_out):
-        """Yield the last table without each of the ``left_out`` sources, for these tables' clusters.
+        """Yield the last table without each ``left_out`` source, for these tables' clusters.
 
         Calling real clusters a blob costs their ARI.
         """

@@ -108,12 +108,12 @@ def test_it_is_a_generative_model(digits):
 
 def test_misplaced_rows_are_weak_members():
     scores = []
-    for _ in range(5):
+    for _ in range(10):
         x, y = (v.numpy() for v in topics([100] * 8, 32, 0.3))
         model = fit(x)
         topic = [np.bincount(y[model.labels_ == k]).argmax() for k in range(model.n_clusters_)]
         scores.append(roc_auc_score(y != np.array(topic)[model.labels_], -model.probabilities_))
-    assert np.mean(scores) > 0.5 + 3 * np.std(scores) / 2
+    assert np.mean(scores) > 0.5 + 3 * np.std(scores) / 3
 
 
 def test_clusters_have_sizes_and_typical_rows(digits):

@@ -53,11 +53,14 @@ def test_new_digits_get_new_ids_and_old_ones_keep_theirs():
 @pytest.mark.parametrize("by_class", [False, True])
 def test_batches_end_near_one_fit(by_class):
     x, y = load_digits(return_X_y=True)
-    order = y.argsort() if by_class else np.random.default_rng(0).permutation(len(y))
-    model = EmbeddingClustering(random_state=0)
-    for part in np.array_split(order, 10):
-        model.partial_fit(x[part])
-    assert ami(y, model.predict(x)) > 0.82  # One fit has 0.88 to 0.92.
+    gains, once = [], ami(y, EmbeddingClustering(random_state=0).fit_predict(x))
+    for rng in map(np.random.default_rng, range(3)):
+        order = rng.permutation(10)[y].argsort() if by_class else rng.permutation(len(y))
+        model = EmbeddingClustering(random_state=0)
+        for part in np.array_split(order, 10):
+            model.partial_fit(x[part])
+        gains.append(ami(y, model.predict(x)) - once)
+    assert np.mean(gains) > -0.04
 
 
 def test_a_cluster_splits_and_its_id_follows_most_rows():

@@ -98,7 +98,9 @@ def _with_new_components(
     components = state.atlas.with_sibling(sibling, means, ids[1:])
     # The rows that weren't kept can't be scored again, so they stay where they are.
     copy = match(components, placed, latest.sketch)
-    unkept = latest[(copy < 0) & (state.labels(latest) == cluster)]
+    unkept = latest[
+        (copy < 0) & (latest.component >= 0) & (state.atlas.owner[latest.component] == cluster)
+    ]
     # A row that had an exception needs a new one, which names its part.
     wanted = state.atlas.owner[placed.component].index_copy(0, own, ids[part])
     exceptions = state.exceptions.cat(as_exceptions(unkept))

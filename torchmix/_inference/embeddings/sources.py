@@ -108,10 +108,15 @@ def _offsets(x: Tensor, source: Tensor, count: int, anchored: bool) -> Tensor:
         for u, v in ((ours, theirs), (ours, ours), (theirs, theirs))
     )
     shared = product > _SHARED * (squares[0] * squares[1]).sqrt()
-    # With no topics to match, a source is only centred, unless it lies among the others already.
-    matched = shared | (offsets.square().sum(1) < near.median())
     offsets = _shrunk(offsets, across.median() / 2, pairs)
-    return offsets.where(matched[:, None], start).double()
+    if anchored:  # A new source may share one topic, and lie among the kept rows already.
+        return (offsets * (shared | (offsets.square().sum(1) < near.median()))[:, None]).double()
+    # With no topics to match at all, the sources are centred. Otherwise, one that shares none
+    # stays where it is, since its offset can't be told from its topic.
+    if not shared.any():
+        return start.double()
+    usual = (sizes * shared) @ offsets / (sizes * shared).sum()
+    return ((offsets - usual) * shared[:, None]).double()
 
 
 def find_sources(

@@ -13,7 +13,9 @@ from .linkage import Groups, groups_within
 from .partition import Partition, partition_graph, with_classes
 
 # Each further run clusters this share of the nodes.
-_SHARE = 0.8
+_SHARE = 0.7
+# Fewer rows make coarser clusters, so groups are joined only if under this share of runs part them.
+_PARTED = 0.4
 _CODE_COLUMNS = 128  # A budget for speed.
 
 
@@ -45,7 +47,7 @@ def _agreed(runs: Tensor, generator: Generator) -> Tensor:
     codes = torch.nn.functional.normalize(codes, dim=2) / (2 * runs.shape[1]) ** 0.5
     x = codes[torch.arange(runs.shape[1], device=runs.device), patterns].flatten(1)
     size = count_labels(pattern, len(patterns)).float()
-    return groups_within(Groups(x, torch.zeros_like(size), size), 0.5, generator)[pattern]
+    return groups_within(Groups(x, torch.zeros_like(size), size), _PARTED, generator)[pattern]
 
 
 def consensus(

@@ -81,8 +81,12 @@ class Linkage:
     A group goes by the ``name`` of one of the first groups. ``height`` is its last join's cost.
     """
 
-    def __init__(self, groups: Groups, slack: float = _SLACK) -> None:
-        self.groups, self.slack, self.height = groups, slack, torch.zeros_like(groups.size)
+    def __init__(self, groups: Groups, slack: float | None = None) -> None:
+        self.groups, self.height, self.slack = (
+            groups,
+            torch.zeros_like(groups.size),
+            slack or _SLACK,
+        )
         self.name = torch.arange(len(groups), device=groups.size.device)
         self._joins, self._heights = [self.name.new_zeros(0, 2)], [self.height[:0]]
 
@@ -164,7 +168,7 @@ def average_linkage(
     ``near`` [N, k] lists groups that are near each, and stands in for the first search. Given a
     ``limit``, it ends once no join under that is left.
     """
-    linkage = Linkage(groups, _SLACK if limit is None else _SLACK_TO_A_LIMIT)
+    linkage = Linkage(groups, None if limit is None else _SLACK_TO_A_LIMIT)
     index = near[:, :_CANDIDATES]
     while True:
         first, second = listed_pairs(index)
