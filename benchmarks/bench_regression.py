@@ -92,7 +92,7 @@ def regression(setting):
 def regression_step(setting):
     """A sampling step at 300, 3,000 and 30,000 points."""
     x, y, _ = local_geodesics(30_000, 3, 0.1)
-    steps, times, step = [], [], sampler.exact_step
+    steps, times, step = [], [], sampler.advance
 
     def timed(*arguments):
         seconds, chain = setting.time(lambda: step(*arguments))
@@ -100,7 +100,7 @@ def regression_step(setting):
         return chain
 
     for size in (300, 3000, 30_000):
-        with mock.patch.object(sampler, "exact_step", timed):
+        with mock.patch.object(sampler, "advance", timed):
             DPGeodesicRegression(15, random_state=0, device=setting.device).fit(x[:size], y[:size])
         steps.append(np.median(times[-15:]))
         show(

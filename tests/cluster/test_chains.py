@@ -8,8 +8,8 @@ from tests.estimators import fit_silently, topics
 from tests.inference.dp.posteriors import FIVE
 from tests.inference.test_long_fits import at_step
 from torchmix import DPMixture
+from torchmix._inference.dp.chains import Chains
 from torchmix._inference.dp.diagnostics import effective_size, rhat
-from torchmix._inference.dp.sampler import Sampler
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def test_constant_and_short_chains():
 def test_chains_that_mix_agree_and_are_pooled(arviz):
     model = DPMixture(n_chains=3, n_samples=200, keep_samples=True, random_state=0)
     trace = fit_silently(model, FIVE).trace_
-    assert model.rhat_.keys() == model.ess_.keys() == trace.keys()
+    assert model.rhat_.keys() == model.ess_.keys() < trace.keys()
     counts = trace["n_clusters"][trace["sampling"]].reshape(3, 200)
     assert model.rhat_["n_clusters"] == pytest.approx(arviz.rhat(counts))
     assert model.ess_["n_clusters"] == pytest.approx(arviz.ess(counts))
@@ -57,11 +57,12 @@ def test_chains_that_stay_near_their_starts_are_reported():
 
 
 @pytest.mark.filterwarnings("ignore:the chains disagree")
-def test_chains_resume_from_a_checkpoint(tmp_path, monkeypatch):
-    settings = {"n_chains": 2, "n_warmup": 1, "n_samples": 5, "random_state": 0}
+@pytest.mark.parametrize("chains", [2, 4])
+def test_chains_resume_from_a_checkpoint(chains, tmp_path, monkeypatch):
+    settings = {"n_chains": chains, "n_warmup": 1, "n_samples": 15, "random_state": 0}
     whole = DPMixture(**settings).fit(FIVE)
     model = DPMixture(**settings, checkpoint=tmp_path / "fit", checkpoint_every=3)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        at_step(patch, Sampler, 8, lambda: 1 / 0)
+        at_step(patch, Chains, 8, lambda: 1 / 0)
         model.fit(FIVE)
     np.testing.assert_array_equal(model.fit(FIVE).trace_["log_joint"], whole.trace_["log_joint"])

@@ -11,7 +11,7 @@ from torchmix import DPMixture, FiniteMixture, nn
 from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp.chain import start_chain
-from torchmix._inference.dp.sampler import exact_step
+from torchmix._inference.dp.step import Step, advance
 from torchmix._inference.finite import Finite
 from torchmix.data import Rows
 from torchmix.families import VMFFamily
@@ -75,7 +75,7 @@ def test_waits_for_the_device_do_not_grow_with_clusters_or_chunks(monkeypatch):
         chain = start_chain(context, VMFFamily().bind(context.rows), y, count, 1.0)
         with SyncCounter() as counter:
             for _ in range(3):
-                chain = exact_step(context, chain, 2)
+                chain = advance(context, chain, Step(2))[0]
         return counter.count / 3
 
     few = waits(4, 2**20)

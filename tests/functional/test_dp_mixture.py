@@ -17,10 +17,11 @@ from tests.inference.dp.posteriors import (
 )
 from torchmix._core.draws import Streams
 from torchmix._core.mapping import map_tensors
-from torchmix._inference.batched import moves, sampler
-from torchmix._inference.batched.slots import Problems, Slots
+from torchmix._inference.batched import sampler
 from torchmix._inference.dp import anchored
-from torchmix.data import Batch, Rows
+from torchmix._inference.dp.stack import Stack, Stepper
+from torchmix._inference.dp.step import Step
+from torchmix.data import Rows
 from torchmix.families import VMFFamily
 from torchmix.functional import dp_mixture
 
@@ -85,9 +86,9 @@ def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
         lambda v: v.expand(copies, *v.shape), (model.encode(Rows.of(x)).read(slice(None)), model)
     )
     weight, source = torch.ones(copies, 4).double(), torch.arange(4).expand(copies, 4)
-    problems = Problems(x, weight, source, weight[:, 0], Streams(0, x.device), 64)
-    slots, samples = problems.moved(moves.refit, Slots(model, source * 0, Batch()), 1), []
-    for _ in range(55):
-        slots = sampler.exact_step(problems, slots)
-        samples += slots.labels.tolist()
+    stack = Stack(x, weight, source, 1.0, Streams(0, x.device), 64)
+    chain, samples = sampler.fitted(stack, model, source * 0, weight[:, 0]), []
+    for turn in range(55):
+        chain = Stepper(stack, Step(1 + turn % 3))(chain)[0]
+        samples += chain.labels.tolist()
     assert total_variation(samples[20 * copies :], exact) < 0.04

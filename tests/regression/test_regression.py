@@ -16,7 +16,7 @@ from tests.inference.dp.test_exactness import distance_to_enumeration
 from torchmix import DPGeodesicRegression, GeodesicRegression
 from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
-from torchmix._inference.dp.sampler import exact_step
+from torchmix._inference.dp.step import Step, advance
 from torchmix._inference.passes import fit_labels, measure
 from torchmix.data import Rows
 from torchmix.distributions import SPDNormal
@@ -149,7 +149,7 @@ def test_the_sampler_matches_an_enumerated_posterior(steps, limit):
             model,
             averaged_posterior(log_likelihood),
             steps,
-            lambda context, chain: exact_step(context, chain, 1),
+            lambda context, chain: advance(context, chain, Step())[0],
         )
         < limit
     )

@@ -34,6 +34,14 @@ def check_number(
         raise ValueError(f"{name} must be {expected} number{limit}, got {value!r}")
 
 
+def check_temperature(value: object) -> None:
+    """Raise unless ``value`` is a positive number or "auto"."""
+    if not isinstance(value, str):
+        check_number("temperature", value)
+    elif value != "auto":
+        raise ValueError(f'temperature must be a positive number or "auto", got {value!r}')
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Raise unless ``value`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:

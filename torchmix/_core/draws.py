@@ -35,6 +35,13 @@ class Streams:
         self.shared = torch.Generator(device).manual_seed(int(seeds[0]))
         self.local = torch.Generator(device).manual_seed(int(seeds[team.rank + 1]))
 
+    @classmethod
+    def default(cls) -> "Streams":
+        """Return streams that draw from torch's default generator, as a compiled graph must."""
+        streams = object.__new__(cls)
+        vars(streams).update(shared=None, local=None)
+        return streams
+
 
 def normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
     """Return standard normal draws with the shape, dtype and device of ``like``."""

@@ -65,7 +65,8 @@ def majority(labels: Tensor, other: Tensor) -> Tensor:
 
 def similarities(x: Tensor, centres: Tensor) -> Tensor:
     """Return the inner products [n, K] of rows with centres."""
-    if mapped():  # A batch of products with few columns is twice as fast this way round.
+    if mapped() and x.shape[1] > _NARROW:
+        # A batch of products with few columns is twice as fast this way round.
         return (centres.to(x.dtype) @ x.mT).mT
     return x @ centres.to(x.dtype).mT
 

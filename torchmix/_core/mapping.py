@@ -35,21 +35,23 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
     return result
 
 
-def _tensors(tree: object) -> list[Tensor]:
+def tensors_of(tree: object) -> list[Tensor]:
+    """Return the tensors that :func:`map_tensors` visits, in order."""
     found: list[Tensor] = []
     map_tensors(found.append, tree)
     return found
 
 
-def _filled(tree: Tree, tensors: list[Tensor]) -> Tree:
+def filled(tree: Tree, tensors: list[Tensor]) -> Tree:
+    """Return a copy of a tree with these tensors in place of its own."""
     supply = iter(tensors)
     return map_tensors(lambda _: next(supply), tree)
 
 
 def where(condition: Tensor, first: Tree, second: Tree) -> Tree:
     """Return one of two trees of the same form, by a condition that is one boolean."""
-    pairs = zip(_tensors(first), _tensors(second), strict=True)
-    return _filled(first, [torch.where(condition, a, b) for a, b in pairs])
+    pairs = zip(tensors_of(first), tensors_of(second), strict=True)
+    return filled(first, [torch.where(condition, a, b) for a, b in pairs])
 
 
 def for_each(function: Callable[..., Tree], *arguments: object) -> Tree:
@@ -57,13 +59,19 @@ def for_each(function: Callable[..., Tree], *arguments: object) -> Tree:
     results = []
 
     def flat(tensors: list[Tensor]) -> list[Tensor]:
-        results.append(function(*_filled(arguments, tensors)))
-        return _tensors(results[0])
+        results.append(function(*filled(arguments, tensors)))
+        return tensors_of(results[0])
 
-    given = _tensors(arguments)
+    given = tensors_of(arguments)
     token = _MAPPED.set(len(given[0]))
     try:
         tensors = torch.vmap(flat, randomness="different")(given)
     finally:
         _MAPPED.reset(token)
-    return _filled(results[0], tensors)
+    return filled(results[0], tensors)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Return each problem's ``values`` [B, N, ...] at its own positions [B, M]."""
+    first = torch.arange(len(index), device=index.device)[:, None] * values.shape[1]
+    return values.flatten(0, 1).index_select(0, (first + index).flatten()).unflatten(0, index.shape)

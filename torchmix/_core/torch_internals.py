@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.utils import _pytree
 
 _Class = TypeVar("_Class", bound=type)
+_SHORT_PRODUCT = 7
 
 
 class _OneSwitch:
@@ -119,6 +120,20 @@ def is_sharded(module: nn.Module) -> bool:
 def is_transformed() -> bool:
     """Tell whether ``torch.vmap`` or its kin are running, under which no branch may read values."""
     return torch._C._are_functorch_transforms_active()
+
+
+def _fusable_product(a: Tensor, b: Tensor) -> Tensor:
+    """Write a batch of short products as sums, which a compiler fuses and BLAS takes one by one."""
+    if a.shape[2] > _SHORT_PRODUCT:
+        return cast(Tensor, NotImplemented)
+    return (a[:, :, :, None] * b[:, None]).sum(2)
+
+
+def trace_operations(function: Callable[..., Any], example: list[Tensor]) -> nn.Module:
+    """Return the graph of the operations that a function runs on tensors like these."""
+    from torch.fx.experimental.proxy_tensor import make_fx  # It takes a second to import.
+
+    return make_fx(function, {torch.ops.aten.bmm.default: _fusable_product})(*example)
 
 
 def has_amx() -> bool:

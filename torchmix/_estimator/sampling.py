@@ -1,5 +1,6 @@
 """What the Dirichlet-process estimators share."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.base import BaseEstimator
 from .._core.arguments import check_integer, check_number, warn
 from .._inference.dp.diagnostics import effective_size, rhat
 from .._inference.dp.sampler import SamplerState
+from .._inference.dp.step import MOVES
 
 # Chains that mix well stay under this R-hat even in a hundred steps.
 _AGREED = 1.1
@@ -21,10 +23,20 @@ def check_sampler(estimator: BaseEstimator) -> None:
     check_integer("max_clusters", estimator.max_clusters)
 
 
+def _with_rates(trace: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Yield a chain's records, with the shares of its splits and merges accepted so far."""
+    totals = np.zeros(len(MOVES))
+    for record in trace:
+        totals += [record.get(name, 0) for name in MOVES]
+        splits, merges = totals[1::2] / totals[::2].clip(1)
+        entry = {name: value for name, value in record.items() if name not in MOVES}
+        yield {**entry, "split_acceptance": splits, "merge_acceptance": merges}
+
+
 def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
     """Set the attributes that describe a run, and warn if it met the cap on clusters."""
     state, trace = states[0], [record for state in states for record in state.trace]
-    estimator.trace_ = columns(trace)
+    estimator.trace_ = columns([entry for state in states for entry in _with_rates(state.trace)])
     sampled = [record for record in trace if record["sampling"]] or trace[-1:]
     found = [record["n_clusters"] for record in sampled] or [len(state.chain)]
     estimator.n_clusters_posterior_ = np.bincount(found) / len(found)
@@ -45,6 +57,7 @@ def report_mixing(estimator: BaseEstimator, states: list[SamplerState]) -> None:
     draws = {
         key: np.array([[record[key] for record in chain[:steps]] for chain in sampled])
         for key in estimator.trace_
+        if not key.endswith("acceptance")
     }
     estimator.rhat_ = {key: rhat(values) for key, values in draws.items()}
     estimator.ess_ = {key: effective_size(values) for key, values in draws.items()}

@@ -13,8 +13,8 @@ from .._storage.archive import read_archive, write_archive
 from ..families import ClusterModel
 from .context import FitContext
 
-# Settings that release 0.1 lacked, with the values under which it ran.
-_IMPLIED = {"n_chains": 1}
+# Settings that earlier releases lacked, with the values under which they ran.
+_IMPLIED = {"n_chains": 1, "compile": False}
 
 
 class Checkpoint:
@@ -33,6 +33,7 @@ class Checkpoint:
         self.path, self.staged = Path(name), Path(name + ".next")
         self.resumed: tuple[int, Any] | None = None
         self.model: ClusterModel | None = None
+        self.temperature: float | None = None  # The one that a run chose for itself.
         self._read(context.rows.device)
 
     def write(self, steps: int, state: object) -> None:
@@ -41,6 +42,7 @@ class Checkpoint:
             "steps": steps,
             "state": state,
             "model": self.model,
+            "temperature": self.temperature,
             "random": [self.streams.shared.get_state(), self.streams.local.get_state()],
         }
         with self.team.together():
@@ -75,7 +77,7 @@ class Checkpoint:
         restore_generator(self.streams.shared, content["random"][0])
         restore_generator(self.streams.local, content["random"][1])
         state = content["state"]
-        self.resumed = content["steps"], state
+        self.resumed, self.temperature = (content["steps"], state), content.get("temperature")
         if "model" in content:
             self.model = content["model"]
         else:  # Release 0.1 kept only the latest model, which encodes rows as the first did.

@@ -2,21 +2,30 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from .._core.draws import Streams
 from .._core.groups import tally
+from .._core.mapping import mapped
 from ..data import Rows
+
+# A budget for speed: beyond so many numbers in the rows, a wait costs less than a pass over them.
+_FEW_NUMBERS = 2**16
 
 
 @dataclass(frozen=True)
 class FitContext:
-    """Encoded rows, randomness, the power of the likelihood, and the cap on clusters."""
+    """Encoded rows, randomness, the power of the likelihood, and the cap on clusters.
+
+    In a batch the power may be a tensor. If the rows are ``padded``, the real ones come first.
+    """
 
     rows: Rows
     streams: Streams
     power: float = 1.0
     max_clusters: int = 2**31
+    padded: bool = False
 
     def on(self, index: Tensor) -> "FitContext":
         """Return the context for the rows that each rank chooses among its own."""
@@ -25,3 +34,32 @@ class FitContext:
     def counts(self, labels: Tensor, count: int) -> Tensor:
         """Return the weight of each cluster's rows, over all ranks."""
         return self.rows.team.sum(tally(labels, self.rows.weights(), count))
+
+
+class Focus:
+    """Work on some rows or clusters: gathered, or else masked so that no shape depends on them.
+
+    Masks spare the host a wait, and a batch needs them. Gathering pays if rows are many or
+    ``costly``.
+    """
+
+    def __init__(self, context: FitContext, costly: bool) -> None:
+        rows, self._whole = context.rows, context
+        many = rows.count * rows.shape.numel() > _FEW_NUMBERS or rows.team.size > 1
+        self.gathers = not mapped() and (costly or many or rows.like.is_sparse)
+
+    def among(self, wanted: Tensor) -> Tensor:
+        """Return positions that include all those which are ``wanted``."""
+        return wanted.nonzero()[:, 0] if self.gathers else self._whole.rows.arange(len(wanted))
+
+    def rows(self, wanted: Tensor) -> tuple[FitContext, Tensor]:
+        """Return the context in which only the ``wanted`` rows count, and its rows' positions."""
+        index, context = self.among(wanted), self._whole
+        if self.gathers:
+            return context.on(index), index
+        weight = wanted.double() if context.rows.weight is None else context.rows.weight * wanted
+        return replace(context, rows=context.rows.reweighted(weight)), index
+
+    def put(self, values: Tensor, index: Tensor, new: Tensor) -> Tensor:
+        """Return ``values`` with those at the positions from :meth:`rows` replaced."""
+        return torch.index_copy(values, 0, index, new) if self.gathers else new

@@ -21,7 +21,11 @@ SHORTLIST = 4
 
 def _tempered(context: FitContext, part: slice) -> Tensor:
     weight = context.rows.weights(part)
-    return weight if context.power == 1 else context.power * weight
+    return (
+        weight
+        if isinstance(context.power, float) and context.power == 1
+        else context.power * weight
+    )
 
 
 def measure(
@@ -44,7 +48,7 @@ def remeasure(
 ) -> Stats:
     """Return the statistics of ``new`` labels, from those of ``old`` ones if few rows moved."""
     # A model that gives bounds does so because each row is costly.
-    if model.bounded or (model.sufficient and context.rows.count > 4096):
+    if not mapped() and (model.bounded or (model.sufficient and context.rows.count > 4096)):
         changed = old != new
         if context.rows.team.sum(changed.sum()) < context.rows.count / 8:
             index = changed.nonzero()[:, 0]

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._core.aliases import Array, ArrayLike, Data, Device, FilePath, Seed
-from .._core.arguments import check_integer, check_number, warn
+from .._core.arguments import check_integer, check_temperature, warn
 from .._core.limits import check_centres, check_memory
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
@@ -19,12 +19,14 @@ from .._estimator.mixture import MixtureEstimator
 from .._estimator.resolution import warn_if_unresolved
 from .._estimator.sampling import check_sampler, report_mixing, report_run
 from .._inference.context import FitContext
-from .._inference.dp.chain import start_chain
-from .._inference.dp.chains import Chains, dispersed_count
-from .._inference.dp.leads import Leads
+from .._inference.dp.annealing import anneal_table
+from .._inference.dp.chain import Chain, start_chain
+from .._inference.dp.chains import Chains, dispersed_count, gains_from_a_batch, why_not_stacked
+from .._inference.dp.merges import learn_prior
 from .._inference.dp.sampler import Sampler, SamplerState
+from .._inference.dp.stack import check_compilable
 from .._inference.dp.summary import point_estimate
-from .._inference.run import run
+from .._inference.run import run, run_quietly
 from .._inference.seeding import kmeans_labels
 from .._storage.registry import storable
 from ..data import Directions, Table, export
@@ -47,6 +49,7 @@ class DPMixture(MixtureEstimator):
         family: a :class:`~torchmix.families.Family` or its name.
         alpha: the process's concentration, or None to infer it.
         temperature: the likelihood is raised to 1/temperature; higher gives fewer clusters.
+            "auto" chooses it by the score of ``EmbeddingClustering``, as real embeddings need.
         init: a number of starting clusters, or labels [N].
         n_warmup: rounds of warm-up, or None to stop when K settles.
         n_samples: exact steps.
@@ -55,6 +58,8 @@ class DPMixture(MixtureEstimator):
         distributed: fit one model to the shards of all ranks of torch.distributed.
         n_chains: chains, of which all but the first start from 4, 16 or 64 clusters. Their draws
             are pooled, and it warns if they disagree.
+        compile: run the exact steps through ``torch.compile``, and as a CUDA graph on a GPU. It
+            suits long runs on small tables, as compiling takes a while; vMF and Gaussian only.
         checkpoint: a file to write the run to, from which it resumes if that exists.
         checkpoint_every: the steps between two writes.
         random_state: a seed or a generator, or None for a fresh seed.
@@ -67,12 +72,13 @@ class DPMixture(MixtureEstimator):
         weights_: [K], which sum to 1.
         cluster_centers_: [K, D]; [K, n, n] for SPD matrices, and [K, D, rank] for Watson bases.
         model_: the clusters as an :class:`~torchmix.nn.Mixture`, which can be trained further.
+        temperature_: the one that was used.
         alpha_: the posterior mean of α.
         n_clusters_posterior_: [largest K + 1], P(K = k) at index k, passing singletons included.
-        trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``: [steps],
-            of one chain after another.
+        trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``, and the
+            running ``split_acceptance`` and ``merge_acceptance``: [steps], one chain after another.
         rhat_, ess_: the rank-normalised split R-hat, and the bulk effective sample size, of each
-            entry of ``trace_`` over the exact steps.
+            entry of ``trace_`` but those rates, over the exact steps.
         label_samples_: [n_chains · n_samples, N], with ``keep_samples``.
         n_features_in_: D.
         feature_names_in_: [D], if the rows came with column names.
@@ -82,13 +88,13 @@ class DPMixture(MixtureEstimator):
     3
     """
 
-    n_chains = 1  # For models that were stored without it.
+    n_chains, compile = 1, False  # For models that were stored without them.
 
     def __init__(
         self,
         family: str | Family = "vmf",
         alpha: float | None = 1.0,
-        temperature: float = 1.0,
+        temperature: float | str = 1.0,
         init: int | ArrayLike = 1,
         n_warmup: int | None = None,
         n_samples: int = 100,
@@ -97,6 +103,7 @@ class DPMixture(MixtureEstimator):
         distributed: bool = False,
         *,
         n_chains: int = 1,
+        compile: bool = False,
         checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
         random_state: Seed = None,
@@ -113,6 +120,7 @@ class DPMixture(MixtureEstimator):
         self.max_clusters = max_clusters
         self.distributed = distributed
         self.n_chains = n_chains
+        self.compile = compile
         self.checkpoint = checkpoint
         self.checkpoint_every = checkpoint_every
         self.random_state = random_state
@@ -158,7 +166,7 @@ class DPMixture(MixtureEstimator):
         """Sample the posterior given the rows of ``x``; ``y`` is ignored."""
         with self._team().together():
             check_sampler(self)
-            check_number("temperature", self.temperature)
+            check_temperature(self.temperature)
             check_integer("n_chains", self.n_chains)
             family = as_family(self.family)
             space = family.space()
@@ -167,44 +175,59 @@ class DPMixture(MixtureEstimator):
         if isinstance(space, Directions):
             warn_if_unresolved(context.rows)
         model, checkpoint = self._bind(family, table, context)
-        context = replace(
-            context,
-            rows=model.encode(context.rows),
-            power=1 / float(self.temperature),
-            max_clusters=self.max_clusters,
-        )
-        sampler = Sampler(
-            context, self.n_warmup, self.n_samples, self.alpha is None, self.keep_samples
-        )
+        context = replace(context, rows=model.encode(context.rows), max_clusters=self.max_clusters)
+        if self.compile:
+            check_compilable(model)
+            if obstacle := why_not_stacked(context):
+                raise ValueError(f"compile=True doesn't work with {obstacle}; leave it False")
+        alpha, annealed = float(self.alpha or 1.0), None
+
+        def first_chain() -> Chain:
+            return start_chain(
+                context, model, *self._first_labels(table, context, index, model), alpha
+            )
+
+        temperature = checkpoint and checkpoint.temperature or self.temperature
+        if isinstance(temperature, str):
+            warming = Sampler(context, self.n_warmup, 0)
+            warm = run_quietly(warming, warming.start(first_chain())).chain
+            temperature, annealed = anneal_table(context, warm, isinstance(space, Directions))
+            if checkpoint:
+                checkpoint.temperature = temperature
+        context = replace(context, power=1 / float(temperature))
+        settings = self.n_warmup, self.n_samples, self.alpha is None, self.keep_samples
+        samplers = [Sampler(context, *settings, chains=self.n_chains) for _ in range(self.n_chains)]
 
         def start(chain: int = 0) -> SamplerState:
             if chain:
                 count = dispersed_count(chain, min(self.max_clusters - 1, context.rows.count))
                 labels = kmeans_labels(context, count, model.features)
-            else:
-                labels, count = self._first_labels(table, context, index, model)
-            return sampler.start(
-                start_chain(context, model, labels, count, float(self.alpha or 1.0))
+                return samplers[0].start(start_chain(context, model, labels, count, alpha))
+            if annealed is None:
+                return samplers[0].start(first_chain())
+            found = learn_prior(
+                context, start_chain(context, model, annealed, self.max_clusters, alpha)
             )
+            return samplers[0].noted(replace(samplers[0].start(found), warm=True))
 
         # Inference mode saves a fifth of a small step, but a user's family may need autograd.
         ours = type(model).__module__.startswith("torchmix.")
-        with torch.inference_mode() if ours else contextlib.nullcontext():
-            if self.n_chains == 1:
-                states = [run(context, sampler, start, self.progress, checkpoint)]
+        with torch.inference_mode() if ours and not self.compile else contextlib.nullcontext():
+            if self.n_chains == 1 and not self.compile:
+                states = [run(context, samplers[0], start, self.progress, checkpoint)]
             else:
-                chains = range(self.n_chains)
+                together = bool(self.compile) or gains_from_a_batch(context, model, self.n_chains)
                 states = run(
                     context,
-                    Chains([replace(sampler, leads=Leads()) for _ in chains]),
-                    lambda: [*map(start, chains)],
+                    Chains(samplers, together, bool(self.compile)),
+                    lambda: [*map(start, range(self.n_chains))],
                     self.progress,
                     checkpoint,
                 )
+        self.temperature_ = float(temperature)
         mode = max(states, key=lambda state: state.mode_score).likeliest
         params, log_weights, labels = point_estimate(context, mode)
-        # Each chain gives its share of the draws, so that scoring costs what it does with one.
-        draws = [draw for state in states for draw in state.draws[::-1][:: len(states)][::-1]]
+        draws = [draw for state in states for draw in state.draws]
         drawn = [labels for state in states for labels in state.label_samples]
         self._keep(table, context, mode.model, params, log_weights, draws, labels)
         self.__dict__.pop("label_samples_", None)

@@ -94,7 +94,8 @@ class Posterior(ABC, Generic[Params, Stats]):
         """Judge a move by less than whole parameters, if the rest can be drawn exactly afterwards.
 
         Clusters that are ``proposed`` [K] are drawn, and the others are ``present``. Return their
-        log likelihood·prior/proposal [K], and a function that finishes the draws.
+        log likelihood·prior/proposal [K], and a function that finishes the draws. It need not
+        draw what the model's ``resample``, which follows, draws anew without looking.
         """
         return (self.log_evidence(), lambda: self.sample(generator)) if self.exact else None
 
@@ -218,7 +219,10 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         return stats
 
     def update_prior(self, stats: Stats, params: Params, generator: Generator) -> Self:
-        """Return the model with its hyperparameters, if it has any, drawn given the clusters."""
+        """Return the model with its hyperparameters, if it has any, drawn given the clusters.
+
+        Those with no weight are draws from the prior, and may be counted or left out.
+        """
         return self
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from ._matrix_maximisers import GaussianMaximiser
 _BLUR = 1e-9
 # Beyond this, in standardised units, features grow with the logarithm.
 _FEATURE_REACH = 1e3
-# Up to so many numbers, a copy of the rows for each cluster costs less than sorting them.
+# Up to so many numbers, dense products with every cluster cost less than sorting the rows.
 _DENSE = 2**15
 
 
@@ -153,9 +153,9 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         self, x: Tensor, labels: Tensor, weight: Tensor, params: GaussianParams
     ) -> GaussianStats:
         x, count = x.double(), len(params)
-        if count * x.numel() <= _DENSE:
+        if max(count, self.width) * x.numel() <= _DENSE:
             shares = add_at(x.new_zeros(count, len(x)), 0, labels[None], weight[None].double())
-            scatter = (shares[:, None] * x.mT) @ x
+            scatter = (shares @ _outer(x).flatten(1)).view(count, self.width, self.width)
             return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=scatter)
         return GaussianStats(
             weight=tally(labels, weight, count),
@@ -238,7 +238,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     def update_prior(
         self, stats: GaussianStats, params: GaussianParams, generator: Generator
     ) -> Self:
-        return replace(self, prior=self.prior.updated(params, generator))
+        return replace(self, prior=self.prior.updated(params, stats.weight > 0, generator))
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         # Student's t: exact under the conjugate priors, and matched in scale under the other.
@@ -294,6 +294,11 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
 
     def sample(self, generator: Generator) -> GaussianParams:
         return self.model.draw(self.stats, self.dof, self.root, generator)
+
+    def weigh(
+        self, present: GaussianParams, proposed: Tensor, generator: Generator
+    ) -> tuple[Tensor, Callable[[], GaussianParams]] | None:
+        return (self.log_evidence(), lambda: self.at) if self.exact else None
 
     def log_evidence(self) -> Tensor:
         prior, weight, size = self.model.prior, self.stats.weight, self.model.width

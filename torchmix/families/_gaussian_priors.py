@@ -77,24 +77,25 @@ class GaussianPrior:
         """Return the prior precision of the mean of each cluster, given its own."""
         return self.rho * precision if self.conjugate else self.rho.expand_as(precision)
 
-    def updated(self, params: GaussianParams, generator: Generator) -> Self:
-        """Return every hyperparameter drawn from its conditional posterior."""
-        count, size = params.loc.shape
+    def updated(self, params: GaussianParams, used: Tensor, generator: Generator) -> Self:
+        """Return every hyperparameter drawn from its posterior given the ``used`` clusters."""
+        count, size = used.sum().double(), params.loc.shape[1]
+        params = params.where(used, params.map(lambda field: field.new_zeros(())))
         precision = params.whitener @ params.whitener.mT
         inverse_spread = torch.linalg.inv_ex(self.spread).inverse
-        tie = self.mean_precision(precision)
+        tie = self.mean_precision(precision) * used[:, None, None]
         pull = (tie @ params.loc[:, :, None]).sum(0)[:, 0]
         centre = gaussian_from_natural(tie.sum(0) + inverse_spread, pull, generator)
 
-        offset = params.loc - centre
+        offset = (params.loc - centre) * used[:, None]
         if self.conjugate:
             rate = (1 + (offset[:, None] @ params.whitener).square().sum()) / 2
-            rho = log_gamma(torch.full_like(rate, size * count / 2 + 0.25), generator).exp() / rate
+            rho = log_gamma(size / 2 * count + 0.25, generator).exp() / rate
         else:
             between = offset.mT @ offset
             between = between + ROUNDING * between.diagonal().diag()
             rho = _wishart(
-                torch.full_like(self.dof, count + size),
+                count + size,
                 between + size * self.spread,
                 generator,
             )
@@ -108,16 +109,16 @@ class GaussianPrior:
             scatter = 2 * _NU * inverse_a.diag()
         else:
             w = _wishart(count * dof + size, dof * total + size * inverse_spread, generator)
-            dof = _update_dof(dof, w, total, params.log_det, generator)
+            dof = _update_dof(dof, w, total, params.log_det, count, generator)
             scatter = dof * w
         return replace(self, centre=centre, rho=rho, dof=dof, scatter=scatter)
 
 
 def _update_dof(
-    dof: Tensor, w: Tensor, total: Tensor, log_det: Tensor, generator: Generator
+    dof: Tensor, w: Tensor, total: Tensor, log_det: Tensor, count: Tensor, generator: Generator
 ) -> Tensor:
     """Move β, where 1/(β − p + 1) ~ Gamma(1/2, scale 2/p), by Metropolis-Hastings on its log."""
-    count, size = len(log_det), len(w)
+    size = len(w)
     slope = count * log_diagonal(cholesky(w)) + log_det.sum() - (w * total).sum() / 2
     order = torch.arange(size, device=w.device)
 

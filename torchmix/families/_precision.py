@@ -43,11 +43,12 @@ class Precision:
             log_gamma(torch.full_like(typical, self.shape), generator).exp() * typical / self.shape
         )
 
-    def updated(self, values: Tensor, generator: Generator) -> "Precision":
-        """Return the prior with its rate drawn given the clusters' precisions."""
+    def updated(self, values: Tensor, sizes: Tensor, generator: Generator) -> "Precision":
+        """Return the prior with its rate drawn given the precisions of the clusters with rows."""
         if self.known:
             return self
-        shape = torch.full_like(self.typical, 1 + self.shape * len(values))
+        used = sizes > 0
+        shape, values = 1 + self.shape * used.sum().double(), values.where(used, 0)
         rate = log_gamma(shape, generator).exp() / (self.broadest / self.shape + values.sum())
         return replace(self, typical=(self.shape / rate).clamp_max(self.limit))
 

@@ -199,7 +199,9 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         )
 
     def update_prior(self, stats: SPDStats, params: SPDParams, generator: Generator) -> Self:
-        return replace(self, precision=self.precision.updated(params.precision, generator))
+        return replace(
+            self, precision=self.precision.updated(params.precision, stats.weight, generator)
+        )
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         # Log-normal, with the variances of a mean and of a row around it added.

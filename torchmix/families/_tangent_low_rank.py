@@ -170,7 +170,9 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     def update_prior(
         self, stats: LowRankStats, params: LowRankParams, generator: Generator
     ) -> Self:
-        return replace(self, precision=self.precision.updated(params.precision, generator))
+        return replace(
+            self, precision=self.precision.updated(params.precision, stats.weight, generator)
+        )
 
     def scale_and_factor(self, params: LowRankParams) -> tuple[Tensor, Tensor]:
         """Return the covariances as a distribution takes them."""

@@ -1,5 +1,6 @@
 """Von Mises-Fisher clusters."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -121,6 +122,9 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
 
     def log_normalizer(self, concentration: Tensor) -> Tensor:
         """Return log C(κ)."""
+        if len(self.pull) == 3:  # The closed form takes a fifth of the general one's operations.
+            kappa = concentration.clamp_min(1e-300)
+            return (kappa / (-2 * kappa).expm1() / (-2 * math.pi)).log() - kappa
         return vmf_log_normalizer(len(self.pull), concentration)
 
     def params(self, loc: Tensor, concentration: Tensor) -> VMFParams:
@@ -230,7 +234,9 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         return self.draw_means(self.pull[None], concentration, generator)
 
     def update_prior(self, stats: DirectionSums, params: VMFParams, generator: Generator) -> Self:
-        return replace(self, precision=self.precision.updated(params.concentration, generator))
+        return replace(
+            self, precision=self.precision.updated(params.concentration, stats.weight, generator)
+        )
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         if not self.pull.any():
@@ -291,7 +297,7 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
     ) -> tuple[Tensor, Callable[[], VMFParams]]:
         kappa = self.kappa.sample(generator).where(proposed, present.concentration)
         weight = self._log_marginal(kappa[:, None])[:, 0] + self.kappa.log_ratio(kappa)
-        return weight, lambda: self.given(kappa, generator)
+        return weight, lambda: present.replace(concentration=kappa)
 
     def log_ratio(self, params: VMFParams) -> Tensor:
         kappa = params.concentration

@@ -197,7 +197,9 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         return self.params(orthonormalize(noise), self.precision.sample(count, generator))
 
     def update_prior(self, stats: WatsonStats, params: WatsonParams, generator: Generator) -> Self:
-        return replace(self, precision=self.precision.updated(params.concentration, generator))
+        return replace(
+            self, precision=self.precision.updated(params.concentration, stats.weight, generator)
+        )
 
     def module(self, params: WatsonParams) -> nn.DistributionModule:
         return nn.GeneralizedWatson(params.basis, params.concentration)

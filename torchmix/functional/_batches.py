@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._core.arguments import warn
 from .._core.devices import to_home, to_working
+from .._core.mapping import take
 from .._core.precision import full_precision, promote, real
 from .._core.vectors import unit
-from .._inference.batched.kmeans import take
 from ..data import COMPLAINTS, EMPTY, LONG_INTEGERS, Directions, Space, first_few, row_status
 
 

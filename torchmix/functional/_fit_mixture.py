@@ -6,9 +6,9 @@ from torch import Generator, Tensor
 from torch.distributions import Categorical, MixtureSameFamily
 
 from .._core.arguments import check_generator, check_integer
+from .._core.mapping import take
 from .._core.precision import full_precision
 from .._inference.batched.em import expectation, given_start, run_em, seeded_start
-from .._inference.batched.kmeans import take
 from .._storage.registry import pickled_as
 from ..distributions import MixtureWithMode
 from ..families import Family, as_family

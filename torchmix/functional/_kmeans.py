@@ -5,8 +5,9 @@ from typing import NamedTuple
 from torch import Generator, Tensor
 
 from .._core.arguments import check_generator, check_integer
+from .._core.mapping import take
 from .._core.precision import numerical
-from .._inference.batched.kmeans import seeded_labels, spherical_means, take
+from .._inference.batched.kmeans import seeded_labels, spherical_means
 from .._storage.registry import pickled_as
 from ..data import Directions
 from ._batches import read_batch, read_centres

@@ -12,7 +12,7 @@ from .._core.groups import count_labels, renumber
 from .._inference.context import FitContext
 from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
-from .._inference.dp.merges import merge, refit_sweep
+from .._inference.dp.merges import sweep_and_merge
 from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
 from .._inference.graph.atlas import describe
@@ -104,7 +104,7 @@ def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
     if len(labels) < _ROWS_PER_PARAMETER * count * (model.n_parameters or math.inf):
         return labels
     chain = start_chain(context, model, labels, count, 1.0)
-    while len(chain := merge(context, *refit_sweep(context, chain, survey=True))) < count:
+    while len(chain := sweep_and_merge(context, chain)) < count:
         labels, count = chain.labels, len(chain)
     return labels
 

@@ -14,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from .._core.blocks import in_blocks
 from .._core.constants import constants
-from .._core.draws import metropolis
+from .._core.draws import metropolis, uniform_like
 from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
@@ -47,6 +47,10 @@ def _attempt(
 
 def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Tensor:
     """Draw angles for a flat ``rate`` by rejection."""
+    if a == c == 1:  # On the 2-sphere the law is a truncated exponential, which can be inverted.
+        tilt = rate.abs().clamp_min(1e-100)
+        near = (((1 - uniform_like(rate, generator)) * (-tilt).expm1()).log1p() / -tilt).sqrt()
+        return torch.where(rate < 0, near.acos(), near.asin())
     # The acceptance rate is at least about the inverse of this.
     effort = math.sqrt((a + c) / c)
     enough = math.ceil(math.log(_FAILURE) / math.log1p(-min(1 / effort, 0.7)))

@@ -22,11 +22,12 @@ from tests.inference.dp.posteriors import (
 from torchmix import DPMixture
 from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
-from torchmix._inference.dp import anchored, sampler
+from torchmix._inference.dp import anchored
 from torchmix._inference.dp.chain import Chain, start_chain, update_alpha
 from torchmix._inference.dp.slice_sweep import draw_above_floor
+from torchmix._inference.dp.step import Step, advance
 from torchmix._inference.passes import SHORTLIST, measure
-from torchmix.data import Rows
+from torchmix.data import Batch, Rows
 from torchmix.families import SPDTangentFamily, VMFFamily
 
 
@@ -74,14 +75,14 @@ def distance_to_enumeration(x, model, exact, steps, move):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_every_family_matches_an_enumerated_posterior(name):
+def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
     """Over 15 partitions, noise is about 0.02. The batched sampler has a quicker test."""
     x, model = bind(name, 4)
 
+    monkeypatch.setattr(type(model), "update_prior", lambda self, *_: self)
+
     def move(context, chain):  # Two split/merge moves give their errors more weight.
-        return anchored.split_or_merge(
-            context, replace(sampler.exact_step(context, chain, 1), model=model), 2
-        )
+        return advance(context, chain, Step(2))[0]
 
     assert distance_to_enumeration(x, model, posterior_by_averaging(x, model), 12_000, move) < 0.04
 
@@ -181,7 +182,9 @@ def test_hyperparameter_updates_pass_gewekes_test(name):
         model, summary = draw_hyperparameters(base, rng)
         before = summary(model)
         for _ in range(2):
-            model = model.update_prior(None, model.sample_prior(2, generator), generator)
+            model = model.update_prior(
+                Batch(weight=torch.tensor([1.0, 0, 2])), model.sample_prior(3, generator), generator
+            )
         after = summary(model)
         changes.append(
             torch.cat([after - before, (after / 3).tanh() ** 2 - (before / 3).tanh() ** 2])

@@ -38,7 +38,7 @@ def test_as_many_rows_move_as_should(rough, skipped, monkeypatch):
     context, labels = FitContext(Rows.of(x), Streams(0, x.device)), torch.arange(6).repeat(3000)
     chain = start_chain(context, VMFFamily().bind(context.rows), labels, 6, 1.0)
     leaving = 1 - chain.model.scores(x, chain.params).softmax(1).gather(1, labels[:, None])
-    after = slice_sweep(context, chain, leads.Leads())
+    after = slice_sweep(context, chain, torch.zeros(6).double(), leads.Leads())[0]
     moved = (after.params.loc[after.labels] != chain.params.loc[labels]).any(1)
     assert leaving.sum() > 500 and skipped[0] > 0.6
     assert abs(moved.sum() - leaving.sum()) < 4 * leaving.sum().sqrt()

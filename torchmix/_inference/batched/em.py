@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from ..._core.mapping import take
 from ...families import Components, Maximiser
-from .kmeans import members, refined, seeded_labels, take
+from .kmeans import members, refined, seeded_labels
 
 
 def _log_weights(shares: Tensor) -> Tensor:

@@ -6,18 +6,13 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.draws import golden_steps, uniform_like
+from ..._core.mapping import take
 from ..._core.vectors import unit
 from ...data import Rows
 
 _LLOYD_STEPS, _WARD_ROUNDS = 2, 8
 # Each seed is the best of a few tries, and of fewer if there are so many seeds.
 _MANY = 32
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """Return each problem's ``values`` [B, N, ...] at its own positions [B, M]."""
-    first = torch.arange(len(index), device=index.device)[:, None] * values.shape[1]
-    return values.flatten(0, 1).index_select(0, (first + index).flatten()).unflatten(0, index.shape)
 
 
 def members(labels: Tensor, weight: Tensor, count: int) -> Tensor:

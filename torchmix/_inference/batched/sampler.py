@@ -1,19 +1,25 @@
-"""The Dirichlet-process sampler for many problems: a greedy warm-up, then exact steps."""
+"""The Dirichlet-process sampler for many problems: the moves of ``dp``, on a fixed schedule."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..._core.draws import Streams
 from ..._core.mapping import for_each
-from ...data import Batch, Rows
+from ...data import Rows
 from ...families import ClusterModel, Family, bind_checked
-from ..dp.slice_sweep import draw_weights
-from ..dp.splits import Cut
-from . import moves
+from ..context import FitContext
+from ..dp import annealing
+from ..dp.chain import Chain
+from ..dp.merges import learn_prior, sweep_and_merge
+from ..dp.splits import Cut, halve_where_better
+from ..dp.stack import Stack, Stepper
+from ..dp.step import log_posterior
+from ..dp.summary import settle
+from ..passes import fit_labels
 from .kmeans import seeded_labels
-from .slots import Problems, Slots, width
 
 # Halving a crowd of clusters often gains nothing, so the warm-up starts from the best of so many.
 _FIRST_COUNTS, _ROWS_EACH = (1, 4, 16), 4
@@ -22,81 +28,99 @@ _MERGES, _CUTS = 2, (Cut.PRINCIPAL, Cut.OUTLIER, Cut.CORE, Cut.PRINCIPAL)
 _SCORE_EVERY = 10
 
 
-def start(
-    family: Family, x: Tensor, size: Tensor, alpha: Tensor, streams: Streams, max_clusters: int
-) -> tuple[Problems, Slots]:
-    """Bind a prior to each problem, whose own ``size`` [B] rows come first, and seed it."""
+def bind(
+    family: Family, x: Tensor, size: Tensor, power: Tensor | float, streams: Streams, cap: int
+) -> tuple[Stack, ClusterModel, Tensor]:
+    """Return problems whose own ``size`` [B] rows come first, their models and their features."""
     place = torch.arange(x.shape[1], device=x.device)
     weight, source = (place < size[:, None]).double(), place % size[:, None]
 
-    def bind(x: Tensor, weight: Tensor) -> tuple[ClusterModel, Tensor, Tensor]:
+    def one(x: Tensor, weight: Tensor) -> tuple[ClusterModel, Tensor, Tensor]:
         rows = Rows.of(x, weight)
         model = bind_checked(family, rows)
         x = model.encode(rows).read(slice(None))
         return model, x, model.features(x)
 
-    model, x, features = for_each(bind, x, weight)
-    problems = Problems(x, weight, source, alpha, streams, max_clusters)
-    most = min(max_clusters, math.ceil(x.shape[1] / _ROWS_EACH))
-    labels, score = torch.zeros_like(source), torch.full_like(alpha, -math.inf)
+    model, x, features = for_each(one, x, weight)
+    return Stack(x, weight, source, power, streams, cap), model, features
+
+
+def fitted(stack: Stack, model: ClusterModel, labels: Tensor, alpha: Tensor) -> Chain:
+    """Return the chains with these labels [B, N]."""
+    count = int(labels.max()) + 1
+
+    def one(context: FitContext, model: ClusterModel, labels: Tensor, alpha: Tensor) -> Chain:
+        stats, params = fit_labels(context, model, labels, count)
+        return Chain(model, labels, params, stats, alpha)
+
+    return stack.packed(stack.each(one, model, labels, alpha))
+
+
+def _likelier(stack: Stack, chain: Chain, labels: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the chains' labels and log posterior, or these where they are better."""
+    other = stack.each(log_posterior, chain)
+    return chain.labels.where((other > score)[:, None], labels), other.fmax(score)
+
+
+def warm_up(stack: Stack, model: ClusterModel, features: Tensor, alpha: Tensor) -> Chain:
+    """Seed, then merge and split greedily, for rounds enough to double K up to its cap."""
+    assert stack.weight is not None
+    size, weight = features.shape[1], stack.weight.to(features.dtype)
+    most = min(stack.max_clusters, math.ceil(size / _ROWS_EACH))
+    labels, score = torch.zeros_like(weight, dtype=torch.long), torch.full_like(alpha, -math.inf)
     for count in sorted({min(count, most) for count in _FIRST_COUNTS}):
-        seeded = seeded_labels(features, weight.to(features.dtype), count, streams.shared)
-        slots = problems.each(moves.refit, Slots(model, seeded, Batch()), count)
-        labels, score = _likelier(problems, slots, labels, score)
-    return problems, _fitted(problems, model, labels)
-
-
-def _likelier(
-    problems: Problems, slots: Slots, labels: Tensor, score: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the slots' labels and log posterior, or these where they are better."""
-    other = problems.each(moves.log_posterior, slots)
-    return slots.labels.where((other > score)[:, None], labels), other.fmax(score)
-
-
-def _fitted(problems: Problems, model: ClusterModel, labels: Tensor) -> Slots:
-    return problems.moved(moves.refit, Slots(model, labels, Batch()), int(labels.max()) + 1)
-
-
-def warm_up(problems: Problems, slots: Slots) -> Slots:
-    """Merge and split greedily, for rounds enough to double the clusters up to their cap."""
+        seeded = seeded_labels(features, weight, count, stack.streams.shared)
+        labels, score = _likelier(stack, fitted(stack, model, seeded, alpha), labels, score)
+    chain = fitted(stack, model, labels, alpha)
     for _ in range(_MERGES):
-        slots = problems.moved(moves.merge, slots)
-    most = min(problems.max_clusters, problems.x.shape[1])
-    doublings = max(math.ceil(math.log2(most / _FIRST_COUNTS[-1])), 1)
+        chain = stack.moved(sweep_and_merge, chain)
+    doublings = max(math.ceil(math.log2(min(stack.max_clusters, size) / _FIRST_COUNTS[-1])), 1)
     for cut in (Cut.PRINCIPAL,) * (doublings - 1) + _CUTS:
-        slots = problems.each(moves.learn_prior, slots)
-        slots = problems.moved(moves.merge, problems.moved(moves.split, slots, cut))
-    return slots
+        chain = stack.moved(halve_where_better, stack.each(learn_prior, chain), cut)
+        chain = stack.moved(sweep_and_merge, chain)
+    return chain
 
 
-def exact_step(problems: Problems, slots: Slots) -> Slots:
-    """Update labels, clusters and hyperparameters, leaving each posterior invariant."""
-    counts, cap = problems.counts(slots.labels, width(slots)), problems.max_clusters
-    old, new = draw_weights(counts, problems.alpha, cap, problems.streams.shared)
-    count = (counts > 0).sum(1)
-    new = new.masked_fill(count[:, None] >= cap, -math.inf)
-    # Each problem's new clusters follow its old ones.
-    wanted = torch.cat([counts > 0, new > -math.inf], 1)
-    fewest, most = torch.stack([count.min(), wanted.sum(1).max()]).tolist()
-    order = wanted.argsort(dim=1, descending=True, stable=True)[:, :most]
-    log_weights = torch.cat([old, new], 1).gather(1, order)
-    slots = problems.moved(moves.sweep, slots, log_weights, count, fewest)
-    return problems.moved(moves.resample_and_jump, slots)
+def anneal(
+    stack: Stack, chain: Chain, features: Tensor, sizes: list[int], spherical: bool
+) -> tuple[Stack, Chain]:
+    """Return the problems at their best temperatures, from their warm chains at 1."""
+    model, place = chain.model, torch.arange(features.shape[1], device=features.device)
+    scored = [place[: size : math.ceil(size / annealing.SCORED_ROWS)] for size in sizes]
+    judges = [
+        annealing.judge_of(x[rows], spherical, stack.streams.shared)
+        for x, rows in zip(features, scored, strict=True)
+    ]
+
+    def labels_at(temperature: float) -> list[Tensor]:
+        nonlocal chain
+        tempered = replace(stack, power=1 / temperature)
+        for move in annealing.WARMING:
+            chain = tempered.moved(move, chain)
+        return list(tempered.each(annealing.likeliest_labels, chain))
+
+    def scores(labels: list[Tensor]) -> list[float]:
+        return [judge(v[rows]) for judge, v, rows in zip(judges, labels, scored, strict=True)]
+
+    temperatures, labels = zip(*annealing.anneal(labels_at, scores), strict=True)
+    stack = replace(stack, power=1 / chain.alpha.new_tensor(temperatures))
+    return stack, stack.each(learn_prior, fitted(stack, model, torch.stack(labels), chain.alpha))
 
 
-def sample(problems: Problems, slots: Slots, steps: int, keep: bool) -> tuple[Tensor, list[Tensor]]:
-    """Return one clean clustering [B, N], and with ``keep`` the labels after every step."""
-    best, score, samples = slots.labels, problems.each(moves.log_posterior, slots), []
+def sample(stepper: Stepper, chain: Chain, steps: int, keep: bool) -> tuple[list[Tensor], Tensor]:
+    """Return one clean clustering [B, N], then with ``keep`` every step's; and the mean α [B]."""
+    stack, samples, alphas = stepper.stack, [], []
+    best, score = chain.labels, stack.each(log_posterior, chain)
     for step in range(steps):
-        slots = exact_step(problems, slots)
+        chain = stack.packed(stepper(chain, step)[0])
+        alphas.append(chain.alpha)
         if keep:
-            samples.append(problems.packed(slots, by_size=True).labels)
+            samples.append(stack.ranked_labels(chain))
         if (steps - 1 - step) % _SCORE_EVERY == 0:
-            best, score = _likelier(problems, slots, best, score)
-    slots = _fitted(problems, slots.model, best)
+            best, score = _likelier(stack, chain, best, score)
+    chain = fitted(stack, chain.model, best, chain.alpha)
     for _ in range(_MERGES):
-        slots = problems.moved(moves.merge, slots)
+        chain = stack.moved(sweep_and_merge, chain)
     for prune in (True, False, False):
-        slots = problems.each(moves.settle, problems.packed(slots, by_size=True), prune)
-    return problems.packed(slots, by_size=True).labels, samples
+        chain = stack.each(settle, stack.packed(chain, by_size=True), prune)
+    return [stack.ranked_labels(chain), *samples], torch.stack(alphas or [chain.alpha]).mean(0)

@@ -2,10 +2,12 @@
 
 Anchors are chosen without looking at the state. A pair acts only if no earlier pair touches its
 clusters; no move changes which pairs those are, so all of them can run at once.
+
+A guide is a partition of the rows that is independent of the state, such as another chain's.
+Anchors are then taken from two of its clusters, and the halves start as it divides them.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,71 +18,66 @@ from ..._core.draws import metropolis, uniform_like
 from ..._core.groups import widen
 from ...data import Batch
 from ...families import ClusterModel, Statistics
-from ..context import FitContext
+from ..context import FitContext, Focus
 from ..passes import measure
 from .chain import Chain, log_split_prior
 from .halves import log_division, nearer_second, second_half_odds
 
 # With so many features the nearer anchor already tells the halves apart, and one refit is enough.
-_WIDE = 24
+_WIDE, _REFITS = 24, 2
 
 
-def pair_up(
-    context: FitContext, model: ClusterModel, pool: Tensor, pairs: int
+def _anchors(
+    context: FitContext, model: ClusterModel, pairs: int, guide: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Return positions [M, 2] and rows [M, 2, ...] of anchors, more often near than far apart.
-
-    ``pool`` holds the positions of random rows.
-    """
-    rows = context.rows
-    x, pairs = rows.take(pool), min(pairs, len(pool))
+    """Return positions [M, 2] and rows [M, 2, ...] of anchors, more often near than far apart."""
+    rows, shared = context.rows, context.streams.shared
+    size = 8 * pairs + min(rows.count // 16, 32)
+    draws = 1 - uniform_like(rows.zeros(size + pairs), shared)
+    pool = (draws[:size] * (rows.total if context.padded else rows.count)).long()
+    x = rows.take(pool)
     features = widen(model.features(x))
-    distance = features.square().sum(1) - 2 * features[:pairs] @ features.mT
-    distance.masked_fill_(pool[:pairs, None] == pool, math.inf)
-    draws = uniform_like(rows.zeros(pairs, 1), context.streams.shared)
-    rank = (len(pool) ** (1 - draws)).long() - 1
+    distance = torch.addmm(features.square().sum(1), features[:pairs], features.mT, alpha=-2)
+    kind = pool if guide is None else guide[pool]
+    distance = distance.masked_fill(kind[:pairs, None] == kind, math.inf)
+    rank = (size ** draws[size:, None]).long() - 1
     chosen = torch.cat(
-        [rows.arange(pairs)[:, None], distance.argsort(dim=1, stable=True).gather(1, rank)], 1
+        [rows.arange(pairs)[:, None], distance.argsort(stable=True).gather(1, rank)], 1
     )
+    if guide is not None:  # Pairs from neighbouring clusters of the guide get the first turn.
+        chosen = chosen[features[chosen].diff(dim=1).square().sum((1, 2)).argsort(stable=True)]
     return pool[chosen], x[chosen]
 
 
-def _choose_anchors(context: FitContext, chain: Chain, pairs: int) -> tuple[Tensor, Tensor]:
-    rows, shared = context.rows, context.streams.shared
-    size = 32 + 8 * pairs
-    if rows.count <= size:
-        pool = torch.randperm(rows.count, generator=shared, device=rows.device)
-    else:
-        pool = torch.randint(rows.count, (size,), generator=shared, device=rows.device)
-    return pair_up(context, chain.model, pool, pairs)
-
-
-def touching(pairs: Tensor) -> Tensor:
-    """Tell which pairs of clusters [M, 2] have one in common, as [M, M]."""
-    return (pairs[:, None, :, None] == pairs[None, :, None, :]).flatten(2).any(2)
-
-
-def _free_pairs(owners: Tensor) -> Tensor:
-    """Return the pairs whose clusters no earlier pair touches."""
-    return (~touching(owners).tril(-1).any(1)).nonzero()[:, 0]
+def _untouched(owners: Tensor) -> Tensor:
+    """Mark the pairs of clusters [M, 2] that have none in common with an earlier pair."""
+    touching = (owners[:, None, :, None] == owners[None, :, None, :]).flatten(2).any(2)
+    return ~touching.tril(-1).any(1)
 
 
 class Moves(NamedTuple):
     """M moves: the 2M halves and then the M unions, and each row's place among those."""
 
-    params: Callable[[], Batch]  # Drawn only if they are needed, where that is exact.
+    params: Batch
     stats: Statistics
     target: Tensor  # [n]
     accepted: Tensor  # [M]
 
 
-def judge_moves(
-    local: FitContext, chain: Chain, x: Tensor, owners: Tensor, groups: Tensor, anchor: Tensor
+def _judged(
+    local: FitContext,
+    chain: Chain,
+    x: Tensor,
+    owners: Tensor,
+    groups: Tensor,
+    anchor: Tensor,
+    guided: Tensor | None,
 ) -> Moves:
     """Propose and judge the moves of anchors ``x`` [2M, ...], in clusters ``owners`` [M, 2].
 
     ``local`` has the rows of those clusters, with the ``chain``'s labels. Each is in one of
     ``groups`` [n], and ``anchor`` [n, 2] tells whether it is that move's first or second anchor.
+    ``guided`` [n, 2] tells whether the guide has it in the cluster of either.
     """
     model, count, (is_first, is_second) = chain.model, len(owners), anchor.unbind(1)
     splitting = owners[:, 0] == owners[:, 1]
@@ -88,8 +85,10 @@ def judge_moves(
     # Fit two halves to each union, blind to its present division.
     features = model.features(x).double()
     side = nearer_second(local, model, groups, features[0::2], features[1::2])
+    if guided is not None:
+        side = (side | guided[:, 1]) & ~guided[:, 0]
     halves = model.start(x)
-    for _ in range(1 if features.shape[1] >= _WIDE else 2):
+    for _ in range(1 if features.shape[1] >= _WIDE else _REFITS):
         launch = measure(local, model, 2 * groups + ((side | is_second) & ~is_first), halves)
         halves = model.rough_estimate(launch, halves)
         odds = second_half_odds(local, model, groups, halves, launch.weight)
@@ -115,12 +114,11 @@ def judge_moves(
     proposed = torch.cat([splitting.repeat_interleave(2), ~splitting])
     present = chain.params[torch.cat([owners.flatten(), owners[:, 0]])]
     if shortcut := posterior.weigh(present, proposed, local.streams.shared):
-        weight, finish = shortcut
+        weight, params = shortcut[0], shortcut[1]()
     else:
         params = posterior.sample(local.streams.shared).where(proposed, present)
         stats = stats if model.sufficient else measure_all(params)
         weight = model.log_likelihood(stats, params) + posterior.log_ratio(params)
-        finish = lambda: params  # noqa: E731
     sizes = stats.weight[: 2 * count].view(-1, 2) / local.power
     log_odds = log_split_prior(chain.alpha, *sizes.unbind(1)) - log_division(
         local, groups, count, odds, side
@@ -128,36 +126,54 @@ def judge_moves(
     log_odds = log_odds + weight[: 2 * count].view(-1, 2).sum(1) - weight[2 * count :]
     accepted = metropolis(torch.where(splitting, log_odds, -log_odds), local.streams.shared)
     target = torch.where(splitting[groups], 2 * groups + side, 2 * count + groups)
-    return Moves(finish, stats, target, accepted)
+    return Moves(params, stats, target, accepted)
 
 
-def split_or_merge(context: FitContext, chain: Chain, pairs: int) -> Chain:
-    """Propose to split the cluster of each pair of anchors, or to merge their two clusters."""
-    if context.rows.count < 2:
-        return chain
-    rows = context.rows
-    anchors, x = _choose_anchors(context, chain, pairs)
+def split_or_merge(
+    context: FitContext, chain: Chain, used: Tensor, pairs: int, guide: Tensor | None = None
+) -> tuple[Chain, Tensor]:
+    """Propose to split the cluster of each pair of anchors, or to merge their two clusters.
+
+    At least ``pairs`` slots aren't ``used`` [S]. Also count the splits that were tried and made,
+    and then the merges. The clusters' parameters must be resampled afterwards.
+    """
+    rows, focus = context.rows, Focus(context, not chain.model.sufficient)
+    anchors, x = _anchors(context, chain.model, pairs, guide)
     owners = rows.fetch(chain.labels, anchors.flatten()).view(-1, 2)
-    if len(anchors) > 1:
-        free = _free_pairs(owners)
-        anchors, x, owners = anchors[free], x[free], owners[free]
-    splitting, x = owners[:, 0] == owners[:, 1], x.flatten(0, 1)
-    moves = rows.arange(2 * len(anchors)) // 2
-    role = owners.new_full((len(chain),), -1).index_put_((owners.flatten(),), moves)[chain.labels]
-    index = (role >= 0).nonzero()[:, 0]
-    local, groups = context.on(index), role[index]
-    anchor, old = (index + rows.offset)[:, None] == anchors[groups], chain.labels[index]
-    params, stats, target, accepted = judge_moves(
-        local, replace(chain, labels=old), x, owners, groups, anchor
+    acts = anchors[:, 0] != anchors[:, 1]
+    if pairs > 1:
+        free = _untouched(owners)
+        acts = acts & free
+        if focus.gathers:
+            kept = focus.among(free)
+            anchors, x, owners, acts = (v[kept] for v in (anchors, x, owners, acts))
+        named = owners.where(acts[:, None], -1)
+    else:
+        named = owners
+    count, slots = len(anchors), rows.arange(len(chain))
+    inside, role = (named[:, :, None] == slots).any(1).max(0)
+    local, index = focus.rows(inside[chain.labels])
+    old = chain.labels[index]
+    groups = role[old]
+    anchor = (index + rows.offset)[:, None] == anchors[groups]
+    guided = None if guide is None else guide[index, None] == guide[anchors][groups]
+    moves = _judged(
+        local, replace(chain, labels=old), x.flatten(0, 1), owners, groups, anchor, guided
     )
-    accepted &= anchors[:, 0] != anchors[:, 1]
-    if (room := context.max_clusters - len(chain)) < len(anchors):
-        accepted &= ~splitting | ((accepted & splitting).cumsum(0) <= room)
-    if not accepted.any():
-        return chain
-    labels = chain.labels.index_copy(
-        0, index, torch.where(accepted[groups], len(chain) + target, old)
-    )
-    return replace(
-        chain, labels=labels, params=chain.params.cat(params()), stats=chain.stats.cat(stats)
-    ).occupied(context)
+
+    splitting, accepted = owners[:, 0] == owners[:, 1], moves.accepted & acts
+    if len(chain) > context.max_clusters:
+        room = context.max_clusters - used.sum()
+        accepted = accepted & (~splitting | ((accepted & splitting).cumsum(0) <= room))
+    # A split's second half takes an empty slot, and a union takes the first of its two.
+    second = used.argsort(stable=True)[:count].where(splitting, owners[:, 1])
+    home = torch.cat([torch.stack([owners[:, 0], second], 1).flatten(), owners[:, 0]])
+    made = torch.cat([(accepted & splitting).repeat_interleave(2), accepted & ~splitting])
+    written, source = (home.where(made, -1)[:, None] == slots).max(0)
+    changed = inside & accepted[role]
+    labels = focus.put(chain.labels, index, home[moves.target].where(changed[old], old))
+    stats = chain.stats.where(~changed, chain.stats.map(lambda field: field.new_zeros(())))
+    stats = moves.stats[source].where(written, stats)
+    params = moves.params[source].where(written, chain.params)
+    kinds = torch.stack([splitting, ~splitting])[:, None] & torch.stack([acts, accepted])
+    return replace(chain, labels=labels, params=params, stats=stats), kinds.sum(2).flatten()

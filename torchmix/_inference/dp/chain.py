@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.draws import metropolis
+from ..._core.mapping import mapped
 from ..._core.scalar_proposal import ScalarProposal
 from ..._storage.registry import storable
 from ...data import Batch
@@ -18,7 +19,10 @@ from ..passes import compact, fit_labels
 @storable("Chain")
 @dataclass(frozen=True)
 class Chain:
-    """Labels, and the clusters they fill; ``stats`` are measured at ``params``."""
+    """Labels, and the clusters they fill, between which slots may be empty.
+
+    ``stats`` are measured at ``params``.
+    """
 
     model: ClusterModel
     labels: Tensor
@@ -35,7 +39,9 @@ class Chain:
         return replace(self, labels=labels, params=self.params[keep], stats=self.stats[keep])
 
     def occupied(self, context: FitContext) -> "Chain":
-        """Return the state without its empty clusters."""
+        """Return the state without its empty clusters. A batch's driver does that for it."""
+        if mapped():
+            return self
         keep = context.counts(self.labels, len(self)).nonzero()[:, 0]
         return self if len(keep) == len(self) else self.kept(keep)
 
@@ -50,6 +56,12 @@ def start_chain(
     return Chain(model, labels, params, stats, context.rows.zeros().fill_(alpha))
 
 
+def estimated(chain: Chain) -> Batch:
+    """Return parameters that are fitted to their rows, where a slot has any."""
+    best = chain.model.estimate(chain.stats, chain.params)
+    return best.where(chain.stats.weight > 0, chain.params)
+
+
 def log_split_prior(alpha: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Return the log prior odds of two clusters of these sizes against their union."""
     return alpha.log() + left.lgamma() + right.lgamma() - (left + right).lgamma()
@@ -61,7 +73,9 @@ def log_partition_prior(alpha: Tensor, counts: Tensor) -> Tensor:
     return clusters + alpha.lgamma() - (alpha + counts.sum()).lgamma()
 
 
-def update_alpha(alpha: Tensor, clusters: int, rows: float, generator: Generator) -> Tensor:
+def update_alpha(
+    alpha: Tensor, clusters: Tensor | int, rows: Tensor | float, generator: Generator
+) -> Tensor:
     """Move α given K, under Lee and Kim's (2023) prior 1/α ~ Gamma(1/2, scale 2)."""
 
     def log_density(t: Tensor) -> Tensor:
@@ -72,5 +86,5 @@ def update_alpha(alpha: Tensor, clusters: int, rows: float, generator: Generator
     old, new = alpha.log()[None], proposal.sample(generator)
     ratio = log_density(new) - proposal.log_prob(new) - log_density(old) + proposal.log_prob(old)
     # The prior has no mean, and a sweep's cost grows with α: it is cut at the number of rows.
-    accepted = metropolis(ratio, generator) & (new < math.log(max(rows, 10.0)))
+    accepted = metropolis(ratio, generator) & ((new.exp() < rows) | (new < math.log(10)))
     return torch.where(accepted, new, old)[0].exp()

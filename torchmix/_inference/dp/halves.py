@@ -9,6 +9,9 @@ from ...data import Batch
 from ...families import ClusterModel
 from ..context import FitContext
 
+# Budgets for speed: a few small rows are scored under all of a few halves sooner than paired.
+_FEW, _SMALL = 16, 2**12
+
 
 def nearer_second(
     context: FitContext, model: ClusterModel, groups: Tensor, first: Tensor, second: Tensor
@@ -30,6 +33,13 @@ def second_half_odds(
     def difference(part: slice, x: Tensor) -> Tensor:
         if len(halves) == 2 and not model.bounded:
             return model.scores(x, halves).diff()[:, 0]
+        if len(halves) <= _FEW and x.numel() <= _SMALL and not model.bounded:
+            return (
+                model.scores(x, halves)
+                .view(len(x), -1, 2)
+                .diff()[:, :, 0]
+                .gather(1, groups[part, None])[:, 0]
+            )
         first = 2 * groups[part]
         return model.paired(x, halves, first + 1) - model.paired(x, halves, first)
 

@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import group_sum
+from ..._core.mapping import mapped, where
 from ...data import Batch
 from ...families import ClusterModel
-from ..context import FitContext
+from ..context import FitContext, Focus
 from ..passes import draw_labels, measure, refit_clusters, row_terms, shortlisted_log_joint
-from .chain import Chain, log_split_prior
+from .chain import Chain, estimated, log_split_prior
 
-_CANDIDATES = 3
+# Budgets for speed: each cluster's candidates, and the passes that match them.
+_CANDIDATES, _PASSES = 3, 3
 
 
 @dataclass(frozen=True)
@@ -57,43 +59,33 @@ def survey_labels(
 def redraw_labels(
     context: FitContext, chain: Chain, params: Batch, sizes: Tensor, survey: bool = False
 ) -> tuple[Chain, Overlap]:
-    """Do as :func:`survey_labels`, and drop the clusters that are left empty."""
+    """Do as :func:`survey_labels`, for a chain. A survey leaves emptied clusters in their slots."""
     labels, overlap = survey_labels(context, chain.model, params, sizes, survey)
-    keep = context.counts(labels, len(params)).nonzero()[:, 0]
     stats = measure(context, chain.model, labels, params)
-    if survey:
-        overlap = Overlap(overlap.affinity[keep][:, keep], overlap.entropy[keep][:, keep])
-    return replace(chain, labels=labels, params=params, stats=stats).kept(keep), overlap
+    chain = replace(chain, labels=labels, params=params, stats=stats)
+    return chain if survey else chain.occupied(context), overlap
 
 
 def refit_sweep(context: FitContext, chain: Chain, survey: bool = False) -> tuple[Chain, Overlap]:
     """Fit the clusters to their rows, then redraw the labels."""
-    params = chain.model.estimate(chain.stats, chain.params)
-    return redraw_labels(context, chain, params, chain.stats.weight / context.power, survey)
-
-
-def _match(pairs: Tensor, gain: Tensor) -> Tensor:
-    """Return the best candidates with a positive gain, of which no two share a cluster."""
-    order = gain.nan_to_num(nan=-1.0).argsort(descending=True, stable=True)[: int((gain > 0).sum())]
-    used: set[int] = set()
-    chosen = []
-    for candidate, pair in zip(order.tolist(), pairs[order].tolist(), strict=True):
-        if used.isdisjoint(pair):
-            used.update(pair)
-            chosen.append(candidate)
-    return torch.tensor(chosen, dtype=torch.long, device=gain.device)
-
-
-def evidence_apart(
-    context: FitContext, chain: Chain, overlap: Overlap, left: Tensor, right: Tensor
-) -> Tensor:
-    """Return what the log evidence of each pair's union must beat, for the pair to merge."""
-    sizes = chain.stats.weight / context.power
-    evidence = chain.model.posterior(chain.stats, chain.params).log_evidence()
-    apart = (
-        log_split_prior(chain.alpha, sizes[left], sizes[right]) + evidence[left] + evidence[right]
+    return redraw_labels(
+        context, chain, estimated(chain), chain.stats.weight / context.power, survey
     )
-    return apart + overlap.entropy[left, right] + overlap.entropy[right, left]
+
+
+def _match(pairs: Tensor, gain: Tensor, count: int) -> Tensor:
+    """Mark the best ``pairs`` [P, 2] with a positive gain, of which no two share a cluster."""
+    rank, free = gain.argsort(stable=True).argsort() + 1, gain > 0
+    chosen, none = torch.zeros_like(free), rank.new_zeros(count)
+
+    def best_at_ends(values: Tensor) -> Tensor:
+        best = none.scatter_reduce(0, pairs.flatten(), values.repeat_interleave(2), "amax")
+        return best[pairs].amax(1)
+
+    for _ in range(_PASSES):
+        chosen = chosen | (best_at_ends(rank * free) == rank)
+        free = free & (best_at_ends(chosen.long()) == 0)
+    return chosen
 
 
 def merge(context: FitContext, chain: Chain, overlap: Overlap) -> Chain:
@@ -101,45 +93,46 @@ def merge(context: FitContext, chain: Chain, overlap: Overlap) -> Chain:
     model, stats, params, count = chain.model, chain.stats, chain.params, len(chain)
     if count == 1:
         return chain
-    own = context.rows.arange(count)
-    nearest = (
-        overlap.affinity.clone()
-        .fill_diagonal_(-torch.inf)
-        .topk(min(_CANDIDATES, count - 1))
-        .indices
-    )
-    pairs = (
-        torch.stack([own[:, None].expand_as(nearest), nearest], 2)
-        .flatten(0, 1)
-        .sort(1)
-        .values.unique(dim=0)
-    )
+    own, used, focus = context.rows.arange(count), stats.weight > 0, Focus(context, costly=True)
+    barred = ~(used & used[:, None]) | (own == own[:, None])
+    nearest = overlap.affinity.masked_fill(barred, -torch.inf).topk(min(_CANDIDATES, count - 1))[1]
+    pairs = torch.stack([own[:, None].expand_as(nearest), nearest], 2).flatten(0, 1).sort(1).values
+    pairs = pairs.unique(dim=0) if focus.gathers else pairs
     left, right = pairs.unbind(1)
-    apart = evidence_apart(context, chain, overlap, left, right)
+    sizes, evidence = stats.weight / context.power, model.posterior(stats, params).log_evidence()
+    apart = log_split_prior(chain.alpha, sizes[left], sizes[right]) + evidence[pairs].sum(1)
+    apart = apart + overlap.entropy[left, right] + overlap.entropy[right, left]
     pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
-    chosen = _match(pairs, model.posterior(pooled, at).log_evidence() - apart)
-    if len(chosen) == 0:
-        return chain
+    gain = (model.posterior(pooled, at).log_evidence() - apart).nan_to_num(nan=0.0)
+    chosen = _match(pairs, gain.masked_fill(barred[left, right], 0), count)
 
-    left, right, apart, pooled, at = (
-        left[chosen],
-        right[chosen],
-        apart[chosen],
-        pooled[chosen],
-        at[chosen],
-    )
-    if not model.sufficient:  # Pooled statistics only propose; the rows themselves decide.
-        position = context.rows.arange(len(chosen))
-        role = (
-            torch.full_like(own, -1)
-            .index_copy_(0, left, position)
-            .index_copy_(0, right, position)[chain.labels]
-        )
-        index = (role >= 0).nonzero()[:, 0]
-        pooled, at = refit_clusters(context.on(index), model, role[index], at, 1)
-        good = model.posterior(pooled, at).log_evidence() > apart
-        left, right, pooled, at = left[good], right[good], pooled[good], at[good]
-    labels = own.index_copy(0, right, left)[chain.labels]
-    return replace(
-        chain, labels=labels, params=params.put(left, at), stats=stats.put(left, pooled)
-    ).occupied(context)
+    numbers = ((context.rows.arange(len(pairs)) + 1) * chosen).repeat_interleave(2)
+    pair = torch.zeros_like(own).scatter_reduce(0, pairs.flatten(), numbers, "amax") - 1
+    merging, target = pair >= 0, left[pair]
+    pooled, at = pooled[pair], at[pair]
+    if not model.sufficient and (not focus.gathers or merging.any()):
+        # Pooled statistics only propose; the rows themselves decide.
+        local, index = focus.rows(merging[chain.labels])
+        pooled, at = refit_clusters(local, model, target[chain.labels[index]], at, 1)
+        merging = merging & (model.posterior(pooled, at).log_evidence()[target] > apart[pair])
+    stays = merging & (target == own)
+    stats = pooled.where(stays, stats.where(~merging, stats.map(lambda field: field.new_zeros(()))))
+    labels = target.where(merging, own)[chain.labels]
+    return Chain(model, labels, at.where(stays, params), stats, chain.alpha).occupied(context)
+
+
+def sweep_and_merge(context: FitContext, chain: Chain) -> Chain:
+    """Fit the clusters, redraw the labels, and merge."""
+    return merge(context, *refit_sweep(context, chain, survey=True))
+
+
+def learn_prior(context: FitContext, chain: Chain) -> Chain:
+    """Fit the prior to the clusters, which fill the first slots. An empty slot repeats one."""
+    count = (chain.stats.weight > 0).sum()
+    # A prior learned from one cluster would hold its parts to its own shape.
+    if not mapped() and count == 1:
+        return chain
+    repeated = context.rows.arange(len(chain)) % count
+    stats, params = chain.stats[repeated], estimated(chain)[repeated]
+    model = chain.model.update_prior(stats, params, context.streams.shared)
+    return replace(chain, model=where(count > 1, model, chain.model) if mapped() else model)

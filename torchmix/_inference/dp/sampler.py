@@ -9,14 +9,12 @@ from torch import Tensor
 
 from ..._storage.registry import storable
 from ..context import FitContext
-from ..passes import measure
 from ..predictive import KEPT_DRAWS, Draw
-from .anchored import split_or_merge
-from .chain import Chain, log_partition_prior, update_alpha
+from .chain import Chain, update_alpha
 from .leads import Leads
-from .merges import merge, redraw_labels, refit_sweep
-from .slice_sweep import slice_sweep
+from .merges import learn_prior, merge, redraw_labels, refit_sweep
 from .splits import Cut, propose_splits
+from .step import MOVES, OBSERVED, Step, advance, log_posterior, observed
 
 _MAX_ROUNDS = 100
 # Rounds without a better score, in nats for each number in a row, after which
@@ -35,35 +33,15 @@ def warmup_round(context: FitContext, chain: Chain, cut: Cut) -> tuple[Chain, bo
     if len(params) > before:
         chain = refit_sweep(context, redraw_labels(context, chain, params, sizes)[0])[0]
     chain, overlap = refit_sweep(context, chain, survey=True)
-    evidence = chain.model.posterior(chain.stats, chain.params).log_evidence().sum()
-    entropy = overlap.entropy.sum() - overlap.entropy.trace()
-    score = (
-        evidence + entropy + log_partition_prior(chain.alpha, chain.stats.weight / context.power)
-    )
-    swept = len(chain)
-    chain = merge(context, chain, overlap)
-    if len(chain) > 1:  # A prior learned from one cluster would hold its parts to its own shape.
-        best = chain.model.estimate(chain.stats, chain.params)
-        chain = replace(
-            chain, model=chain.model.update_prior(chain.stats, best, context.streams.shared)
-        )
+    score = log_posterior(context, chain) + overlap.entropy.sum() - overlap.entropy.trace()
+    swept = int((chain.stats.weight > 0).sum())
+    chain = learn_prior(context, merge(context, chain, overlap))
     return chain, len(chain) != before or swept != before, float(score)
 
 
-def exact_step(context: FitContext, chain: Chain, pairs: int, leads: Leads | None = None) -> Chain:
-    """Update labels, clusters and hyperparameters, leaving the posterior invariant."""
-    chain = slice_sweep(context, chain, leads)
-    model, labels, shared = chain.model, chain.labels, context.streams.shared
-    stats, params = model.resample(
-        chain.stats, chain.params, lambda at: measure(context, model, labels, at), shared
-    )
-    chain = split_or_merge(context, replace(chain, stats=stats, params=params), pairs)
-    return replace(chain, model=model.update_prior(chain.stats, chain.params, shared))
-
-
 def anchor_pairs(clusters: int) -> int:
-    """Return how many split or merge moves a step tries: they touch about 1/32 of the rows."""
-    return min(max((clusters + 32) // 64, 1), 32)
+    """Return how many splits or merges are tried at once: they touch about 1/8 of the rows."""
+    return min(max((clusters + 8) // 16, 1), 64)
 
 
 @storable("SamplerState")
@@ -101,6 +79,7 @@ class Sampler:
     infer_alpha: bool = False
     keep_labels: bool = False
     leads: Leads = field(default_factory=Leads)
+    chains: int = 1
 
     def start(self, chain: Chain) -> SamplerState:
         return SamplerState(chain, warm=self.n_warmup == 0, pairs=anchor_pairs(len(chain)))
@@ -114,54 +93,55 @@ class Sampler:
 
     def step(self, state: SamplerState) -> SamplerState:
         context, sampling = self.context, state.warm
-        state = self._sample(state) if sampling else self._warm_up(state)
-        chain = state.chain
-        if self.infer_alpha:
-            alpha = update_alpha(
-                chain.alpha, len(chain), context.rows.total, context.streams.shared
-            )
-            state = replace(state, chain=replace(chain, alpha=alpha))
-        sizes, alpha = chain.stats.weight / context.power, state.chain.alpha
-        log_likelihood = chain.model.log_likelihood(chain.stats, chain.params).sum()
-        values = torch.stack(
-            [
-                alpha,
-                log_likelihood / context.power,
-                log_likelihood + log_partition_prior(alpha, sizes),
-            ]
-        )
-        record = dict(zip(("alpha", "log_likelihood", "log_joint"), values.tolist(), strict=True))
-        state.trace.append({"sampling": sampling, "n_clusters": len(chain), **record})
-        stride = max(1, math.ceil(self.n_samples / KEPT_DRAWS))
-        kept = state.warm and (self.n_samples - state.samples) % stride == 0
-        if kept and sampling:
-            state.draws.append(Draw(chain.model, chain.params, sizes, alpha))
-        scored = (
-            state.warm and (self.n_samples - state.samples) % max(self.n_samples // _SCORED, 5) == 0
-        )
-        if scored or state.warm != sampling:
-            evidence = chain.model.posterior(chain.stats, chain.params).log_evidence().sum()
-            score = float(evidence + log_partition_prior(alpha, sizes))
-            if score > state.mode_score:
-                state = replace(state, mode=state.chain, mode_score=score)
+        if sampling:
+            step = Step(state.pairs, self.infer_alpha, self.leads).at(state.samples)
+            chain, moves = advance(context, state.chain, step)
+            state = replace(state, chain=chain, samples=state.samples + 1)
+            values = torch.cat([observed(context, chain), moves])
+        else:
+            state = self._warm_up(state)
+            values = observed(context, state.chain)
+        state.trace.append(self.record(sampling, OBSERVED + MOVES, values.tolist()))
         if sampling and self.keep_labels:
-            state.label_samples.append(
-                chain.kept(sizes.argsort(descending=True, stable=True)).labels.int()
-            )
-        return state
+            order = chain.stats.weight.argsort(descending=True, stable=True)
+            state.label_samples.append(order.argsort()[chain.labels].int())
+        return self.noted(state) if state.warm else state
 
-    def _sample(self, state: SamplerState) -> SamplerState:
-        return replace(
-            state,
-            chain=exact_step(self.context, state.chain, state.pairs, self.leads),
-            samples=state.samples + 1,
-        )
+    @staticmethod
+    def record(sampling: bool, names: tuple[str, ...], values: list[float]) -> dict[str, Any]:
+        """Return a step's entry in the trace. One of the warm-up has no moves."""
+        entry = dict(zip(names, values, strict=False))
+        return {"sampling": sampling, **entry, "n_clusters": int(entry["n_clusters"])}
+
+    def _strides(self) -> tuple[int, int]:
+        """Return the steps between two scores, after those between two of a chain's kept draws."""
+        kept = max(1, math.ceil(self.n_samples * self.chains / KEPT_DRAWS))
+        return kept, max(self.n_samples // _SCORED, 5)
+
+    def looks_at(self, samples: int) -> bool:
+        """Tell whether :meth:`noted` needs the state after so many exact steps."""
+        return any((self.n_samples - samples) % stride == 0 for stride in self._strides())
+
+    def noted(self, state: SamplerState) -> SamplerState:
+        """Keep a warm chain's draw and score its partition, if it is their turn."""
+        chain, (kept, scored) = state.chain, self._strides()
+        left = self.n_samples - state.samples
+        if state.samples and left % kept == 0:
+            sizes = chain.stats.weight / self.context.power
+            state.draws.append(Draw(chain.model, chain.params, sizes, chain.alpha))
+        if state.samples and left % scored:
+            return state
+        score = float(log_posterior(self.context, chain))
+        return replace(state, mode=chain, mode_score=score) if score > state.mode_score else state
 
     def _warm_up(self, state: SamplerState) -> SamplerState:
         # Principal cuts come first and whenever they work; the others get their turn when not.
         cut = _CUTS[state.stale % len(_CUTS)]
         chain, changed, score = warmup_round(self.context, state.chain, cut)
         rows = self.context.rows
+        if self.infer_alpha:
+            alpha = update_alpha(chain.alpha, len(chain), rows.total, self.context.streams.shared)
+            chain = replace(chain, alpha=alpha)
         numbers = rows.total * min(rows.shape.numel(), chain.model.n_parameters or math.inf)
         improved = score > state.best + _TOLERANCE * self.context.power * numbers
         idle = 0 if changed else state.idle + 1

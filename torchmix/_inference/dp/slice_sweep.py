@@ -85,18 +85,10 @@ def draw_above_floor(
 
 
 def slice_sweep(
-    context: FitContext, chain: Chain, leads: Leads | None = None, may_open: bool = True
-) -> Chain:
-    """Redraw every label at once; clusters may open and close."""
-    rows, model, shared, old = context.rows, chain.model, context.streams.shared, chain.labels
-    counts = context.counts(old, len(chain))
-    log_weights, sticks = draw_weights(counts, chain.alpha, context.max_clusters, shared)
-    params, stats = chain.params, chain.stats
-    if may_open and len(chain) < context.max_clusters and len(sticks := sticks[sticks > -math.inf]):
-        log_weights = torch.cat([log_weights, sticks])
-        params = params.cat(model.sample_prior(len(sticks), shared))
-        stats = stats.cat(stats.map(lambda field: field.new_zeros(len(sticks), *field.shape[1:])))
-
+    context: FitContext, chain: Chain, log_weights: Tensor, leads: Leads | None = None
+) -> tuple[Chain, Tensor]:
+    """Redraw every label at once, and return the slots' sizes too; clusters may open and close."""
+    rows, model, params, old = context.rows, chain.model, chain.params, chain.labels
     # Every row has its own draw, so that skipping some changes nothing for the others.
     draws = uniform_like(rows.zeros(len(rows), dtype=rows.like.dtype), context.streams.local)
     staying = leads.sure(context, model, params, log_weights, old) if leads else None
@@ -107,9 +99,12 @@ def slice_sweep(
         alone = replace(context, rows=rows.local(index))  # Ranks differ in whether they screen.
         drawn = draw_above_floor(alone, model, params, log_weights, old[index], draws[index])
         labels = old.index_copy(0, index, drawn)
-
-    stats = remeasure(context, model, old, labels, stats, params)
-    moved = replace(chain, labels=labels, params=params, stats=stats).occupied(context)
-    if len(moved) <= max(context.max_clusters, len(chain)):
-        return moved
-    return slice_sweep(context, chain, leads, False)
+    counts = context.counts(labels, len(chain))
+    if len(chain) > context.max_clusters:
+        within = (counts > 0).sum() <= context.max_clusters
+        labels, counts = (
+            labels.where(within, old),
+            counts.where(within, context.counts(old, len(chain))),
+        )
+    stats = remeasure(context, model, old, labels, chain.stats, params)
+    return replace(chain, labels=labels, stats=stats), counts

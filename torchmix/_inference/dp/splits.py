@@ -113,6 +113,19 @@ def halve(
     return Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
 
 
+def halve_where_better(context: FitContext, chain: Chain, cut: Cut) -> Chain:
+    """Make one level of splits, into as many new slots. No shape depends on the result."""
+    model, own = chain.model, context.rows.arange(len(chain))
+    level, halves = halve(context, chain, chain.labels, own, chain.params, cut)
+    gain = level.gain - model.posterior(chain.stats, chain.params).log_evidence()
+    gain = gain.nan_to_num(nan=-math.inf, neginf=-math.inf)
+    room = context.max_clusters - (chain.stats.weight > 0).sum()
+    chosen = (gain > 0) & (gain.argsort(descending=True).argsort() < room)
+    labels = torch.where(chosen[chain.labels], len(own) + halves, chain.labels)
+    params = chain.params.cat(level.halves)
+    return Chain(model, labels, params, measure(context, model, labels, params), chain.alpha)
+
+
 def _grow(
     context: FitContext, chain: Chain, labels: Tensor, cut: Cut, deepest: int
 ) -> tuple[list[Level], Tensor]:

@@ -5,9 +5,9 @@ from torch import Tensor
 from ..._core.groups import tally
 from ...data import Batch
 from ..context import FitContext
-from ..passes import assign, compact, expectation, log_joint, relative_mass
-from .chain import Chain
-from .merges import merge, refit_sweep
+from ..passes import assign, compact, expectation, log_joint, measure, relative_mass
+from .chain import Chain, estimated
+from .merges import sweep_and_merge
 
 # A cluster stays if it beats giving its rows to larger ones by these log odds (20 to 1).
 _SUPPORT = 3.0
@@ -36,13 +36,23 @@ def supported(context: FitContext, chain: Chain) -> Tensor:
     return (own > rows.sum(elsewhere, count * model.width) + _SUPPORT) | (order == 0)
 
 
+def settle(context: FitContext, chain: Chain, prune: bool) -> Chain:
+    """Give each row to its likeliest cluster; with ``prune``, among those that are needed.
+
+    The clusters are sorted by falling size. It stands in for EM where no shape may change.
+    """
+    model, params = chain.model, estimated(chain)
+    sizes = chain.stats.weight * supported(context, chain) if prune else chain.stats.weight
+    labels = assign(context.rows, model, params, sizes.log(), context.power)[0]
+    return Chain(model, labels, params, measure(context, model, labels, params), chain.alpha)
+
+
 def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Tensor]:
     """Return the clusters that the posterior really holds, from the largest: their parameters,
     their log weights, and each row's likeliest."""
     for _ in range(_MERGE_ROUNDS):
-        swept, overlap = refit_sweep(context, chain, survey=True)
-        chain = merge(context, swept, overlap)
-        if len(chain) == len(swept):
+        before, chain = len(chain), sweep_and_merge(context, chain)
+        if len(chain) == before:
             break
     chain = chain.kept(chain.stats.weight.argsort(descending=True, stable=True))
     keep, model = supported(context, chain), chain.model
