@@ -89,6 +89,6 @@ def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
     stack = Stack(x, weight, source, 1.0, Streams(0, x.device), 64)
     chain, samples = sampler.fitted(stack, model, source * 0, weight[:, 0]), []
     for turn in range(55):
-        chain = Stepper(stack, Step(1 + turn % 3))(chain)[0]
+        chain = Stepper(stack, Step(1 + turn % 3))(chain, 0)[0]
         samples += chain.labels.tolist()
     assert total_variation(samples[20 * copies :], exact) < 0.04

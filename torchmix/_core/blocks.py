@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
+from .devices import chunk_length
 from .torch_internals import is_traced, is_transformed
 
-# A CPU's blocks should stay in its cache; a GPU's should be worth their launches.
-_HOST_NUMBERS, _DEVICE_NUMBERS = 2**17, 2**24
+# Such a function holds about so many grids at once.
+_GRIDS = 8
 # Beyond this many numbers, the backward pass makes the grids again, and none is kept for it.
 _KEPT_NUMBERS = 2**22
 
@@ -29,7 +30,7 @@ def in_blocks(function: Callable[..., Tensor], width: int, *tensors: Tensor) -> 
     The others broadcast to the first's shape, and the result may have more axes after those.
     """
     first = tensors[0]
-    most = (_HOST_NUMBERS if first.device.type == "cpu" else _DEVICE_NUMBERS) // width
+    most = chunk_length(first.device, _GRIDS * width)
     # A graph must suit any batch size.
     if is_traced() or first.numel() <= most:
         return function(*tensors)

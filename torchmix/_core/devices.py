@@ -1,10 +1,18 @@
-"""What differs between devices: float64, room for data, and generators."""
+"""What differs between devices: float64, room for data and temporaries, constants, generators."""
 
+import functools
 import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
 
+from .torch_internals import is_traced
+
+_Maker = TypeVar("_Maker", bound=Callable[..., Any])
+# A CPU's chunks should stay in its cache; a GPU's should be worth their launches.
+_HOST_CHUNK, _DEVICE_CHUNK = 2**20, 2**25
 _WITHOUT_FLOAT64 = {"mps"}
 _CPU = torch.device("cpu")
 _HOST_BYTES = 2**30
@@ -36,6 +44,28 @@ def resident_bytes(device: torch.device) -> int:
         return _HOST_BYTES
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return int(_FREE_SHARE * (torch.cuda.mem_get_info(device)[0] + cached))
+
+
+def chunk_length(device: torch.device, width: int) -> int:
+    """Return how many rows to take at once, if each needs temporaries of ``width`` numbers."""
+    return max((_HOST_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(width, 1), 1)
+
+
+def constants(make: _Maker) -> _Maker:
+    """Keep what ``make`` returns for each tuple of arguments, of which one names the device.
+
+    An upload waits for the device, so a constant tensor is made once for each.
+    """
+
+    @functools.lru_cache(256)
+    def kept(*arguments: Hashable) -> object:
+        with torch.inference_mode(False):  # Autograd may need them later.
+            return make(*arguments)
+
+    def lookup(*arguments: Hashable) -> object:
+        return make(*arguments) if is_traced() else kept(*arguments)
+
+    return cast(_Maker, lookup)
 
 
 def restore_generator(generator: Generator, state: Tensor) -> Generator:

@@ -24,17 +24,14 @@ def widen(x: Tensor) -> Tensor:
     return x.double() if x.shape[-1] <= _NARROW else x
 
 
-def add_at(total: Tensor, dim: int, index: Tensor, values: Tensor) -> Tensor:
-    """Return ``total`` with ``values`` scattered onto it; it may be overwritten."""
-    if mapped():  # Under vmap, older torch does the in-place form one problem at a time.
-        return total.scatter_add(dim, index, values)
-    return total.scatter_add_(dim, index, values)
+def added(shape: tuple[int, ...], dim: int, index: Tensor, values: Tensor) -> Tensor:
+    """Return zeros with ``values`` scattered onto them, in a form that ``vmap`` takes at once."""
+    return values.new_zeros(()).expand(shape).scatter_add(dim, index, values)
 
 
 def tally(labels: Tensor, weight: Tensor, count: int) -> Tensor:
     """Return the total ``weight`` of each label, in float64."""
-    weight = weight.double()
-    return add_at(weight.new_zeros(count), 0, labels, weight)
+    return added((count,), 0, labels, weight.double())
 
 
 def count_labels(labels: Tensor, count: int) -> Tensor:
@@ -113,7 +110,7 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
         row, column = x.indices()
         terms = x.values() if weight is None else x.values() * weight[row]
         return tally(labels[row] * x.shape[1] + column, terms, count * x.shape[1]).view(count, -1)
-    if len(x) > _LONGEST_PRODUCT and not mapped():
+    if len(x) > _LONGEST_PRODUCT:
         starts = range(0, len(x), _LONGEST_PRODUCT)
         parts = (slice(start, start + _LONGEST_PRODUCT) for start in starts)
         sums = (
@@ -124,12 +121,10 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
     flat = widen(x.flatten(1))
     if flat.shape[1] <= _NARROW:
         columns = flat.mT if weight is None else flat.mT * weight
-        total = flat.new_zeros(flat.shape[1], count)
-        total = add_at(total, 1, labels.expand_as(columns), columns).mT
+        total = added((flat.shape[1], count), 1, labels.expand_as(columns), columns).mT
     elif count <= _FEW or mapped():
-        member = flat.new_zeros(count, len(x))
         share = flat.new_ones(len(x)) if weight is None else weight.to(flat.dtype)
-        total = add_at(member, 0, labels[None], share[None]) @ flat
+        total = added((count, len(x)), 0, labels[None], share[None]) @ flat
     else:
         total = sorted_sum(flat, labels, weight, count)
     return total.double().reshape(count, *x.shape[1:])
@@ -144,7 +139,7 @@ def group_means(x: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def soft_sum(x: Tensor, shares: Tensor) -> Tensor:
     """Return the sum of the rows under each column of ``shares`` [n, K], in float64."""
-    if len(x) > _LONGEST_PRODUCT and not x.is_sparse and not mapped():
+    if len(x) > _LONGEST_PRODUCT and not x.is_sparse:
         parts = map(soft_sum, x.split(_LONGEST_PRODUCT), shares.split(_LONGEST_PRODUCT))
         return functools.reduce(torch.add, parts)
     x = x if x.is_sparse else widen(x)
@@ -165,15 +160,15 @@ class Blocks:
         self._last: tuple[Tensor, Tensor] | None = None
         self.length = max(4, min(max(width, 64), len(labels) // (2 * count)))
         ordered, order = labels.sort(stable=True)
-        sizes = add_at(labels.new_zeros(count + 1), 0, labels + 1, torch.ones_like(labels))
+        sizes = added((count + 1,), 0, labels + 1, torch.ones_like(labels))
         bounds = sizes.cumsum(0)
         blocks = (bounds.diff() + self.length - 1) // self.length
         ends = blocks.cumsum(0)
         shift = (ends - blocks) * self.length - bounds[:-1]
         position = torch.arange(len(labels), device=labels.device) + shift[ordered]
         self.slots = position.scatter(0, order, position)
-        opened = labels.new_zeros(len(labels) // self.length + min(count, len(labels)) + 1)
-        opened = add_at(opened, 0, ends, torch.ones_like(ends)).cumsum(0)
+        most = len(labels) // self.length + min(count, len(labels))
+        opened = added((most + 1,), 0, ends, torch.ones_like(ends)).cumsum(0)
         self.owner = opened[:-1].clamp_max(count - 1)
 
     def _pad(self, x: Tensor) -> Tensor:

@@ -36,10 +36,26 @@ def _in_batches(solve: Callable[[Tensor], Sequence[Tensor]], x: Tensor) -> Seque
     return [torch.cat(part).unflatten(0, x.shape[:-2]) for part in parts]
 
 
+def _to_first_order(x: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Attach gradients to the eigendecomposition of ``x``, by first-order perturbation.
+
+    Unlike torch's they stay finite at repeated eigenvalues, whose vectors they leave unturned.
+    """
+    turned = vectors.mT @ symmetrize(x - x.detach()) @ vectors
+    gap = values.unsqueeze(-2) - values.unsqueeze(-1)
+    apart = gap.abs() > 100 * torch.finfo(gap.dtype).eps * values.abs().amax(-1)[..., None, None]
+    turn = turned * gap.reciprocal().where(apart, 0)
+    return values + turned.diagonal(dim1=-2, dim2=-1), vectors + vectors @ turn
+
+
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     """Decompose symmetric matrices; one that isn't finite gets NaN eigenvalues, not an error."""
     finite = x.sum((-2, -1)).isfinite().unsqueeze(-1)
-    values, vectors = _in_batches(torch.linalg.eigh, x.where(finite.unsqueeze(-1), 0))
+    x = x.where(finite.unsqueeze(-1), 0)
+    if torch.is_grad_enabled():
+        values, vectors = _to_first_order(x, *_in_batches(torch.linalg.eigh, x.detach()))
+    else:
+        values, vectors = _in_batches(torch.linalg.eigh, x)
     return torch.where(finite, values, math.nan), vectors
 
 

@@ -1,7 +1,6 @@
 """Running code that is written for one problem on a batch of them, through ``torch.vmap``."""
 
 import contextvars
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,6 +21,11 @@ def mapped() -> int:
     return _MAPPED.get()
 
 
+def surely(condition: Tensor) -> bool:
+    """Read a condition that allows a short cut. In a batch none is taken, as problems differ."""
+    return not mapped() and bool(condition)
+
+
 def map_tensors(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
     """Return a copy of nested tuples, dataclasses and records, with each tensor transformed."""
     result: Any = tree
@@ -30,16 +34,19 @@ def map_tensors(function: Callable[[Tensor], Any], tree: Tree) -> Tree:
     elif type(tree) in (tuple, list):
         result = type(result)(map_tensors(function, part) for part in result)
     elif isinstance(tree, Record) or dataclasses.is_dataclass(type(tree)):
-        result = copy.copy(tree)
+        result = object.__new__(type(tree))
         vars(result).update({k: map_tensors(function, v) for k, v in vars(tree).items()})
     return result
 
 
 def tensors_of(tree: object) -> list[Tensor]:
     """Return the tensors that :func:`map_tensors` visits, in order."""
-    found: list[Tensor] = []
-    map_tensors(found.append, tree)
-    return found
+    if isinstance(tree, Tensor):
+        return [tree]
+    if isinstance(tree, Record) or dataclasses.is_dataclass(type(tree)):
+        tree = list(vars(tree).values())
+    parts: Any = tree if type(tree) in (tuple, list) else ()
+    return [tensor for part in parts for tensor in tensors_of(part)]
 
 
 def filled(tree: Tree, tensors: list[Tensor]) -> Tree:

@@ -53,15 +53,21 @@ def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
 class _Polar(torch.autograd.Function):
     """The orthogonal factor of a square matrix, differentiable at repeated singular values."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(x: Tensor) -> tuple[Tensor, ...]:
         left, values, right = torch.linalg.svd(x)
-        ctx.save_for_backward(left, values, right)
-        return left @ right
+        return left @ right, left, values, right
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*output[1:])
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Tensor:
         left, values, right = ctx.saved_tensors
         inner = left.mT @ grad @ right.mT
         total = (values.unsqueeze(-1) + values.unsqueeze(-2)).clamp_min(1e-12)
@@ -70,4 +76,4 @@ class _Polar(torch.autograd.Function):
 
 def polar(x: Tensor) -> Tensor:
     """Return the orthogonal matrix nearest to each square matrix."""
-    return _Polar.apply(x)
+    return _Polar.apply(x)[0]

@@ -122,6 +122,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def may_need_gradient(x: object) -> bool:
+    """Tell whether a tensor needs a gradient, or might: a mapped one doesn't show it."""
+    return isinstance(x, Tensor) and (x.requires_grad or is_transformed())
+
+
 def _fusable_product(a: Tensor, b: Tensor) -> Tensor:
     """Write a batch of short products as sums, which a compiler fuses and BLAS takes one by one."""
     if a.shape[2] > _SHORT_PRODUCT:

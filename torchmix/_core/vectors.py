@@ -23,6 +23,11 @@ def direction(vector: Tensor) -> Tensor:
     return result
 
 
+def safe_sqrt(x: Tensor) -> Tensor:
+    """Return the root of float64 values, with a finite gradient where they are 0 or below."""
+    return x.clamp_min(1e-300).sqrt()
+
+
 def dot(u: Tensor, v: Tensor) -> Tensor:
     """Return inner products along the last axis, which is kept."""
     return (u * v).sum(-1, keepdim=True)

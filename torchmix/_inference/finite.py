@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._storage.registry import storable
 from ..data import Batch
-from ..families import ClusterModel, Statistics
+from ..families import RIDGE, ClusterModel, Statistics
 from ..special import log_dirichlet
 from .context import FitContext
 from .passes import assign, draw_labels, expectation, fit_labels, log_joint, measure, row_terms
@@ -15,8 +15,6 @@ from .predictive import KEPT_DRAWS, Draw
 from .restarts import Attempt
 from .seeding import kmeans_labels, whitened_features
 
-# Maximum likelihood is unbounded; this much of a typical row keeps every cluster finite.
-_RIDGE = 1e-2
 _TRIAL_ROWS, _TRIAL_STEPS = 2000, 2  # Budgets for speed.
 
 
@@ -42,7 +40,7 @@ class Finite:
 
     @property
     def ridge(self) -> float:
-        return _RIDGE * min(1.0, self.context.rows.total / self.context.rows.count)
+        return RIDGE * min(1.0, self.context.rows.total / self.context.rows.count)
 
     def begin(self, labels: Tensor | None = None) -> Attempt:
         """Start from ``labels``, or else from k-means on the model's features."""

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import uniform_like
-from .._core.mapping import mapped
+from .._core.mapping import mapped, surely
 from .._core.precision import as_dtype
 from ..data import Batch, Rows
 from ..families import ClusterModel, Params, Statistics, Stats
@@ -48,9 +48,9 @@ def remeasure(
 ) -> Stats:
     """Return the statistics of ``new`` labels, from those of ``old`` ones if few rows moved."""
     # A model that gives bounds does so because each row is costly.
-    if not mapped() and (model.bounded or (model.sufficient and context.rows.count > 4096)):
+    if model.bounded or (model.sufficient and context.rows.count > 4096):
         changed = old != new
-        if context.rows.team.sum(changed.sum()) < context.rows.count / 8:
+        if surely(context.rows.team.sum(changed.sum()) < context.rows.count / 8):
             index = changed.nonzero()[:, 0]
             moved = context.on(index)
             return (

@@ -1,18 +1,18 @@
-"""Starting points: greedy k-means++ (Arthur and Vassilvitskii 2007) on a model's features."""
+"""Starting points from k-means, for a table of any size on any ranks, or for a batch."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from .._core.draws import uniform_like
+from .._core.draws import golden_steps, uniform_like
 from .._core.groups import group_sum, similarities, tally
 from .._core.linalg import eigh
 from ..data import Rows
 from ..families import ClusterModel
 from .context import FitContext
+from .kmeans import Dense, far_apart, joined, lloyd, nearest_mean
 
 Features = Callable[[Tensor], Tensor]
 _EVEN_RUNS, _EVEN_STEPS = 6, 25
@@ -20,132 +20,100 @@ _EVEN_RUNS, _EVEN_STEPS = 6, 25
 _WHITENED_ROWS, _WHITENED_COLUMNS = 2048, 16
 
 
-def squared_norms(x: Tensor) -> Tensor:
-    """Return the squared length of each row, dense or sparse."""
-    if x.is_sparse:
-        return tally(x.indices()[0], x.values().square(), len(x)).to(x.dtype)
-    return torch.linalg.vector_norm(x, dim=1).square()
+class Shard:
+    """This rank's rows, dense or sparse, as the :class:`~.kmeans.Points` of one problem."""
+
+    def __init__(self, rows: Rows, features: Features = lambda x: x) -> None:
+        self.rows, self.features, self.weight = rows, features, rows.weights()[None]
+
+    def _collect(self, function: Callable[[Tensor], Tensor], width: int = 1) -> Tensor:
+        return self.rows.collect(lambda _, x: function(self.features(x)), width)[None]
+
+    @property
+    def norms(self) -> Tensor:
+        if self.rows.like.is_sparse:
+            return self._collect(
+                lambda x: tally(x.indices()[0], x.values().square(), len(x)).to(x.dtype)
+            )
+        return self._collect(lambda x: torch.linalg.vector_norm(x, dim=1).square())
+
+    def products(self, centres: Tensor) -> Tensor:
+        return self._collect(lambda x: similarities(x, centres[0]), centres.shape[1]).mT
+
+    def best(self, centres: Tensor, offset: Tensor | None = None) -> Tensor:
+        def chunk(x: Tensor) -> Tensor:
+            scores = similarities(x, centres[0])
+            return (scores if offset is None else scores.add_(offset.to(x.dtype))).argmax(1)
+
+        return self._collect(chunk, centres.shape[1])
+
+    def sums(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        own, weight = labels[0], self.weight[0]
+        sums = self.rows.sum(lambda p, x: group_sum(self.features(x), own[p], weight[p], count))
+        return sums[None], self.rows.team.sum(tally(own, weight, count))[None]
+
+    def pick(self, mass: Tensor, draws: Tensor) -> Tensor:
+        rows, team, cumulative = self.rows, self.rows.team, mass[0].double().cumsum(0)
+        shares = rows.zeros(team.size + 1)
+        shares[team.rank + 1] = cumulative[-1] if len(rows) else 0
+        edges = team.sum(shares).cumsum(0)
+        targets, (low, high) = draws[0] * edges[-1], edges[team.rank : team.rank + 2]
+        position = torch.searchsorted(cumulative, targets - low).clamp_max(len(rows) - 1)
+        position = (position + rows.offset).where((targets > low) & (targets <= high), 0)
+        return self.features(rows.take(team.max(position)))[None]
+
+    def total(self, values: Tensor) -> Tensor:
+        return self.rows.team.sum((self.weight.to(values.dtype) @ values[0].mT).double())
 
 
-def seeding_sample(context: FitContext, count: int) -> FitContext:
-    """Return the context on enough rows to seed ``count`` clusters, held on the device."""
-    rows = context.rows.thinned(max(8192, 48 * count), context.streams.local)
-    return replace(context, rows=rows.held())
+def batch_labels(points: Dense, count: int, generator: Generator | None) -> Tensor:
+    """Return first labels [B, N] for a batch, at less cost for each problem than a table's.
 
-
-def draw_rows(context: FitContext, mass: Tensor, count: int) -> Tensor:
-    """Return positions, over all ranks, of rows drawn in proportion to ``mass``."""
-    rows, cumulative = context.rows, mass.double().cumsum(0)
-    shares = rows.zeros(rows.team.size + 1)
-    shares[rows.team.rank + 1] = cumulative[-1] if len(mass) else 0
-    edges = rows.team.sum(shares).cumsum(0)
-    targets = uniform_like(rows.zeros(count), context.streams.shared) * edges[-1]
-    low, high = edges[rows.team.rank], edges[rows.team.rank + 1]
-    position = torch.searchsorted(cumulative, targets - low).clamp_max(len(mass) - 1) + rows.offset
-    return rows.team.max(torch.where((targets > low) & (targets <= high), position, 0))
-
-
-def kmeans_plus_plus(context: FitContext, count: int, features: Features = lambda x: x) -> Tensor:
-    """Return the features [count, F] of rows that lie far apart."""
-    rows, weight = context.rows.map(features), context.rows.weights()
-    norms = rows.collect(lambda _, x: squared_norms(x))
-    nearest, mass = torch.full_like(norms, math.inf), weight
-    seeds, tries = list[Tensor](), 2 + int(math.log(count))
-    while (chosen := sum(map(len, seeds))) < count:
-        # Seeds come a few at a time, each the best of its own tries, so that the products are
-        # wide and ranks seldom wait for each other.
-        wanted = min(1 + chosen // 8, count - chosen, 32)
-        trials = rows.take(draw_rows(context, mass, wanted * (tries if seeds else 1)))
-        distance = rows.collect(lambda _, x: similarities(x, trials), len(trials))
-        distance = (
-            distance.mul_(-2)
-            .add_(norms[:, None])
-            .add_(squared_norms(trials))
-            .clamp_min_(0)
-            .minimum(nearest[:, None])
-        )
-        potential = rows.team.sum((weight.to(distance.dtype) @ distance).double()).view(wanted, -1)
-        best = potential.argmin(1) + rows.arange(wanted) * potential.shape[1]
-        nearest = distance.index_select(1, best).amin(1)
-        mass = weight * nearest
-        seeds.append(trials.index_select(0, best))
-    return torch.cat(seeds)
-
-
-def _nearest_centre(rows: Rows, features: Features, centres: Tensor) -> Tensor:
-    half = (centres.square().sum(1) / 2).to(rows.like.dtype)
-    return rows.collect(
-        lambda _, x: similarities(features(x), centres).sub_(half).argmax(1), len(centres)
-    )
-
-
-def _ward(centres: Tensor, sizes: Tensor, count: int) -> Tensor:
-    """Join centres down to ``count``, cheapest pairs first by Ward's criterion."""
-    while len(centres) > count:
-        own = torch.arange(len(centres), device=centres.device)
-        cost = torch.cdist(centres, centres).square() / (1 / sizes + 1 / sizes[:, None])
-        price, partner = cost.fill_diagonal_(math.inf).min(1)
-        order = price.argsort(stable=True)
-        # Mutual nearest neighbours are disjoint. Only the cheap ones join in a round, since a
-        # join may make a cheaper pair.
-        left = order[: max(1, len(centres) - count)]
-        left = torch.cat([left[:1], left[1:][(partner[partner] == own)[left[1:]]]])
-        pairs = torch.stack([left, partner[left]], 1).sort(1).values.unique(dim=0)
-        target = own.index_copy(0, pairs[:, 1], pairs[:, 0]).unique(return_inverse=True)[1]
-        kept = int(target.max()) + 1
-        sums, sizes = group_sum(centres, target, sizes, kept), tally(target, sizes, kept)
-        centres = sums / sizes[:, None]
-    return centres
-
-
-def _lloyd(
-    context: FitContext, features: Features, centres: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
-    rows, count = context.rows, len(centres)
-    for _ in range(steps):
-        labels = _nearest_centre(rows, features, centres)
-        sums = rows.sum(
-            lambda part, x: group_sum(features(x), labels[part], rows.weights(part), count)
-        )
-        sizes = context.counts(labels, count)
-        centres = torch.where(sizes[:, None] > 0, sums / sizes[:, None], centres)
-    return centres, sizes
-
-
-def _joined(
-    sample: FitContext, seeds: Tensor, count: int, features: Features, steps: int
-) -> Tensor:
-    centres, sizes = _lloyd(sample, features, seeds.double(), steps)
-    return _ward(centres, sizes.clamp_min(1e-30), count)
-
-
-def seed_centres(context: FitContext, count: int, features: Features = lambda x: x) -> Tensor:
-    """Return ``count`` centres, from k-means on a sample of the rows.
-
-    In high dimension k-means++ misses some clusters and seeds others twice. Seeding half as many
-    again, and joining the closest, mends most of that.
+    With no generator the draws are a fixed, evenly spread sequence, the same for every problem.
     """
-    sample = seeding_sample(context, count)
-    seeds = kmeans_plus_plus(
-        sample, max(count, min(count + count // 2 + 1, sample.rows.count)), features
-    )
-    return _lloyd(sample, features, _joined(sample, seeds, count, features, 3), 3)[0]
+    seeds = count + min(count // 2, 4 + count // 4) + 1
+    tries = 3 if seeds > 32 else 4
+    draws = golden_steps(seeds * tries + 1, points.x.device)[1:].view(seeds, tries)
+    draws = draws.expand(len(points.x), -1, -1)
+    draws = draws if generator is None else uniform_like(draws, generator)
+    return joined(points, far_apart(points, draws, 4)[1], seeds, count, 2)
+
+
+def _sample(context: FitContext, count: int, features: Features = lambda x: x) -> Shard:
+    """Return the features of enough rows to seed ``count`` clusters, held on the device."""
+    rows = context.rows.thinned(max(8192, 48 * count), context.streams.local)
+    return Shard(rows.held().map(features))
+
+
+def _seeds(context: FitContext, points: Shard, count: int) -> tuple[Tensor, Tensor]:
+    draws = context.rows.zeros(1, count, 2 + int(math.log(count)))
+    return far_apart(points, uniform_like(draws, context.streams.shared), 8)
+
+
+def seed_centres(
+    context: FitContext, count: int, features: Features = lambda x: x
+) -> tuple[Tensor, Tensor]:
+    """Return centres [1, count, F] from k-means on a sample of the rows, and their sizes."""
+    sample = _sample(context, count, features)
+    seeds = max(count, min(count + count // 2 + 1, sample.rows.count))
+    labels = joined(sample, _seeds(context, sample, seeds)[1], seeds, count, 2)
+    return lloyd(sample, labels, count, 3)[1:]
 
 
 def rough_centres(context: FitContext, count: int) -> Tensor:
-    """Return centres at under half that cost, for a caller that refines them on many more rows.
+    """Return sums of rows, at under half that cost, for a caller that refines their directions.
 
     The seeds are picked among fewer rows, and more of them make up for that.
     """
-    sample = seeding_sample(context, count)
+    sample = _sample(context, count)
     few = sample.rows.thinned(max(2048, 10 * count), context.streams.local).held()
-    seeds = kmeans_plus_plus(replace(sample, rows=few), 2 * count)
-    return _joined(sample, seeds, count, lambda x: x, 2)
+    labels = nearest_mean(sample, _seeds(context, Shard(few), 2 * count)[0])
+    return sample.sums(joined(sample, labels, 2 * count, count, 1), count)[0][0]
 
 
 def kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:
     """Return labels from k-means on a sample of the rows."""
-    return _nearest_centre(context.rows, features, seed_centres(context, count, features))
+    return nearest_mean(Shard(context.rows, features), *seed_centres(context, count, features))[0]
 
 
 def whitened_features(context: FitContext, model: ClusterModel) -> Features | None:
@@ -172,10 +140,9 @@ def whitened_features(context: FitContext, model: ClusterModel) -> Features | No
 
 def even_kmeans_labels(context: FitContext, count: int, features: Features) -> Tensor:
     """Return the labels of the most even of a few k-means runs, each from random rows."""
-    sample = seeding_sample(context, count)
-    seeds = sample.rows.map(features).take(
-        draw_rows(sample, sample.rows.weights(), _EVEN_RUNS * count)
-    )
-    runs = [_lloyd(sample, features, some, _EVEN_STEPS) for some in seeds.double().split(count)]
-    centres = min(runs, key=lambda run: float(run[1].square().sum()))[0]
-    return _nearest_centre(context.rows, features, centres)
+    sample = _sample(context, count, features)
+    draws = uniform_like(context.rows.zeros(1, _EVEN_RUNS * count), context.streams.shared)
+    starts = sample.pick(sample.weight, draws).split(count, 1)
+    runs = [lloyd(sample, nearest_mean(sample, seeds), count, _EVEN_STEPS) for seeds in starts]
+    best = min(runs, key=lambda run: float(run[2].square().sum()))
+    return nearest_mean(Shard(context.rows, features), *best[1:])[0]

@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Generator, Tensor
 
-from .._core.devices import resident_bytes
+from .._core.devices import chunk_length, resident_bytes
 from .._core.draws import golden_steps
 from .._core.mapping import mapped
 from .._core.team import Team
@@ -19,7 +19,7 @@ from ._batch import Batch
 Reader = Callable[[slice | Tensor], Tensor]
 _Summand = TypeVar("_Summand", bound=Tensor | Batch)
 _GATHER_BYTES = 2**26
-_CHUNK_ELEMENTS, _SHORTEST_CHUNK = 2**20, 16
+_SHORTEST_CHUNK = 16
 
 
 def tensor_reader(x: Tensor) -> Reader:
@@ -111,9 +111,9 @@ class Rows:
 
     def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return zeros on the rows' device."""
-        if mapped():  # Each problem needs zeros of its own, to write into.
-            return self.like.new_zeros(shape, dtype=dtype)
-        return torch.zeros(shape, dtype=dtype, device=self.device)
+        if self.like.is_sparse:
+            return torch.zeros(shape, dtype=dtype, device=self.device)
+        return self.like.new_zeros(shape, dtype=dtype)  # In a batch, each problem gets its own.
 
     def arange(self, count: int) -> Tensor:
         """Return 0 … count − 1 on the rows' device."""
@@ -131,8 +131,7 @@ class Rows:
             return max(self.size, 1)
         if not self.like.is_sparse:
             width = max(width, self.shape.numel() // 2)
-        budget = _CHUNK_ELEMENTS * (1 if self.like.is_cpu else 32)
-        return max(_SHORTEST_CHUNK, budget // max(width, 8))
+        return max(_SHORTEST_CHUNK, chunk_length(self.device, max(width, 8)))
 
     def _is_one_chunk(self, width: int) -> bool:
         return 0 < self.size <= _SHORTEST_CHUNK or 0 < self.size <= self.chunk_length(width)

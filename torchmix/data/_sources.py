@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._core.devices import chunk_length
 from .._core.vectors import sparse_rows
 
 LONG_INTEGERS = torch.int32, torch.int64, torch.uint32, torch.uint64
@@ -65,9 +66,10 @@ class Source:
     def digest(self) -> str:
         """Return a checksum of every value, in one pass. It is the same on any device."""
         checksum = hashlib.sha256(repr(self.shape).encode())
-        step = 4096 if self.sparse else max(1, 2**22 // max(1, math.prod(self.shape[1:])))
+        host = torch.device("cpu")
+        step = 4096 if self.sparse else chunk_length(host, math.prod(self.shape[1:]))
         for start in range(0, self.shape[0], step):
-            x = self.read(slice(start, start + step), torch.device("cpu"))
+            x = self.read(slice(start, start + step), host)
             for part in (x.indices(), x.values()) if self.sparse else (x,):
                 checksum.update(part.contiguous().numpy().data)
         return checksum.hexdigest()

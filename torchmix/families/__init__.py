@@ -1,11 +1,11 @@
 """Families of clusters: a distribution, its prior and its statistics."""
 
 from ._base import ClusterModel, Family, Posterior, Statistics
+from ._elliptical.spd import SPDTangentFamily
+from ._elliptical.sphere import TangentGaussianFamily
 from ._gaussian import GaussianFamily
 from ._maximiser import Maximiser
 from ._spd import SPDFamily
-from ._spd_tangent import SPDTangentFamily
-from ._tangent_gaussian import TangentGaussianFamily
 from ._vmf import VMFFamily
 from ._watson import WatsonFamily
 
@@ -25,9 +25,10 @@ __all__ = [
 
 # For the project's other packages; only what is in __all__ is public.
 from ._base import Params, Stats, bind_checked
+from ._em_steps import ModelMaximiser
 from ._far_rows import without_far_values
 from ._gaussian import GaussianModel, standardisation
-from ._maximiser import Components
+from ._maximiser import RIDGE, Components
 from ._names import as_family, family_from_settings, family_settings
 from ._precision import Precision, PrecisionPosterior
 from ._rounding import over_cells

@@ -177,6 +177,10 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             params = self.estimate(stats, params)
         return params
 
+    def _start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> Params:
+        """Do as :meth:`start`, where a cluster's shape needs the ``rows`` around it."""
+        return self.start(x)
+
     def rough_estimate(self, stats: Stats, at: Params) -> Params:
         """Return what :meth:`estimate` does, only as nearly as proposing a split needs."""
         return self.estimate(stats, at)
@@ -213,6 +217,16 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             )
         ]
         return sum(parts[1:], parts[0])
+
+    def _dense_statistics(self, x: Tensor, shares: Tensor, params: Params) -> Stats:
+        """Return them for weights [K, n], from every pair of a row and a cluster."""
+        labels = torch.arange(len(params), device=x.device).repeat_interleave(len(x))
+        every = x.expand(len(params), *x.shape).flatten(0, 1)
+        return self.statistics(every, labels, shares.flatten().double(), params)
+
+    def _law_arguments(self, params: Params) -> tuple[Tensor, ...]:
+        """Return the arguments of the clusters' distribution on the user's rows, with gradients."""
+        raise NotImplementedError
 
     def rebase(self, stats: Stats, at: Params, to: Params) -> Stats:
         """Return, approximately, what statistics measured ``at`` would be if measured ``to``."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core.mapping import mapped
+from .._core.mapping import surely
 from .._core.vectors import column_medians
 from ..data import Rows
 
@@ -39,10 +39,10 @@ def without_far_rows(
     sample = features(_sample(rows)).double()
     centre = column_medians(sample)
     limit = _limits((sample - centre).norm(dim=1, keepdim=True))
-    if not mapped() and limit >= diameter:
+    if surely(limit >= diameter):
         return rows
     near = rows.collect(lambda _, x: (features(x) - centre).norm(dim=1) <= limit)
-    if not mapped() and rows.team.sum((~near).sum()) == 0:
+    if surely(rows.team.sum((~near).sum()) == 0):
         return rows
     return rows.reweighted(rows.weights() * near)
 
@@ -52,6 +52,6 @@ def without_far_values(rows: Rows) -> Rows:
     sample = _sample(rows).double()
     centre = column_medians(sample)
     limits = _limits((sample - centre).abs())
-    if not mapped() and rows.sum(lambda _, x: ((x - centre).abs() > limits).sum()) == 0:
+    if surely(rows.sum(lambda _, x: ((x - centre).abs() > limits).sum()) == 0):
         return rows
     return rows.map(lambda x: torch.where((x - centre).abs() > limits, centre, x))

@@ -6,21 +6,23 @@ from typing import Self
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import MultivariateNormal
 
 from .. import nn
 from .._core.arguments import check_choice
 from .._core.draws import normal_like
-from .._core.groups import Blocks, add_at, group_sum, paired_project, tally
+from .._core.groups import Blocks, added, group_sum, paired_project, tally
 from .._core.limits import check_covariances
 from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
 from .._core.precision import as_dtype
+from .._core.vectors import safe_sqrt
 from .._storage.registry import storable
 from ..data import Rows, Space, Vectors
 from ..special import sample_wishart, wishart_log_normalizer, wishart_log_prob
 from ._base import LOG_TWO_PI, ClusterModel, Family, Posterior, Statistics
+from ._em_steps import ModelMaximiser
 from ._far_rows import without_far_values
 from ._gaussian_priors import ROUNDING, GaussianParams, GaussianPrior, gaussian_from_natural
-from ._matrix_maximisers import GaussianMaximiser
 
 # Each row is blurred by this variance, in standardised units. Without it, a constant column or
 # a cluster of duplicates would have no posterior.
@@ -51,8 +53,8 @@ class GaussianFamily(Family):
         check_choice("prior", self.prior, ("half_t", "conjugate", "conditional"))
         return Vectors()
 
-    def maximiser(self) -> GaussianMaximiser:
-        return GaussianMaximiser()
+    def maximiser(self) -> ModelMaximiser:
+        return ModelMaximiser(self, _normal)
 
     def bind(self, rows: Rows) -> "GaussianModel":
         dim = rows.shape[0]
@@ -74,6 +76,10 @@ class GaussianFamily(Family):
         return GaussianModel(prior, shift, scale, has_far_rows=near is not rows)
 
 
+def _normal(loc: Tensor, root: Tensor, validate_args: bool) -> MultivariateNormal:
+    return MultivariateNormal(loc, scale_tril=root, validate_args=validate_args)
+
+
 def _blur(scatter: Tensor, weight: Tensor | float) -> Tensor:
     """Return the variance that blurring adds to rows of this weight and this Σ x·xᵀ."""
     return scatter.mul(ROUNDING).add_(weight, alpha=_BLUR).mul_(eye_like(scatter))
@@ -82,8 +88,8 @@ def _blur(scatter: Tensor, weight: Tensor | float) -> Tensor:
 def standardisation(rows: Rows) -> tuple[Tensor, Tensor]:
     """Return each column's mean and standard deviation, or 1 for that of a constant column."""
     shift = rows.sum(lambda part, x: rows.weights(part) @ x.double()) / rows.total
-    scale = (rows.sum(lambda part, x: rows.weights(part) @ (x - shift) ** 2) / rows.total).sqrt()
-    return shift, torch.where(scale > 1e-13 * shift.abs(), scale, shift.abs().clamp_min(1))
+    scale = safe_sqrt(rows.sum(lambda part, x: rows.weights(part) @ (x - shift) ** 2) / rows.total)
+    return shift, torch.where(scale > 1e-13 * shift.abs() + 1e-149, scale, shift.abs().clamp_min(1))
 
 
 @storable("GaussianModel")
@@ -110,7 +116,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
 
     def encode(self, rows: Rows) -> Rows:
         dtype = torch.float64 if self.has_far_rows else rows.like.dtype
-        return rows.map(lambda x: as_dtype((x - self.shift).div_(self.scale), dtype))
+        return rows.map(lambda x: as_dtype((x - self.shift) / self.scale, dtype))
 
     def features(self, x: Tensor) -> Tensor:
         return _FEATURE_REACH * (x / _FEATURE_REACH).asinh() if self.has_far_rows else x
@@ -154,7 +160,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     ) -> GaussianStats:
         x, count = x.double(), len(params)
         if max(count, self.width) * x.numel() <= _DENSE:
-            shares = add_at(x.new_zeros(count, len(x)), 0, labels[None], weight[None].double())
+            shares = added((count, len(x)), 0, labels[None], weight[None].double())
             scatter = (shares @ _outer(x).flatten(1)).view(count, self.width, self.width)
             return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=scatter)
         return GaussianStats(
@@ -162,6 +168,11 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
             sum=group_sum(x, labels, weight, count),
             scatter=Blocks(labels, count, self.width).outer_sum(x, x, weight),
         )
+
+    def _dense_statistics(self, x: Tensor, shares: Tensor, params: GaussianParams) -> GaussianStats:
+        x, shares = x.double(), shares.double()
+        scatter = (shares[:, None] * x.mT) @ x
+        return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=scatter)
 
     def scatter_about(self, stats: GaussianStats, loc: Tensor | None = None) -> Tensor:
         """Return Σ (x − loc)(x − loc)ᵀ, by default about the rows' mean."""
@@ -253,6 +264,11 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         square = ((x - prior.centre) @ law.whitener[0]).square().sum(1)
         constant = ((dof + size) / 2).lgamma() - (dof / 2).lgamma() - size / 2 * (dof / 2).log()
         return self._log_peak(law) + constant - (dof + size) / 2 * (square / dof).log1p()
+
+    def _law_arguments(self, params: GaussianParams) -> tuple[Tensor, ...]:
+        # An estimate's whitener is upper triangular.
+        root = self.scale[:, None] * invert_lower(params.whitener.mT)
+        return params.loc * self.scale + self.shift, root
 
     def module(self, params: GaussianParams) -> nn.DistributionModule:
         root = torch.linalg.inv(params.whitener) * self.scale

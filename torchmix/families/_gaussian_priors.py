@@ -14,10 +14,9 @@ from torch import Generator, Tensor
 
 from .._core.draws import metropolis, normal_like
 from .._core.linalg import cholesky, log_diagonal
-from .._core.scalar_proposal import ScalarProposal
 from .._storage.registry import storable
 from ..data import Batch
-from ..special import log_gamma, sample_wishart
+from ..special import ScalarProposal, log_gamma, sample_wishart
 
 # Huang and Wand's (2013) settings: half-t standard deviations and uniform correlations.
 _NU, _HALF_T_SCALE = 2.0, 1e5

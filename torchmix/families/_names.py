@@ -3,10 +3,10 @@
 from typing import Any
 
 from ._base import Family
+from ._elliptical.spd import SPDTangentFamily
+from ._elliptical.sphere import TangentGaussianFamily
 from ._gaussian import GaussianFamily
 from ._spd import SPDFamily
-from ._spd_tangent import SPDTangentFamily
-from ._tangent_gaussian import TangentGaussianFamily
 from ._vmf import VMFFamily
 from ._watson import WatsonFamily
 

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from .._core.scalar_proposal import NEAR, ScalarProposal
 from .._storage.registry import storable
-from ..special import log_gamma
+from ..special import NEAR, ScalarProposal, log_gamma
 
 
 @storable("Precision")

@@ -16,8 +16,11 @@ def sketched_eigenpairs(sketch: Tensor, probe: Tensor, trace: Tensor) -> tuple[T
     """
     shift = (1e-6 * trace.abs() + 1e-30)[:, None, None]
     sketch = sketch + shift * probe
+    # Rounding may leave a sketch of next to nothing indefinite.
+    sound = torch.linalg.cholesky_ex(symmetrize(probe.mT @ sketch).detach()).info == 0
+    sound = sound[:, None, None] & sketch.sum((1, 2), keepdim=True).isfinite()
+    sketch = sketch.where(sound, shift * probe)
     root = sketch @ invert_lower(cholesky(symmetrize(probe.mT @ sketch))).mT
-    root = torch.where(root.sum((1, 2), keepdim=True).isfinite(), root, shift.sqrt() * probe)
     values, rotation = eigh(root.mT @ root)
     return (values - shift[:, 0]).clamp_min(0).flip(1), (
         root @ rotation * values.rsqrt()[:, None]
@@ -44,6 +47,13 @@ def leading_axes(rows: Rows, count: int) -> Tensor:
     return axes
 
 
+def some_columns(like: Tensor) -> Tensor:
+    """Return fixed columns [D, r] in general position, as many as ``like`` [..., D, r] has."""
+    steps = torch.arange(1, like.shape[-2:].numel() + 1, device=like.device, dtype=torch.float64)
+    return steps.square().sin().view(like.shape[-2:])
+
+
 def complete(x: Tensor, axes: Tensor) -> Tensor:
     """Return bases [K, D, 1 + r] that start at ±x and go on with what ``axes`` [D, r] add."""
+    axes = axes + 1e-4 * some_columns(axes)  # If they added nothing, there would be no gradient.
     return torch.linalg.qr(torch.cat([x.double().unsqueeze(-1), axes.expand(len(x), -1, -1)], -1)).Q

@@ -14,10 +14,11 @@ from .._core.groups import group_sum, tally
 from .._core.linalg import congruence, eigvalsh, frame, invert_lower, symmetrize
 from .._storage.registry import storable
 from ..data import Batch, Covariances, Rows, Space
+from ..distributions import SPDNormal
 from ..manifolds import expm, log_exp_jacobian, transported_frame
 from ..special import check_spd_size, spd_log_normalizer, spd_mean_squared_distance, spd_scale
 from ._base import ClusterModel, Family, Posterior, Statistics
-from ._matrix_maximisers import SPDMaximiser
+from ._em_steps import ModelMaximiser
 from ._precision import Precision, PrecisionPosterior
 from ._spd_geometry import (
     entries,
@@ -64,8 +65,8 @@ class SPDFamily(Family):
         check_number("shrinkage", self.shrinkage, zero=True, most=1)
         return Covariances(float(self.shrinkage))
 
-    def maximiser(self) -> SPDMaximiser:
-        return SPDMaximiser(None if self.scale is None else float(self.scale))
+    def maximiser(self) -> ModelMaximiser:
+        return ModelMaximiser(self, SPDNormal)
 
     def bind(self, rows: Rows) -> "SPDModel":
         check_spd_size(rows.shape[0])
@@ -207,9 +208,12 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         # Log-normal, with the variances of a mean and of a row around it added.
         return log_normal(eigvalsh(x[:, 1]), self.variance + 1 / self.precision.typical)
 
+    def _law_arguments(self, params: SPDParams) -> tuple[Tensor, ...]:
+        loc = congruence(torch.linalg.inv_ex(self.whitener).inverse, params.loc)
+        return symmetrize(loc), params.precision.rsqrt()
+
     def module(self, params: SPDParams) -> nn.DistributionModule:
-        loc = congruence(torch.linalg.inv(self.whitener), params.loc)
-        return nn.SPDNormal(symmetrize(loc), params.precision.rsqrt())
+        return nn.SPDNormal(*self._law_arguments(params))
 
 
 class _Posterior(Posterior[SPDParams, SPDStats]):

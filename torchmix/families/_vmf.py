@@ -21,19 +21,18 @@ from .._core.groups import (
     soft_sum,
     tally,
 )
-from .._core.mapping import mapped
 from .._core.vectors import direction, unit
 from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space, array_source
 from ..distributions import VonMisesFisher
 from ..special import bessel_ratio, log_sphere_area, vmf_concentration, vmf_log_normalizer
 from ._base import Family, IsotropicPriorModel, Posterior, Statistics, mean_row, resolution
+from ._em_steps import VMFMaximiser
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
-from ._sphere_maximisers import VMFMaximiser
 
 # For more rows than this, a product with a bias is slower than adding it afterwards.
-_FEW_ROWS = 256
+_FEW_ROWS = 16
 
 
 class VMFParams(Batch):
@@ -145,7 +144,7 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
 
     def scores(self, x: Tensor, params: VMFParams) -> Tensor:
         natural, offset = params._derived(_affine, x.dtype)
-        if x.is_sparse or x.shape[0] > _FEW_ROWS or mapped():
+        if x.is_sparse or x.shape[0] > _FEW_ROWS:
             return similarities(x, natural).add_(offset)
         return torch.nn.functional.linear(x, natural, offset)
 

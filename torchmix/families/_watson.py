@@ -14,6 +14,7 @@ from .._core.groups import Blocks, paired_project, project_all, tally, widen
 from .._core.linalg import eigh, orthonormalize
 from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space
+from ..distributions import GeneralizedWatson
 from ..special import (
     log_gamma,
     log_kummer_laplace,
@@ -24,10 +25,11 @@ from ..special import (
     watson_log_peak,
 )
 from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
+from ._em_steps import ModelMaximiser
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
-from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs
-from ._sphere_maximisers import WatsonMaximiser
+from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs, some_columns
+from ._maximiser import RIDGE
 
 # Up to this dimension the whole scatter matrix is kept; above it, its product with the basis.
 _WHOLE_SCATTER = 32
@@ -59,8 +61,8 @@ class WatsonFamily(Family):
         check_integer("rank", self.rank)
         return Directions()
 
-    def maximiser(self) -> WatsonMaximiser:
-        return WatsonMaximiser(int(self.rank))
+    def maximiser(self) -> ModelMaximiser:
+        return ModelMaximiser(self, GeneralizedWatson)
 
     def bind(self, rows: Rows) -> "WatsonModel":
         dim, rank = rows.shape[0], int(self.rank)
@@ -128,6 +130,12 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
             complete(x, self.axes[:, : self.rank - 1]), self.precision.typical.expand(len(x))
         )
 
+    def _start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> WatsonParams:
+        rows, columns = rows.double(), some_columns(self.axes[:, : self.rank - 1])
+        near = (x.double() @ rows.mT).pow(4) * weight
+        axes = rows.mT @ (near[:, :, None] * (rows @ columns)) + RIDGE * columns
+        return self.params(complete(x, axes), self.precision.typical.expand(len(x)))
+
     def scores(self, x: Tensor, params: WatsonParams) -> Tensor:
         half = params.concentration / 2
         inside = project_all(x, params.basis * half.sqrt()[:, None, None]).pow_(2).sum(1)
@@ -145,6 +153,12 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         return WatsonStats(
             weight=tally(labels, weight, len(params)), scatter=blocks.outer_sum(x, other, weight)
         )
+
+    def _dense_statistics(self, x: Tensor, shares: Tensor, params: WatsonParams) -> WatsonStats:
+        x = widen(x)
+        other = x if self.sufficient else project_all(x, params.basis).permute(2, 0, 1)
+        scatter = torch.einsum("nd,knr->kdr", x, shares[:, :, None] * other).double()
+        return WatsonStats(weight=shares.sum(1).double(), scatter=scatter)
 
     def outside(self, weight: Tensor, inside: Tensor) -> Tensor:
         """Return the sum of squared distances to a subspace, no less than rounding allows."""
@@ -200,6 +214,9 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         return replace(
             self, precision=self.precision.updated(params.concentration, stats.weight, generator)
         )
+
+    def _law_arguments(self, params: WatsonParams) -> tuple[Tensor, ...]:
+        return params.basis, params.concentration
 
     def module(self, params: WatsonParams) -> nn.DistributionModule:
         return nn.GeneralizedWatson(params.basis, params.concentration)

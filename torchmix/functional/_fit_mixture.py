@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 from torch.distributions import Categorical, MixtureSameFamily
 
 from .._core.arguments import check_generator, check_integer
 from .._core.mapping import take
 from .._core.precision import full_precision
+from .._core.torch_internals import may_need_gradient
 from .._inference.batched.em import expectation, given_start, run_em, seeded_start
 from .._storage.registry import pickled_as
 from ..distributions import MixtureWithMode
-from ..families import Family, as_family
+from ..families import Family, ModelMaximiser, as_family
 from ._batches import read_batch, read_centres
 
 
@@ -51,7 +53,6 @@ def fit_mixture(
         n_iter: the steps of EM, all of which are taken.
         generator: for seeding, which without one is the same on every call.
 
-    >>> import torch
     >>> x = torch.eye(8)[:3].repeat(5, 20, 1) + 0.05 * torch.randn(5, 60, 8)
     >>> fit = fit_mixture(x.requires_grad_(), 3)
     >>> fit.log_likelihood.sum().backward()
@@ -64,7 +65,9 @@ def fit_mixture(
     space, maximiser = family.space(), family.maximiser()
     batch = read_batch(x, mask, space, n_clusters if init is None else 1)
     check_generator(generator, batch.x.device)
-    with full_precision(x):
+    # Some steps take longer in a form that has gradients. A user's family may hold parameters.
+    idle = isinstance(maximiser, ModelMaximiser) and not any(map(may_need_gradient, (x, init)))
+    with full_precision(x), torch.set_grad_enabled(torch.is_grad_enabled() and not idle):
         x, weight = batch.x, batch.mask.to(batch.x.dtype)
         if init is None:
             start = seeded_start(maximiser, x, weight, n_clusters, generator)

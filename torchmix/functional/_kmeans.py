@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 from .._core.arguments import check_generator, check_integer
 from .._core.mapping import take
 from .._core.precision import numerical
-from .._inference.batched.kmeans import seeded_labels, spherical_means
+from .._inference.kmeans import Dense, lloyd
+from .._inference.seeding import batch_labels
 from .._storage.registry import pickled_as
 from ..data import Directions
 from ._batches import read_batch, read_centres
@@ -51,13 +52,15 @@ def spherical_kmeans(
     check_integer("n_iter", n_iter, int(init is None))
     batch = read_batch(x, mask, Directions(), n_clusters)
     check_generator(generator, batch.x.device)
-    x, weight = batch.x, batch.mask.to(batch.x.dtype)
+    points = Dense(batch.x, batch.mask)
     if init is not None:
         centres = read_centres(init, batch, n_clusters, Directions())
-        labels, centres = spherical_means(x, weight, (centres @ x.mT).argmax(1), centres, n_iter)
+        labels = points.best(centres)
+        if n_iter:
+            labels, centres, _ = lloyd(points, labels, n_clusters, n_iter, centres)
     else:
-        labels = seeded_labels(x, weight, n_clusters, generator)
-        labels, centres = spherical_means(x, weight, labels, x[:, :n_clusters], n_iter)
+        labels = batch_labels(points, n_clusters, generator)
+        labels, centres, _ = lloyd(points, labels, n_clusters, n_iter, batch.x[:, :n_clusters])
         order = batch.by_size(labels, n_clusters)
         labels, centres = order.argsort(1).gather(1, labels), take(centres, order)
     return KMeansResult(batch.labels(labels), batch.restore(centres))

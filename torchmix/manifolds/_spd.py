@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.constants import constants
+from .._core.devices import constants
 from .._core.geoopt import geoopt
 from .._core.linalg import (
     cholesky,

@@ -7,12 +7,11 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.distributions import Categorical, MixtureSameFamily
 
+from .._core.devices import chunk_length
 from .._core.torch_internals import is_traced
 from .._core.vectors import log_total
 from ..distributions import MixtureWithMode
 from ._base import DistributionModule, as_float
-
-_CHUNK_ELEMENTS = 2**21
 
 
 class Mixture(nn.Module):
@@ -74,7 +73,7 @@ class Mixture(nn.Module):
         if x.ndim != len(event) + 1 or self.logits.ndim > 1 or is_traced():
             return [x]
         width = len(self.logits) * (event.numel() if len(event) > 1 else 1)
-        return x.split(max(1, _CHUNK_ELEMENTS // max(width, event.numel())))
+        return x.split(chunk_length(x.device, max(width, event.numel()) // 2))
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the log-density of points [..., *event], as [...]."""
@@ -104,6 +103,6 @@ class Mixture(nn.Module):
         # Give each draw its own copy of its component, so that nothing is drawn and discarded.
         size = sum(p.numel() for p in self.components.parameters()) // weights.numel()
         draws = []
-        for part in labels.split(max(1, 8 * _CHUNK_ELEMENTS // size)):
+        for part in labels.split(chunk_length(labels.device, size // 16)):
             draws.append(self.components._select(part).sample((), generator))
         return torch.cat(draws).reshape(*shape, *event)

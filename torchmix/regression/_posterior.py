@@ -7,9 +7,9 @@ from torch import Generator, Tensor
 
 from .._core.draws import normal_like, symmetric_normal_like
 from .._core.linalg import cholesky, congruence, invert_lower, log_diagonal
-from .._core.scalar_proposal import ScalarProposal
 from ..families import Posterior, entries
 from ..manifolds import expm, log_exp_jacobian, transported_frame
+from ..special import ScalarProposal
 from ._clusters import (
     CENTRE_VARIANCE,
     LOG_VARIANCE,

@@ -24,6 +24,7 @@ from ._kummer import (
     watson_concentration,
     watson_log_peak,
 )
+from ._scalar_proposal import NEAR, ScalarProposal
 from ._spd_normalizer import check_spd_size, spd_scale
 from ._spd_spectrum import spd_log_eigenvalues
 from ._tilted_beta import tilted_beta_angle

@@ -11,7 +11,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from .._core.constants import constants
+from .._core.devices import constants
 from .._core.precision import float_dtype
 from .._core.torch_internals import is_traced
 

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev, polynomial
 from torch import Tensor
 
 from .._core.arguments import warn
-from .._core.constants import constants
+from .._core.devices import constants
 from .._core.precision import float_dtype
 
 _NODES = 20

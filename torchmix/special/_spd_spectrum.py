@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, pad, softplus
 
+from .._core.devices import chunk_length
 from .._core.draws import metropolis, normal_like, symmetric_normal_like, uniform_like
 from .._core.linalg import eigvalsh
 from .._core.torch_internals import is_transformed
@@ -137,7 +138,7 @@ def spd_log_eigenvalues(
             + trace
         )
     mode, root = _laplace(size, scale)
-    block = max(1, 2**19 // (len(scale) * size * size))
+    block = chunk_length(scale.device, 2 * len(scale) * size * size)
     draws = [
         _chains(mode[:, None], root, scale[:, None] ** -2, min(block, count - start), generator)
         for start in range(0, count, block)

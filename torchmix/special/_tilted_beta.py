@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torch.autograd.function import once_differentiable
 
 from .._core.blocks import in_blocks
-from .._core.constants import constants
+from .._core.devices import constants
 from .._core.draws import metropolis, uniform_like
 from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
@@ -41,8 +41,8 @@ def _attempt(
     candidate = (first / second).log() + (peak - math.log(a / c))
     # Target over proposal is y^(a+c)·exp(−(a+c)·y) in this y, and peaks at y = 1.
     excess = tilt / (a + c) * (candidate.sigmoid() - peak.sigmoid())
-    found, chosen = metropolis((a + c) * (excess.log1p() - excess), generator).max(1)
-    return candidate.gather(1, chosen[:, None])[:, 0], found
+    found, chosen = metropolis((a + c) * (excess.log1p() - excess), generator).float().max(1)
+    return candidate.gather(1, chosen[:, None])[:, 0], found > 0
 
 
 def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Tensor:

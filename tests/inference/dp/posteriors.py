@@ -17,8 +17,8 @@ from torchmix.families import (
     VMFFamily,
     WatsonFamily,
 )
-from torchmix.families._tangent_full import FullTangentModel
-from torchmix.families._tangent_gaussian import TangentGaussianModel
+from torchmix.families._elliptical.full import FullTangentModel
+from torchmix.families._elliptical.sphere import TangentGaussianModel
 from torchmix.manifolds import expm
 
 

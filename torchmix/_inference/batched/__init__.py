@@ -1,1 +1,1 @@
-"""Many small problems at once: k-means, differentiable EM, and the Dirichlet-process chain."""
+"""Many small problems at once: differentiable EM, and the Dirichlet-process chain."""

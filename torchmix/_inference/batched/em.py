@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 
 from ..._core.mapping import take
 from ...families import Components, Maximiser
-from .kmeans import members, refined, seeded_labels
+from ..kmeans import Dense, lloyd
+from ..seeding import batch_labels
 
 
 def _log_weights(shares: Tensor) -> Tensor:
@@ -20,10 +21,9 @@ def seeded_start(
 ) -> tuple[Components, Tensor]:
     """Return components and log weights [B, K], fitted to the labels of k-means."""
     with torch.no_grad():
-        features = maximiser.features(x.detach(), weight)
-        mass = weight.to(features.dtype)
-        labels = refined(features, mass, seeded_labels(features, mass, count, generator), count)
-        shares = members(labels, weight, count)
+        points = Dense(maximiser.features(x.detach(), weight), weight)
+        labels = lloyd(points, batch_labels(points, count, generator), count, 2)[0]
+        shares = points.members(labels, count).to(weight.dtype)
         first = (shares + weight[:, None]).max(2).indices
     return maximiser.step(x, shares, maximiser.start(x, weight, take(x, first))), _log_weights(
         shares

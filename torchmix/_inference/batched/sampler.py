@@ -18,8 +18,9 @@ from ..dp.splits import Cut, halve_where_better
 from ..dp.stack import Stack, Stepper
 from ..dp.step import log_posterior
 from ..dp.summary import settle
+from ..kmeans import Dense
 from ..passes import fit_labels
-from .kmeans import seeded_labels
+from ..seeding import batch_labels
 
 # Halving a crowd of clusters often gains nothing, so the warm-up starts from the best of so many.
 _FIRST_COUNTS, _ROWS_EACH = (1, 4, 16), 4
@@ -69,7 +70,7 @@ def warm_up(stack: Stack, model: ClusterModel, features: Tensor, alpha: Tensor) 
     most = min(stack.max_clusters, math.ceil(size / _ROWS_EACH))
     labels, score = torch.zeros_like(weight, dtype=torch.long), torch.full_like(alpha, -math.inf)
     for count in sorted({min(count, most) for count in _FIRST_COUNTS}):
-        seeded = seeded_labels(features, weight, count, stack.streams.shared)
+        seeded = batch_labels(Dense(features, weight), count, stack.streams.shared)
         labels, score = _likelier(stack, fitted(stack, model, seeded, alpha), labels, score)
     chain = fitted(stack, model, labels, alpha)
     for _ in range(_MERGES):

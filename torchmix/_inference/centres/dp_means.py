@@ -1,9 +1,8 @@
 """DP-vMF-means, and one frame of DDP-vMF-means (Straub, Campbell, How and Fisher 2015).
 
 The labels are those of the paper's sequential pass. A block of rows is labelled at once, in the
-hope that none of them opens, revives or empties a cluster. At the first that does, the rest of
-the block is mended against that one cluster, so no such event costs a pass over the data.
-Where no cluster is remembered, the events of some hundreds of rows are settled together.
+hope that none of them opens, revives or empties a cluster. From the first that does, the events of
+some hundreds of rows are settled together. Only those of remembered clusters are taken singly.
 """
 
 import math
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.groups import similarities, tally
+from ..._core.groups import tally
 from ..._core.limits import check_centres
 from ..._core.vectors import dense, direction
 from ...data import Rows
@@ -23,7 +22,7 @@ from .openings import settle
 from .sums import moved_sums, sums
 from .transition import revival_slope, transition
 
-_FIRST_BLOCK, _BUSY_BLOCK = 256, 512
+_BUSY_BLOCK, _FIRST_DOUBTS = 512, 8
 
 
 @dataclass(frozen=True)
@@ -104,24 +103,31 @@ class _Pass:
         self._room[before:after] = rows
         self.centres = self._room[:after]
 
-    def _exact(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return dense rows' scores, exact wherever they could win, and the dormant clusters
-        that were solved for, with the means that they would revive at."""
-        vectors, offset = self.memory.scoring(self.centres, self.active)
-        means, scores = x[:0], x @ vectors.mT + offset
-        rival = pad(scores.masked_fill(~self.active, -math.inf), (0, 1), value=self.threshold).amax(
-            1, keepdim=True
-        )
-        row, column = ((scores >= rival) & ~self.active).nonzero().unbind(1)
-        if len(row):
-            means, _, scores[row, column] = self.memory.moved(column, x[row])
-        return scores, column, means
+    def _score(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Return each row's best cluster and its score, and the next score.
 
-    def _score(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each row's best cluster and its score, and the next; dormant ones by a bound."""
+        Dormant clusters are scored by a bound. Where that wins they are solved for, up to the first
+        row that really revives one; its new mean comes last.
+        """
         if self.active.all():
-            return closest_two(x, self.centres)
-        return closest_two(x, *self.memory.scoring(self.centres, self.active))
+            return *closest_two(x, self.centres), None
+        vectors, offset = self.memory.scoring(self.centres, self.active)
+        labels, best, second = closest_two(x, vectors, offset)
+        doubtful = ((best >= self.threshold) & ~self.active[labels]).nonzero()[:, 0]
+        # The first of them usually revives, and the others must then be scored again.
+        for index in doubtful.tensor_split([_FIRST_DOUBTS]):
+            if len(index) == 0:
+                break
+            rows = dense(x.index_select(0, index)).double()
+            scores = rows @ vectors.mT + offset
+            rival = scores.masked_fill(~self.active, -math.inf).amax(1, keepdim=True)
+            row, column = ((scores >= rival.clamp_min(self.threshold)) & ~self.active).nonzero().mT
+            means, _, scores[row, column] = self.memory.moved(column, rows[row])
+            labels[index], best[index], second[index] = best_two(scores.to(x.dtype))
+            won = ((labels[index][row] == column) & (best[index][row] >= self.threshold)).nonzero()
+            if len(won):
+                return labels, best, second, means[won[0, 0]]
+        return labels, best, second, None
 
     def _first_event(self, start: int, labels: Tensor, best: Tensor) -> tuple[int, int]:
         """Return the first row that may open or revive a cluster, or is the only one left in its
@@ -142,135 +148,85 @@ class _Pass:
         row, which = torch.where(joined[ending] >= last, last, size).min(0)
         return (int(row), int(ending[which])) if row < size else (first, -1)
 
-    def _decide(self, row: Tensor, position: int) -> tuple[int, bool]:
-        """Label one row exactly, opening or reviving as it asks; tell whether it did."""
-        (scores,), dormant, means = self._exact(row)
-        label = int(pad(scores, (0, 1), value=self.threshold).argmax())
-        if label == len(self.centres):
-            check_centres(label + 1, row.shape[1], row.device, quiet=label & (label + 1) > 0)
-            self._open(row)
-            self.stale = position + 1
-            self.active, self.last = (
-                pad(self.active, (0, 1), value=True),
-                pad(self.last, (0, 1), value=-1),
-            )
-        elif self.active[label]:
-            return label, False
-        else:
-            self.centres[label], self.active[label] = means[dormant == label][0], True
-            moved = (self.centres[label] - self.memory.mean[label]).norm()
-            self.spent = max(
-                self.spent, float(moved - self.memory.fading * self.memory.unseen[label])
-            )
-        return label, True
-
-    def _block(self, start: int, x: Tensor) -> bool:
-        """Label a block of rows, and tell whether it held any event."""
-        labels, best, second = self._score(x)
-        done, weight, eventful = 0, self.rows.weight, False
-        while True:
-            event, alone = self._first_event(start + done, labels[done:], best[done:])
-            event += done
-            if event > done and self.last.amax() >= 0:
-                self.last.index_fill_(0, labels[done:event], -1)
-            if event == len(x):
-                break
-            eventful, done = True, event
-            if alone >= 0:
-                self.last[alone] = -1
-                # A row that stands for several keeps itself company, for as long as it stays.
-                if weight is not None and weight[start + event] > 1 and labels[event] == alone:
-                    continue
-                self.active[alone], again = False, labels[done:] == alone
-                if alone < len(self.memory):
-                    self.centres[alone], self.stale = self.memory.mean[alone], start + event
-                    again.fill_(True)
-            else:
-                row = dense(x.index_select(0, self.rows.arange(1) + event)).double()
-                changed, opened = self._decide(row, start + event)
-                labels[event], second[event], self.last[changed], done = (
-                    changed,
-                    math.inf,
-                    -1,
-                    event + 1,
-                )
-                if not opened:  # The bound misled, and would again: settle the rows like this one.
-                    index = (
-                        (best[done:] >= self.threshold) & ~self.active[labels[done:]]
-                    ).nonzero()[:, 0] + done
-                    exact = best_two(
-                        self._exact(dense(x.index_select(0, index)).double())[0].to(x.dtype)
-                    )
-                    labels[index], best[index], second[index] = exact
-                    continue
-                scores = similarities(x, self.centres[changed][None])[done:, 0]
-                own, top, runner = labels[done:], best[done:], second[done:]
-                held = own == changed
-                # A revived cluster's rows keep it, unless their exact score is no longer ahead.
-                again = held & (scores <= runner)
-                wins = held | (scores > top) | ((scores == top) & (own > changed))
-                runner.copy_(torch.where(held, runner, runner.maximum(scores.minimum(top))))
-                top.copy_(torch.where(wins, scores, top))
-                own.masked_fill_(wins, changed)
-            index = again.nonzero()[:, 0] + done
-            if len(index):
-                labels[index], best[index], second[index] = self._score(x.index_select(0, index))
-        self._record(start, labels, best, second)
-        return eventful
-
-    def _fresh_block(self, start: int, x: Tensor, eventful: bool) -> tuple[int, bool]:
-        """Label a block's first rows where nothing is remembered, so that none can revive.
-
-        Return how many they were, and whether the next ones are likely to hold an event.
-        """
-        if eventful:
-            weight = self.rows.weights(slice(start, start + len(x)))
-            found = settle(x, weight, self.centres, self.active, self.last - start, self.threshold)
-            labels, best, second, openers, closed = found
-            self.active, self.last = self.active & ~closed, self.last.masked_fill(closed, -1)
-            if eventful := len(openers) > 0:
-                before, extra = len(self.centres), (0, len(openers))
-                quiet = before.bit_length() == (before + len(openers)).bit_length()
-                check_centres(before + len(openers), x.shape[1], x.device, quiet)
-                self._open(dense(x.index_select(0, openers)))
-                self.active, self.last = (
-                    pad(self.active, extra, value=1),
-                    pad(self.last, extra, value=-1),
-                )
-                self.stale = start + int(openers[-1]) + 1
-        else:
-            labels, best, second = self._score(x)
-            calm = self._first_event(start, labels, best)[0]
-            labels, best, second, eventful = (
-                labels[:calm],
-                best[:calm],
-                second[:calm],
-                calm < len(x),
-            )
-        self.last.index_fill_(0, labels, -1)
-        self._record(start, labels, best, second)
-        return len(labels), eventful
-
-    def _record(self, start: int, labels: Tensor, best: Tensor, second: Tensor) -> None:
+    def _record(self, start: int, labels: Tensor, best: Tensor, second: Tensor) -> int:
+        """Keep the labels of the rows from ``start``, and return the position after them."""
         part = slice(start, start + len(labels))
         self.labels[part] = labels
         torch.sub(best, second.clamp_min_(self.threshold), out=self.lead[part])
+        if len(labels) and self.last.amax() >= 0:
+            self.last.index_fill_(0, labels, -1)
+        return part.stop
+
+    def _settle(self, start: int, x: Tensor) -> tuple[int, bool]:
+        """Label rows, of which the first revives nothing, for as far as none could.
+
+        Return the position after them, and whether any opened a cluster.
+        """
+        if remembered := len(self.memory):
+            vectors, offset = (
+                v[:remembered] for v in self.memory.scoring(self.centres, self.active)
+            )
+            offset = offset.masked_fill(self.active[:remembered], -math.inf)
+            place = self.rows.arange(len(x))
+            unsafe = closest_two(x, vectors, offset)[1] >= self.threshold
+            unsafe |= (place[:, None] == self.last[:remembered] - start).any(1)
+            x = x.index_select(
+                0, place[: int(pad(unsafe[1:], (0, 1), value=1).byte().argmax()) + 1]
+            )
+        weight = self.rows.weights(slice(start, start + len(x)))
+        found = settle(x, weight, self.centres, self.active, self.last - start, self.threshold)
+        self.active, self.last = (
+            self.active & ~found.closed,
+            self.last.masked_fill(found.closed, -1),
+        )
+        if opened := len(found.openers):
+            before = len(self.centres)
+            quiet = before.bit_length() == (before + opened).bit_length()
+            check_centres(before + opened, x.shape[1], x.device, quiet)
+            self._open(dense(x.index_select(0, found.openers)))
+            self.active = pad(self.active, (0, opened), value=1)
+            self.last = pad(self.last, (0, opened), value=-1)
+            self.stale = start + int(found.openers[-1]) + 1
+        return self._record(start, found.labels, found.best, found.second), opened > 0
+
+    def _revive(self, position: int, label: int, mean: Tensor) -> None:
+        self.centres[label], self.active[label] = mean, True
+        self.labels[position], self.lead[position] = label, -math.inf
+        moved = (mean - self.memory.mean[label]).norm()
+        self.spent = max(self.spent, float(moved - self.memory.fading * self.memory.unseen[label]))
+
+    def _leave(self, position: int, alone: int, label: int) -> None:
+        """Let a remembered cluster fall dormant, as the last of its rows is taken out of it."""
+        self.last[alone] = -1
+        # A row that stands for several keeps itself company, for as long as it stays.
+        if label != alone or self.rows.weight is None or self.rows.weight[position] <= 1:
+            self.active[alone], self.stale = False, position
+            if alone < len(self.memory):
+                self.centres[alone] = self.memory.mean[alone]
 
     def run(self) -> None:
         # Events crowd at the start of a pass, so blocks start small and grow while all is calm.
-        start, step, eventful = 0, _FIRST_BLOCK, len(self.centres) == 0
+        start, step, busy = 0, _BUSY_BLOCK, len(self.centres) == 0
         while start < len(self.rows):
-            x = self.rows.read(slice(start, start + step))
-            if len(self.memory):
-                done, eventful = len(x), self._block(start, x)
-                step *= 2 if eventful else 16
-            else:
-                done, eventful = self._fresh_block(start, x, eventful)
-                step = _BUSY_BLOCK if eventful else 8 * step
-            start += done
             # A busy block of dense rows goes through the centres in tiles, so it need not shrink.
-            if len(self.memory) or not eventful or x.is_sparse:
+            if not busy or self.rows.like.is_sparse:
                 step = min(self.rows.chunk_length(2 * len(self.centres)), step)
+            x = self.rows.read(slice(start, start + step))
+            if busy:
+                start, busy = self._settle(start, x)
+                step, busy = _BUSY_BLOCK, busy and not len(self.memory)
+                continue
+            labels, best, second, revived = self._score(x)
+            calm, alone = self._first_event(start, labels, best)
+            start = self._record(start, labels[:calm], best[:calm], second[:calm])
+            step = 16 * step if calm == len(x) else _BUSY_BLOCK
+            if alone >= 0 and len(self.memory):
+                self._leave(start, alone, int(labels[calm]))
+            elif calm < len(x) and revived is not None and best[calm] >= self.threshold:
+                self._revive(start, int(labels[calm]), revived)
+                start += 1
+            else:
+                busy = calm < len(x)
         self.lead[: self.stale] = 0
 
 

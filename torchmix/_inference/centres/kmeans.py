@@ -48,7 +48,7 @@ class KMeans:
         if sampled := rows.count >= 3 * _ROWS_EACH * self.count:
             centres = self._on_samples(direction(rough_centres(self.context, self.count)))
         else:
-            centres = direction(seed_centres(self.context, self.count))
+            centres = direction(seed_centres(self.context, self.count)[0][0])
         labels, lead = nearest(rows, centres)
         state = KMeansState(centres, labels, lead, sums(rows, labels, self.count))
         # After the samples' steps, one step on all rows may already be enough.

@@ -55,6 +55,12 @@ def _untouched(owners: Tensor) -> Tensor:
     return ~touching.tril(-1).any(1)
 
 
+def _first(marked: Tensor) -> tuple[Tensor, Tensor]:
+    """Tell which columns have a mark, and in which row. Inductor can't take a boolean maximum."""
+    top, row = marked.float().max(0)
+    return top > 0, row
+
+
 class Moves(NamedTuple):
     """M moves: the 2M halves and then the M unions, and each row's place among those."""
 
@@ -151,7 +157,7 @@ def split_or_merge(
     else:
         named = owners
     count, slots = len(anchors), rows.arange(len(chain))
-    inside, role = (named[:, :, None] == slots).any(1).max(0)
+    inside, role = _first((named[:, :, None] == slots).any(1))
     local, index = focus.rows(inside[chain.labels])
     old = chain.labels[index]
     groups = role[old]
@@ -169,7 +175,7 @@ def split_or_merge(
     second = used.argsort(stable=True)[:count].where(splitting, owners[:, 1])
     home = torch.cat([torch.stack([owners[:, 0], second], 1).flatten(), owners[:, 0]])
     made = torch.cat([(accepted & splitting).repeat_interleave(2), accepted & ~splitting])
-    written, source = (home.where(made, -1)[:, None] == slots).max(0)
+    written, source = _first(home.where(made, -1)[:, None] == slots)
     changed = inside & accepted[role]
     labels = focus.put(chain.labels, index, home[moves.target].where(changed[old], old))
     stats = chain.stats.where(~changed, chain.stats.map(lambda field: field.new_zeros(())))

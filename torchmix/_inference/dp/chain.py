@@ -8,10 +8,10 @@ from torch import Generator, Tensor
 
 from ..._core.draws import metropolis
 from ..._core.mapping import mapped
-from ..._core.scalar_proposal import ScalarProposal
 from ..._storage.registry import storable
 from ...data import Batch
 from ...families import ClusterModel, Statistics
+from ...special import ScalarProposal
 from ..context import FitContext
 from ..passes import compact, fit_labels
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import group_sum
-from ..._core.mapping import mapped, where
+from ..._core.mapping import surely, where
 from ...data import Batch
 from ...families import ClusterModel
 from ..context import FitContext, Focus
@@ -130,9 +130,11 @@ def learn_prior(context: FitContext, chain: Chain) -> Chain:
     """Fit the prior to the clusters, which fill the first slots. An empty slot repeats one."""
     count = (chain.stats.weight > 0).sum()
     # A prior learned from one cluster would hold its parts to its own shape.
-    if not mapped() and count == 1:
+    if surely(count == 1):
         return chain
     repeated = context.rows.arange(len(chain)) % count
     stats, params = chain.stats[repeated], estimated(chain)[repeated]
     model = chain.model.update_prior(stats, params, context.streams.shared)
-    return replace(chain, model=where(count > 1, model, chain.model) if mapped() else model)
+    return replace(
+        chain, model=model if surely(count > 1) else where(count > 1, model, chain.model)
+    )

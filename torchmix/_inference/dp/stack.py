@@ -8,13 +8,13 @@ from typing import TypeVar
 import torch
 from torch import Generator, Tensor
 
-from ..._core.compiling import Compiled
 from ..._core.draws import Streams
 from ..._core.mapping import filled, for_each, map_tensors, take, tensors_of
 from ...data import Rows
 from ...families import ClusterModel, GaussianModel, VMFModel
 from ..context import FitContext
 from .chain import Chain
+from .compiling import Compiled
 from .step import Noise, Step, observed, prepared
 
 Result = TypeVar("Result")

@@ -44,7 +44,8 @@ class Step:
     """A step that tries so many ``pairs`` of anchors, and has α follow its posterior if asked.
 
     Splits and merges cost more than a sweep and are seldom accepted, so only one step in a
-    ``period`` has them, and updates the prior. With ``leads`` it skips the rows that are sure to stay, which makes the host wait.
+    ``period`` has them, and updates the prior. With ``leads`` it skips the rows that are sure to
+    stay, which makes the host wait.
     """
 
     pairs: int = 1
@@ -96,7 +97,7 @@ def prepared(
     fewest, most, last = torch.stack([clusters.min(), wanted.max(), last]).tolist()
     held, width = counts.shape[-1], max(most + pairs, last + 1, slots)
     if slots and width > slots:  # Each new width is compiled again, so leave room to spare.
-        width += width // 4 + 4
+        width += width // 8 + 8
     if width != held:
         index = torch.arange(width, device=counts.device).clamp_max_(held - 1)
         params, stats = map_tensors(

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from ..._core.groups import count_labels, group_sum
+from ..._core.groups import count_labels
 from ..._core.vectors import highest
 from ...data import Batch, Rows
+from ..kmeans import lloyd
+from ..seeding import Shard
 
 # All of these are budgets for speed. Up to here a full search is the faster one.
 _EXACT_ROWS = 5000
@@ -44,13 +46,11 @@ def _cells(queries: Tensor, generator: Generator) -> Tensor:
     """Return the keys of centres from a few steps of k-means."""
     count = min(len(queries) // _ROWS_PER_CELL, math.isqrt(len(queries)))
     order = torch.randperm(len(queries), generator=generator, device=queries.device)
-    sample = queries[order[: _CELL_SAMPLE * count]]
-    centres = sample[:count, :-1]
-    for _ in range(_CELL_STEPS):
-        # A centre with few rows lies far out and would lose them, so all get the same length.
-        labels = (sample[:, :-1] @ torch.nn.functional.normalize(centres).mT).argmax(1)
-        centres = (group_sum(sample[:, :-1], labels, None, count) + centres).to(sample.dtype)
-    return torch.nn.functional.pad(torch.nn.functional.normalize(centres), (0, 1))
+    sample = queries[order[: _CELL_SAMPLE * count], :-1]
+    # A centre with few rows lies far out and would lose them, so all get the same length.
+    points, first = Shard(Rows.of(sample)), torch.nn.functional.normalize(sample[:count])[None]
+    centres = lloyd(points, points.best(first), count, _CELL_STEPS, first)[1][0]
+    return torch.nn.functional.pad(centres.to(sample.dtype), (0, 1))
 
 
 def _through_cells(

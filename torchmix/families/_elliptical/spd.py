@@ -5,44 +5,39 @@ from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution
 
-from .. import nn
-from .._core.arguments import check_integer, check_number
-from .._core.draws import normal_like
-from .._core.groups import project_all
-from .._core.limits import check_covariances
-from .._core.linalg import congruence, eigvalsh, symmetrize
-from .._core.mapping import mapped
-from .._core.spectral import polar
-from .._storage.registry import storable
-from ..data import Covariances, Rows, Space
-from ..distributions import SPDTangentGaussian
-from ..manifolds import coordinates, expm, from_coordinates, log_exp_jacobian, logm, powm
-from ._base import ClusterModel, Family
-from ._flat_directions import flat_blur
-from ._matrix_maximisers import SPDMaximiser
-from ._maximiser import RIDGE, Components, check_full_covariances, row_mean, some_columns
-from ._precision import Precision
-from ._sketch import leading_axes
-from ._spd_geometry import (
+from ... import nn
+from ..._core.arguments import check_integer, check_number
+from ..._core.draws import normal_like
+from ..._core.groups import project_all
+from ..._core.limits import check_covariances
+from ..._core.linalg import congruence, eigvalsh, symmetrize
+from ..._core.mapping import mapped
+from ..._core.spectral import polar
+from ..._storage.registry import storable
+from ...data import Batch, Covariances, Rows, Space
+from ...distributions import SPDTangentGaussian
+from ...manifolds import coordinates, expm, from_coordinates, log_exp_jacobian
+from .._base import ClusterModel, Family
+from .._em_steps import ModelMaximiser
+from .._precision import Precision
+from .._sketch import leading_axes
+from .._spd_geometry import (
     entries,
     log_normal,
     log_spectrum,
     newton_step,
     reach_of,
-    square_norm,
     with_logarithms,
 )
-from ._tangent import (
+from .flat_directions import flat_blur
+from .full import FullTangentModel, TangentParams
+from .geometry import (
     Geometry,
     TangentMoments,
     mean_tangent,
-    smooth_full_covariance,
-    smooth_low_rank_covariance,
 )
-from ._tangent_full import FullTangentModel, TangentParams
-from ._tangent_low_rank import LowRankModel, LowRankParams
+from .low_rank import LowRankModel, LowRankParams
 
 # By default covariances are full up to the first dimension, or up to the second if the table has
 # so many rows for each. Else they have this rank: beyond it, clusters seldom have rows enough.
@@ -77,8 +72,8 @@ class SPDTangentFamily(Family):
         check_number("shrinkage", self.shrinkage, zero=True, most=1)
         return Covariances(float(self.shrinkage))
 
-    def maximiser(self) -> "_Maximiser":
-        return _Maximiser(None, self.rank)
+    def maximiser(self) -> ModelMaximiser:
+        return ModelMaximiser(self, SPDTangentGaussian)
 
     def bind(self, rows: Rows) -> ClusterModel:
         dim, (near, whitener, variance, reach) = entries(rows.shape[0]), reach_of(rows)
@@ -139,6 +134,13 @@ class SPDGeometry(Geometry):
         change = self.log_jacobian(offset) - self.log_jacobian(mean_tangent(stats))
         return stats.jacobian + stats.weight * change
 
+    def law_arguments(self, loc: Tensor, scale: Tensor, factor: Tensor) -> tuple[Tensor, ...]:
+        root = torch.linalg.inv_ex(self.whitener).inverse @ _root(loc, 0.5)
+        # In the user's units, the symmetric root is another by a rotation.
+        factor = coordinates(congruence(polar(root)[:, None], from_coordinates(factor.mT))).mT
+        factor = torch.nn.functional.pad(factor, (0, self.columns - factor.shape[2]))
+        return symmetrize(root @ root.mT), scale, factor
+
     def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
         mean, spread = mean_tangent(stats), square / stats.weight.clamp_min(1e-300)
         return coordinates(newton_step(from_coordinates(mean), spread)[0])
@@ -183,12 +185,8 @@ class _OnMatrices(ClusterModel):
     def _log_normal(self, x: Tensor, variance: Tensor) -> Tensor:
         return log_normal(eigvalsh(x[:, 1]), self.geometry.variance + variance)
 
-    def _module(self, loc: Tensor, scale: Tensor, factor: Tensor) -> nn.DistributionModule:
-        root = torch.linalg.inv(self.geometry.whitener) @ _root(loc, 0.5)
-        # In the user's units, the symmetric root is another by a rotation.
-        factor = coordinates(congruence(polar(root)[:, None], from_coordinates(factor.mT))).mT
-        factor = torch.nn.functional.pad(factor, (0, self.geometry.columns - factor.shape[2]))
-        return nn.SPDTangentGaussian(symmetrize(root @ root.mT), scale, factor)
+    def module(self, params: Batch) -> nn.DistributionModule:
+        return nn.SPDTangentGaussian(*self._law_arguments(params))
 
 
 @storable("SPDFullModel")
@@ -204,9 +202,6 @@ class SPDFullModel(_OnMatrices, FullTangentModel):
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return self._log_normal(x, self.scale)
-
-    def module(self, params: TangentParams) -> nn.DistributionModule:
-        return self._module(params.loc, *self.scale_and_factor(params))
 
 
 @storable("SPDLowRankModel")
@@ -224,43 +219,3 @@ class SPDLowRankModel(_OnMatrices, LowRankModel):
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return self._log_normal(x, 1 / self.precision.typical)
-
-    def module(self, params: LowRankParams) -> nn.DistributionModule:
-        return self._module(params.loc, *self.scale_and_factor(params))
-
-
-@dataclass(frozen=True)
-class _Maximiser(SPDMaximiser):
-    """Components are means, scales, factors, and a typical row's variance in one direction."""
-
-    rank: int | None
-
-    def start(self, x: Tensor, weight: Tensor, centres: Tensor) -> Components:
-        dim = entries(x.shape[-1])
-        if not (rank := _low_rank(self.rank, dim, math.inf)):
-            check_full_covariances(centres, dim, x.shape[1], "use SPDTangentFamily(rank=8)")
-        square = square_norm(logm(congruence(powm(centres.double(), -0.5)[:, :, None], x[:, None])))
-        typical = (row_mean(square.amin(1), weight).clamp_min(1e-10) / dim).expand(square.shape[:2])
-        columns = some_columns(dim, rank or 1, x) / dim**0.5
-        return centres, typical.sqrt(), RIDGE * typical.sqrt()[..., None, None] * columns, typical
-
-    def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
-        (loc, _, factor, typical), dim = last, entries(x.shape[-1])
-        size = shares.sum(2) + RIDGE
-        shares, least = (shares / size[..., None])[..., None], RIDGE * typical / size
-        v = coordinates(logm(congruence(powm(loc.double(), -0.5)[:, :, None], x[:, None])))
-        mean = (shares * v).sum(2)
-        v = v - mean[:, :, None]
-        trace = (shares * v.square()).sum((2, 3))
-        step = newton_step(from_coordinates(mean), trace)[0]
-        loc = symmetrize(congruence(powm(loc.double(), 0.5), expm(step)))
-        if _low_rank(self.rank, dim, math.inf):
-            scale, factor = smooth_low_rank_covariance(
-                lambda axes: (shares * v).mT @ (v @ axes), trace, dim, factor, size, typical
-            )
-        else:
-            scale, factor = smooth_full_covariance((shares * v).mT @ v, least)
-        return loc, scale, factor, typical
-
-    def distribution(self, components: Components) -> Distribution:
-        return SPDTangentGaussian(components[0], components[1], components[2], validate_args=False)

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._core.linalg import compose, eigh
-from .._core.mapping import mapped
-from ..data import Rows
+from ..._core.linalg import compose, eigh
+from ..._core.mapping import surely
+from ...data import Rows
 
 _SAMPLE, _MOST_COLUMNS = 256, 600  # Budgets for speed.
 # A direction is flat under about this share of the variance between neighbours.
@@ -38,6 +38,6 @@ def flat_blur(rows: Rows, features: Callable[[Tensor], Tensor]) -> Tensor | None
     # A few rows leave most directions out by chance, which says nothing of the next row.
     told = 2 * live < (1 / copies.sum(1).double()).sum()
     blur = told * variance / (1 + values.clamp_min(0) / (_FLAT * variance)).square()
-    if not mapped() and not blur.max() > _FLAT * variance:
+    if surely(~(blur.max() > _FLAT * variance)):
         return None
     return compose(blur, axes)

@@ -6,14 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from .draws import uniform_like
-from .mapping import mapped
+from .._core.draws import uniform_like
+from .._core.mapping import mapped
 
 # The points of a grid, and the number of grids. One problem wants few steps. A batch wants few
 # points, and its problems are small, with wide peaks.
-_GRIDS, _MAPPED_GRIDS = (51, 2), (11, 3)
-# Within this reach, fewer will do.
-NEAR, _NEAR_GRIDS, _NEAR_MAPPED_GRIDS = 3.0, (21, 2), (11, 2)
+# The second of each is for a peak that is known to be within NEAR.
+_GRIDS, _MAPPED_GRIDS, NEAR = ((51, 2), (21, 2)), ((11, 3), (11, 2)), 3.0
 
 
 class ScalarProposal:
@@ -26,9 +25,7 @@ class ScalarProposal:
     def __init__(
         self, log_density: Callable[[Tensor], Tensor], centre: Tensor, reach: float = 14.0
     ) -> None:
-        size, grids = _MAPPED_GRIDS if mapped() else _GRIDS
-        if reach <= NEAR:
-            size, grids = _NEAR_MAPPED_GRIDS if mapped() else _NEAR_GRIDS
+        size, grids = (_MAPPED_GRIDS if mapped() else _GRIDS)[reach <= NEAR]
         grid = torch.linspace(-1, 1, size, dtype=centre.dtype, device=centre.device)
         for _ in range(grids):
             points = centre[:, None].add(grid, alpha=reach)

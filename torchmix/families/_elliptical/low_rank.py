@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Self
 
 from torch import Generator, Tensor
 
-from .._core.groups import Blocks, paired_project, tally
-from ..data import Batch
-from ..special import log_kummer_laplace
-from ._base import LOG_TWO_PI, ClusterModel, Posterior
-from ._maximiser import RIDGE
-from ._precision import Precision, PrecisionPosterior
-from ._sketch import resketch, sketched_eigenpairs
-from ._tangent import Geometry, TangentMoments, first_moments, mean_tangent, supported_noise
+from ..._core.groups import Blocks, paired_project, tally
+from ..._core.vectors import safe_sqrt
+from ...data import Batch
+from ...special import log_kummer_laplace
+from .._base import LOG_TWO_PI, ClusterModel, Posterior
+from .._maximiser import RIDGE
+from .._precision import Precision, PrecisionPosterior
+from .._sketch import resketch, sketched_eigenpairs
+from .geometry import Geometry, TangentMoments, first_moments, mean_tangent, supported_noise
 
 
 class LowRankParams(Batch):
@@ -39,7 +40,7 @@ def _believed(seen: Tensor, aspect: Tensor) -> Tensor:
     to spread less than noise can wholly does (Donoho, Gavish and Johnstone 2018).
     """
     over = (seen - 1 - aspect).maximum(2 * aspect.sqrt())
-    spike = (over + (over.square() - 4 * aspect).clamp_min(0).sqrt()) / 2
+    spike = (over + safe_sqrt(over.square() - 4 * aspect)) / 2
     return 1 + (spike.square() - aspect).clamp_min(0) / (spike + aspect).clamp_min(1e-300)
 
 
@@ -174,10 +175,13 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
             self, precision=self.precision.updated(params.precision, stats.weight, generator)
         )
 
+    def _law_arguments(self, params: LowRankParams) -> tuple[Tensor, ...]:
+        return self.geometry.law_arguments(params.loc, *self.scale_and_factor(params))
+
     def scale_and_factor(self, params: LowRankParams) -> tuple[Tensor, Tensor]:
         """Return the covariances as a distribution takes them."""
-        excess = (params.variances - 1 / params.precision[:, None]).clamp_min(0)
-        return params.precision.rsqrt(), params.axes * excess.sqrt()[:, None]
+        excess = params.variances - 1 / params.precision[:, None]
+        return params.precision.rsqrt(), params.axes * safe_sqrt(excess)[:, None]
 
 
 class _Posterior(Posterior[LowRankParams, LowRankStats]):

@@ -6,25 +6,26 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from .. import nn
-from .._core.arguments import check_integer
-from .._core.draws import uniform_directions
-from .._core.groups import project_all, similarities, widen
-from .._core.limits import check_covariances
-from .._core.vectors import unit
-from .._storage.registry import storable
-from ..data import Directions, Rows, Space
-from ..manifolds import SPHERE, tangent_frame
-from ..special import log_sphere_area
-from ._base import ClusterModel, Family, IsotropicPriorModel, mean_row, resolution
-from ._far_rows import without_far_rows
-from ._flat_directions import flat_blur
-from ._precision import Precision
-from ._sketch import complete, leading_axes
-from ._sphere_maximisers import TangentMaximiser
-from ._tangent import Geometry, TangentMoments
-from ._tangent_full import LEAST_SCALE, FullTangentModel, TangentParams
-from ._tangent_low_rank import LowRankModel, LowRankParams
+from ... import nn
+from ..._core.arguments import check_integer
+from ..._core.draws import uniform_directions
+from ..._core.groups import project_all, similarities, widen
+from ..._core.limits import check_covariances
+from ..._core.vectors import unit
+from ..._storage.registry import storable
+from ...data import Directions, Rows, Space
+from ...distributions import TangentGaussian
+from ...manifolds import SPHERE, angle_over_sine, tangent_frame
+from ...special import log_sphere_area
+from .._base import ClusterModel, Family, IsotropicPriorModel, mean_row, resolution
+from .._em_steps import ModelMaximiser
+from .._far_rows import without_far_rows
+from .._precision import Precision
+from .._sketch import complete, leading_axes
+from .flat_directions import flat_blur
+from .full import LEAST_SCALE, FullTangentModel, TangentParams
+from .geometry import Geometry, TangentMoments
+from .low_rank import LowRankModel, LowRankParams, LowRankStats
 
 
 @storable("TangentGaussianFamily")
@@ -43,8 +44,8 @@ class TangentGaussianFamily(Family):
         check_integer("rank", self.rank, optional=True)
         return Directions()
 
-    def maximiser(self) -> TangentMaximiser:
-        return TangentMaximiser(self.rank)
+    def maximiser(self) -> ModelMaximiser:
+        return ModelMaximiser(self, TangentGaussian)
 
     def bind(self, rows: Rows) -> ClusterModel:
         dim = rows.shape[0]
@@ -172,6 +173,20 @@ class LowRankTangentModel(IsotropicPriorModel, LowRankModel):
         square = square.sub_(relief.mul_(stretch).mul_(stretch)).clamp_min_(0)
         values = stretch.log_().mul_(x.shape[1] - 2).sub_(square, alpha=0.5)
         return values.add_(self.log_peak(params).to(x.dtype))
+
+    def _dense_statistics(self, x: Tensor, shares: Tensor, params: LowRankParams) -> LowRankStats:
+        """A tangent is θ / sin θ times the row's part across the mean, so none need be made."""
+        x, shares, loc, project = x.double(), shares.double(), params.loc, self.geometry.project
+        sine_square = (1 - (loc @ x.mT).square()).clamp_min(0)
+        stretch = angle_over_sine(sine_square, loc @ x.mT).clamp_max(1e4)
+        along = project_all(x, params.axes) * (shares * stretch.square()).mT[:, None]
+        return LowRankStats(
+            weight=shares.sum(1),
+            sum=project(loc, ((shares * stretch) @ x)[:, :, None])[:, :, 0],
+            jacobian=(x.shape[1] - 2) * (shares * stretch.log()).sum(1),
+            sketch=project(loc, torch.einsum("nd,nrk->kdr", x, along)),
+            square=(shares * stretch.square() * sine_square).sum(1),
+        )
 
     def module(self, params: LowRankParams) -> nn.DistributionModule:
         return nn.TangentGaussian(params.loc, *self.scale_and_factor(params))

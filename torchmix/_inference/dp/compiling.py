@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Generator, Tensor
 
-from .mapping import filled, tensors_of
-from .torch_internals import trace_operations
+from ..._core.mapping import filled, tensors_of
+from ..._core.torch_internals import trace_operations
 
 Result = TypeVar("Result")
 
@@ -39,9 +39,14 @@ class Compiled:
         self._graphs: dict[Hashable, tuple[Callable[..., list[Tensor]], Any]] = {}
 
     def __call__(
-        self, key: Hashable, function: Callable[..., Result], generator: Generator, *arguments: object
+        self,
+        key: Hashable,
+        function: Callable[..., Result],
+        generator: Generator,
+        *arguments: object,
     ) -> Result:
-        given = [tensor.contiguous() for tensor in tensors_of(arguments)]
+        # Copies, so that two arguments which are one tensor now aren't taken to be for ever.
+        given = [v.clone(memory_format=torch.contiguous_format) for v in tensors_of(arguments)]
         key, on_gpu = (key, *(tensor.shape for tensor in given)), generator.device.type == "cuda"
         if key not in self._graphs:
             results = []
@@ -50,15 +55,14 @@ class Compiled:
                 results.append(function(*filled(arguments, list(tensors))))
                 return tensors_of(results[0])
 
-            # Copies, so that two arguments which are one tensor now aren't taken to be for ever.
             with _drawing_from(generator.clone_state()):
-                graph = trace_operations(flat, [tensor.clone() for tensor in given])
+                graph = trace_operations(flat, given)
             options: dict[str, Any] = {"fallback_random": True, "triton.cudagraphs": on_gpu}
             compiled = torch.compile(graph, fullgraph=True, dynamic=False, options=options)
             self._graphs[key] = compiled, results[0]
         run, form = self._graphs[key]
         with _drawing_from(generator):
-            found = run(*(tensor.clone() for tensor in given))
+            found = run(*given)
         # A CUDA graph writes its next results over these.
         result: Result = filled(form, [tensor.clone() for tensor in found] if on_gpu else found)
         return result

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Self
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import normal_like
-from .._core.groups import Blocks, paired_project
-from .._core.linalg import cholesky, eigh, eye_like, invert_lower, log_diagonal
-from ..data import Batch
-from ..special import log_gamma, sample_wishart, wishart_log_prob
-from ._base import LOG_TWO_PI, ClusterModel, Posterior
-from ._tangent import Geometry, TangentMoments, first_moments, mean_tangent
+from ..._core.draws import normal_like
+from ..._core.groups import Blocks, paired_project
+from ..._core.linalg import cholesky, eigh, eye_like, invert_lower, log_diagonal
+from ...data import Batch
+from ...special import log_gamma, sample_wishart, wishart_log_prob
+from .._base import LOG_TWO_PI, ClusterModel, Posterior
+from .geometry import Geometry, TangentMoments, first_moments, mean_tangent
 
 LEAST_SCALE = 1e-10
 
@@ -149,6 +149,9 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         return replace(
             self, scale=(log_gamma(shape, generator).exp() / rate).clamp_min(LEAST_SCALE)
         )
+
+    def _law_arguments(self, params: TangentParams) -> tuple[Tensor, ...]:
+        return self.geometry.law_arguments(params.loc, *self.scale_and_factor(params))
 
     def scale_and_factor(self, params: TangentParams) -> tuple[Tensor, Tensor]:
         """Return the covariances as a distribution takes them."""

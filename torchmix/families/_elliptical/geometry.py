@@ -5,11 +5,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Generator, Tensor
 
-from .._core.groups import group_sum, tally
-from .._core.linalg import cholesky, eigvalsh, eye_like, orthonormalize, symmetrize
-from .._core.spectral import spectral
-from ._base import Statistics
-from ._maximiser import RIDGE, SUBSPACE_STEPS, ScatterProduct
+from ..._core.groups import group_sum, tally
+from ..._core.linalg import eye_like
+from .._base import Statistics
 
 
 class TangentMoments(Statistics):
@@ -62,6 +60,10 @@ class Geometry(ABC):
     @abstractmethod
     def log_prior(self, loc: Tensor) -> Tensor | float:
         """Return the prior density of means."""
+
+    def law_arguments(self, loc: Tensor, scale: Tensor, factor: Tensor) -> tuple[Tensor, ...]:
+        """Return means and covariances as the distribution on the user's rows takes them."""
+        return loc, scale, factor
 
     def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
         """Return the tangent to the rows' Karcher mean, about which they have this ``square``."""
@@ -126,25 +128,3 @@ def supported_noise(values: Tensor, rest: Tensor, rows: Tensor, size: int) -> Te
     cost = before + (size - order) * noise.log() + order * (size - order / 2) * rows.log() / rows
     cost = cost.masked_fill((2 * order > rows - 1), torch.inf)
     return noise.gather(-1, cost.argmin(-1, keepdim=True))[..., 0]
-
-
-def smooth_full_covariance(scatter: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
-    """Return, for differentiable EM, the scale and factor of ``scatter`` + ``least``·I."""
-    noise = least / 2
-    return noise.sqrt(), cholesky(scatter + noise[..., None, None] * eye_like(scatter))
-
-
-def smooth_low_rank_covariance(
-    times: ScatterProduct, trace: Tensor, size: int, last: Tensor, rows: Tensor, typical: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return them for a scatter known by its products, going on from the ``last`` factor."""
-    axes = orthonormalize(last)
-    for _ in range(SUBSPACE_STEPS):
-        axes = orthonormalize(times(axes) + (RIDGE * typical)[..., None, None] * axes)
-    inside = axes.mT @ times(axes)
-    rest = trace - inside.diagonal(0, 2, 3).sum(2)
-    values = eigvalsh(symmetrize(inside)).flip(-1)
-    noise = supported_noise(values, rest.clamp_min(0), rows, size) + RIDGE * typical / rows
-    excess = inside / noise[..., None, None] - eye_like(inside)
-    root = spectral(excess, lambda values: (values.clamp_min(0) + RIDGE).sqrt())
-    return noise.sqrt(), axes @ root * noise.sqrt()[..., None, None]
