@@ -17,8 +17,8 @@ from .common import BENCHMARKS, UNTIMED, MissingData, Setting
 SKIPPED = 77  # The exit code of a benchmark that lacks data.
 LONGEST = "heads", "subspaces"  # They start first, so that no core waits for them at the end.
 
-for path in sorted(Path(__file__).parent.glob("bench_*.py")):
-    importlib.import_module(f"benchmarks.{path.stem}")
+for path in sorted(Path(__file__).parent.glob("suites/[a-z]*.py")):
+    importlib.import_module(f"benchmarks.suites.{path.stem}")
 
 listing = "\n".join(
     f"  {name:20} {run.__doc__.splitlines()[0]}" for name, run in BENCHMARKS.items()

@@ -48,10 +48,8 @@ if (x := load("crisis_wordllama")) is not None:
 
 centres = torch.nn.functional.normalize(torch.randn(200, 4, 384, device=device), dim=2)
 x = centres.repeat(1, 16, 1) + torch.randn(200, 64, 384, device=device) / 384**0.5
-if functional := getattr(torchmix, "functional", None):
-    seconds["200 finite mixtures"] = least(lambda: functional.fit_mixture(x, 4).labels.cpu(), 3)
-    seconds["200 Dirichlet processes"] = least(lambda: functional.dp_mixture(x).labels.cpu())
-else:
-    seconds["200 finite mixtures"] = least(lambda: [*map(torchmix.FiniteMixture(4).fit, x)])
-    seconds["200 Dirichlet processes"] = 50 * least(lambda: [*map(torchmix.DPMixture().fit, x[:4])])
+functional = torchmix.functional
+seconds["200 k-means"] = least(lambda: functional.spherical_kmeans(x, 4).labels.cpu(), 3)
+seconds["200 finite mixtures"] = least(lambda: functional.fit_mixture(x, 4).labels.cpu(), 3)
+seconds["200 Dirichlet processes"] = least(lambda: functional.dp_mixture(x).labels.cpu())
 print(json.dumps(seconds))

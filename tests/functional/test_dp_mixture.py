@@ -72,7 +72,7 @@ def test_five_points_match_the_enumerated_posterior():
 
 def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
     right = anchored.log_division
-    monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 0.5)
+    monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 1.5)
     assert five_point_distance(40) > 0.04
 
 

@@ -27,9 +27,9 @@ from ..special import (
 from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
 from ._em_steps import ModelMaximiser
 from ._far_rows import without_far_rows
+from ._maximiser import RIDGE
 from ._precision import Precision, PrecisionPosterior
 from ._sketch import complete, leading_axes, resketch, sketched_eigenpairs, some_columns
-from ._maximiser import RIDGE
 
 # Up to this dimension the whole scatter matrix is kept; above it, its product with the basis.
 _WHOLE_SCATTER = 32

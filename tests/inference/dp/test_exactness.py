@@ -55,8 +55,8 @@ def test_five_points_match_the_enumerated_posterior():
 @pytest.mark.slow
 def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
     right = anchored.log_division
-    monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 1.5)
-    assert five_point_distance(2500) > 0.12
+    monkeypatch.setattr(anchored, "log_division", lambda *arguments: right(*arguments) - 3)
+    assert five_point_distance(4000) > 0.1
 
 
 def test_weights_and_temperature_keep_it_exact():

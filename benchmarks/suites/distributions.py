@@ -7,7 +7,7 @@ from torchmix import nn
 from torchmix.distributions import GeneralizedWatson, VonMisesFisher
 from torchmix.manifolds import Grassmann
 
-from .common import PeakMemory, benchmark, host, show
+from ..common import PeakMemory, benchmark, host, show
 
 
 @benchmark

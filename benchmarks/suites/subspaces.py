@@ -9,8 +9,8 @@ from sklearn.preprocessing import normalize, scale
 
 from torchmix import FiniteMixture, SphericalKMeans, SubspaceClustering
 
-from .common import show, untimed
-from .published_subspaces import BASELINES, PUBLISHED
+from ..common import show, untimed
+from ..published_subspaces import BASELINES, PUBLISHED
 
 METHODS = ("hs", "kl1", "kl2", "kl3")
 DIGITS = {"D1": [1, 3], "D2": [4, 5, 6], "D3": [0, 2, 4, 6, 8], "D4": range(10)}

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 from torchmix import DPMixture, FiniteMixture, SphericalKMeans
 from torchmix.manifolds import Sphere
 
-from .common import PeakMemory, Setting, benchmark, host, show
+from ..common import PeakMemory, Setting, benchmark, host, show
 
 
 @benchmark

@@ -7,7 +7,7 @@ from sklearn.metrics import normalized_mutual_info_score as nmi
 from torchmix import DDPVMFMeans, DPVMFMeans, SphericalKMeans
 from torchmix.manifolds import Sphere
 
-from .common import benchmark, host, show, untimed
+from ..common import benchmark, host, show, untimed
 
 
 @benchmark

@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader
 import torchmix
 from torchmix.heads import Adapter, ClusteringHead
 
-from .common import benchmark, host, means, show, untimed
-from .embedding_sets import ALL, load
+from ..common import benchmark, host, means, show, untimed
+from ..embedding_sets import ALL, load
 
 TEXT_AND_IMAGES = [*ALL[:9], "mnist_test"]
 

@@ -8,8 +8,8 @@ from sklearn.neighbors import NearestNeighbors
 
 from torchmix import EmbeddingClustering
 
-from . import embedding_sets as sets
-from .common import benchmark, means, show, untimed
+from .. import embedding_sets as sets
+from ..common import benchmark, means, show, untimed
 
 
 def _on_every_set(setting, measure, seeds, target):

@@ -13,10 +13,10 @@ from sklearn.metrics import pairwise_distances, silhouette_score
 from torchmix import EmbeddingClustering
 from torchmix._inference.embeddings import sample
 
-from . import embedding_sets as sets
-from . import level_tasks as tasks
-from .common import show, untimed
-from .refit import without
+from .. import embedding_sets as sets
+from .. import level_tasks as tasks
+from ..common import show, untimed
+from ..refit import without
 
 COLLAPSE = 0.3  # A task has collapsed if its ARI is this far under the better baseline's.
 # Every constant that decides a result, but for fitted weights and budgets for speed, by its use.

@@ -3,7 +3,6 @@
 from unittest import mock
 
 import torch
-from sklearn.metrics import adjusted_mutual_info_score as ami
 from sklearn.metrics import adjusted_rand_score as ari
 
 from torchmix import DPMixture, SphericalKMeans
@@ -11,11 +10,13 @@ from torchmix._core.draws import Streams
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp.chain import start_chain
 from torchmix._inference.dp.sampler import Sampler
+from torchmix._inference.dp.step import Step
 from torchmix.data._table import read_table
 from torchmix.families import VMFFamily
 from torchmix.manifolds import Sphere
 
-from .common import PeakMemory, benchmark, host, show, untimed
+from ..common import PeakMemory, benchmark, host, means, show
+from .levels import fresh_tasks
 
 
 def no_skipping():
@@ -23,7 +24,7 @@ def no_skipping():
 
 
 def stepper(x, labels, count):
-    """Return a function that takes one whole sampling step, starting from these labels."""
+    """Return a function that takes a whole period of steps, starting from these labels."""
     family = VMFFamily()
     context = FitContext(read_table(x, family.space()).rows, Streams(0, x.device))
     chain = start_chain(
@@ -31,7 +32,13 @@ def stepper(x, labels, count):
     )
     sampler = Sampler(context, n_warmup=0, n_samples=10**6, infer_alpha=True)
     states = [sampler.start(chain)]
-    return lambda: states.append(sampler.step(states.pop()))
+    return lambda: [states.append(sampler.step(states.pop())) for _ in range(Step.period)]
+
+
+def race_steps(setting, period, *others):
+    """Return the mean seconds of a step, since only some have splits and merges; and others'."""
+    ours, *rest = setting.race(period, *others, repeats=5)
+    return ours / Step.period, *rest
 
 
 @benchmark
@@ -41,16 +48,21 @@ def sampling_step(setting):
     centres, out = x[:256].clone(), x.new_empty(len(x), 256).fill_(0)
     with PeakMemory(setting.device) as memory:
         step = stepper(x, labels, 256)
-        ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
+        ours, product = race_steps(setting, step, lambda: torch.mm(x, centres.T, out=out))
     show("step / product", "<= 1.3", ratio=ours / product, step_s=ours, product_s=product)
     with no_skipping():
-        ours, product = setting.race(step, lambda: torch.mm(x, centres.T, out=out), repeats=15)
+        ours, product = race_steps(setting, step, lambda: torch.mm(x, centres.T, out=out))
     show("the same with no row skipped", ratio=ours / product, step_s=ours)
     show("memory beyond the data", "< 500 MB", MB=round(memory.megabytes))
+    short = DPMixture(init=labels, n_warmup=0, n_samples=3, random_state=0)
+    ours, product = setting.race(
+        lambda: short.fit(x), lambda: torch.mm(x, centres.T, out=out), repeats=3
+    )
+    show("a fit of three steps from given labels", "<= 12", ratio=ours / product)
     real = torch.from_numpy(setting.load("crisis_wordllama")["x"]).float().to(setting.device)
     real = Sphere().projx(real)
     step = stepper(real, SphericalKMeans(256, random_state=0).fit_predict(real), 256)
-    ours, product = setting.race(step, lambda: real @ real[:256].T, repeats=15)
+    ours, product = race_steps(setting, step, lambda: real @ real[:256].T)
     show("overlapping real embeddings, 57,000 × 256", ratio=ours / product, step_s=ours)
 
 
@@ -72,21 +84,21 @@ def recovery(setting):
         )
 
 
-@untimed
+@benchmark
 def temperature(setting):
-    """What temperature does to DPMixture on real sentence embeddings."""
-    for name in ("banking77_minilm", "stackoverflow_minilm"):
-        data = setting.load(name)
-        for value in (1, 2, 4, 8, 16, 32):
-            model = DPMixture(temperature=value, random_state=0, device=setting.device)
-            seconds, labels = setting.time(lambda: model.fit_predict(data["x"]))
-            show(
-                f"{name}, temperature {value}",
-                K=model.n_clusters_,
-                AMI=ami(data["y"], labels),
-                ARI=ari(data["y"], labels),
-                s=seconds,
-            )
+    """DPMixture on small and unequal tasks of real embeddings, at temperature 1 and "auto"."""
+    table = {}
+    for _, task in fresh_tasks(setting, 1):
+        if task.kind in ("pair", "few", "tiny", "long tail"):
+            row = {}
+            for value in (1, "auto"):
+                model = DPMixture(temperature=value, random_state=0, device=setting.device)
+                row[f"s_{value}"], labels = setting.time(lambda: model.fit_predict(task.x))
+                row[f"ARI_{value}"] = ari(task.y, labels)
+            for kind in (task.kind, "all"):
+                table.setdefault(kind, []).append(row)
+    for kind, rows in table.items():
+        show(kind, "ARI >= 0.57, in 5 times the time" if kind == "all" else None, **means(rows))
 
 
 @benchmark
@@ -102,7 +114,7 @@ def growth(setting):
         x, labels = setting.clusters(*shape, noise=0.7)
         step = stepper(x, labels, shape[2])
         with PeakMemory(setting.device) as memory, no_skipping():
-            (times[name],) = setting.race(step)
+            (times[name],) = race_steps(setting, step)
         show(
             "base" if name == "base" else f"ten times {name}",
             ratio=times[name] / times["base"],

@@ -11,7 +11,7 @@ from torchmix.distributions import SPDNormal
 from torchmix.manifolds import expm
 from torchmix.regression import intrinsic_mse, intrinsic_r2
 
-from .common import benchmark, show, untimed
+from ..common import benchmark, show, untimed
 
 
 def symmetric(*batch):

@@ -1,14 +1,13 @@
-"""Batched fits, against loops over their problems; and how the sampler's chains mix."""
+"""Batched fits, against loops over their problems."""
 
 import numpy as np
 import torch
-from sklearn.datasets import load_digits, load_iris
 from sklearn.metrics import adjusted_rand_score as ari
 from torch.nn.functional import normalize, one_hot
 
 from torchmix import DPMixture, FiniteMixture, functional
 
-from .common import PeakMemory, benchmark, host, show, untimed
+from ..common import PeakMemory, benchmark, host, show
 
 
 def problems(setting, count, rows=64, dim=384, clusters=4):
@@ -71,30 +70,6 @@ def batched_kmeans(setting):
         ours, plain = setting.race(*fits)
         cosines = [float((x @ fit().mT).amax(2).mean()) for fit in fits]
         show(name, "speedup >= 1", speedup=plain / ours, cosine=cosines[0], plain_cosine=cosines[1])
-
-
-@untimed
-def mixing(setting):
-    """R-hat and effective sample size of K and of the log joint, from four chains of 500 steps."""
-
-    def inputs():
-        yield "30 directions on S²", "vmf", setting.clusters(30, 3, 3, noise=0.4)[0]
-        yield "10 separate clusters, 1,000 × 64", "vmf", setting.clusters(1000, 64, 10)[0]
-        yield "iris", "gaussian", load_iris().data
-        yield "digits", "vmf", load_digits().data
-        yield "Old Faithful", "gaussian", setting.load("half_t_sets")["faithful"]
-        yield "1,000 earthquakes", "vmf", setting.load("earth_events")["x"][::6][:1000]
-        yield "banking77", "vmf", setting.load("banking77_minilm")["x"][::3]
-
-    for name, family, x in inputs():
-        model = DPMixture(family, n_chains=4, n_samples=500, random_state=0, device=setting.device)
-        counts = model.fit(x).trace_["n_clusters"][model.trace_["sampling"]].reshape(4, -1)
-        figures = {
-            f"{kind}_{key}": getattr(model, kind + "_")[key]
-            for key in ("n_clusters", "log_joint")
-            for kind in ("rhat", "ess")
-        }
-        show(name, **figures, mean_K=counts.mean(1).round(1).tolist())
 
 
 @benchmark

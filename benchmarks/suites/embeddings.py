@@ -10,9 +10,9 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from torchmix import EmbeddingClustering
 
-from . import embedding_sets as sets
-from .common import PeakMemory, benchmark, means, show, untimed
-from .refit import without
+from .. import embedding_sets as sets
+from ..common import PeakMemory, benchmark, means, show, untimed
+from ..refit import without
 
 SEEDS = range(3)
 

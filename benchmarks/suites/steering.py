@@ -8,8 +8,8 @@ from sklearn.preprocessing import normalize
 
 from torchmix import EmbeddingClustering
 
-from . import embedding_sets as sets
-from .common import benchmark, means, show, untimed
+from .. import embedding_sets as sets
+from ..common import benchmark, means, show, untimed
 
 
 def _noisy_tables(setting, rng):

@@ -16,8 +16,8 @@ from torchmix._core.vectors import unit
 from torchmix.families import GaussianFamily
 from torchmix.manifolds._sphere import tangent_frame
 
-from .common import benchmark, host, show, untimed
-from .embedding_sets import shuffled
+from ..common import benchmark, host, show, untimed
+from ..embedding_sets import shuffled
 
 
 def straub_protocol(seed):

@@ -1,0 +1,1 @@
+"""The benchmarks themselves, one file for each part of the library."""
