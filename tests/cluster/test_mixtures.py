@@ -69,7 +69,7 @@ def test_posterior_summaries_agree_with_the_samples():
 
 def test_waits_for_the_device_do_not_grow_with_clusters_or_chunks(monkeypatch):
     def waits(count, chunk):
-        monkeypatch.setattr(torchmix.data._rows, "_CHUNK_ELEMENTS", chunk)
+        monkeypatch.setattr(torchmix._core.devices, "_HOST_CHUNK", chunk)
         x, y = vmf_rows(count, 32, 8000 // count, 500.0)
         context = FitContext(Rows.of(x), Streams(0, x.device))
         chain = start_chain(context, VMFFamily().bind(context.rows), y, count, 1.0)

@@ -70,7 +70,7 @@ def test_rows_that_are_streamed_give_the_resident_result(name, monkeypatch):
     x = clusters(name)[0]
     expected = make(name).fit(x).labels_
     monkeypatch.setattr(_table, "resident_bytes", lambda _: 0)
-    monkeypatch.setattr(torchmix.data._rows, "_CHUNK_ELEMENTS", 400)
+    monkeypatch.setattr(torchmix._core.devices, "_HOST_CHUNK", 400)
     monkeypatch.setattr(torchmix.data._rows, "_GATHER_BYTES", 0)
     model = make(name).fit(x)
     assert same_clusters(model.labels_, expected)

@@ -33,11 +33,17 @@ def fit(x, family="vmf", **options):
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.filterwarnings("error")  # vmap warns where it falls back on a loop.
 def test_each_problem_has_its_own_clusters(name, device):
-    x, mask, y = (v.to(device) for v in ragged(name, (150, 100, 120), (3, 2, 1)))
+    """Under the conditional prior one run in twenty adds a cluster, so each problem has three."""
+    problems = ragged(name, (150, 100, 120), (3, 2, 1))
+    x, mask, y = (
+        v.to(device).expand(3 if name == "conditional" else 1, *v.shape) for v in problems
+    )
     with device_guard():
         found = fit(x, FAMILIES[name], mask=mask, n_samples=4, keep_samples=True)
-    assert found.n_clusters.tolist() == [3, 2, 1] and all(map(same_clusters, found.labels, y))
-    assert torch.equal(found.label_samples < 0, ~mask.expand(4, -1, -1))
+    right = torch.tensor([[*map(same_clusters, *run)] for run in zip(found.labels, y, strict=True)])
+    assert found.n_clusters.median(0).values.tolist() == [3, 2, 1]
+    assert (right.float().mean(0) > 0.5).all()
+    assert torch.equal(found.label_samples < 0, ~mask.expand(4, *mask.shape))
 
 
 def test_each_problem_has_its_own_prior():

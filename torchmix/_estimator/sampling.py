@@ -30,7 +30,8 @@ def _with_rates(trace: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         totals += [record.get(name, 0) for name in MOVES]
         splits, merges = totals[1::2] / totals[::2].clip(1)
         entry = {name: value for name, value in record.items() if name not in MOVES}
-        yield {**entry, "split_acceptance": splits, "merge_acceptance": merges}
+        joint = entry.pop("log_joint")
+        yield {**entry, "split_acceptance": splits, "merge_acceptance": merges, "log_joint": joint}
 
 
 def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:

@@ -10,6 +10,7 @@ from .registry import pickled_class
 # Each module that is gone, and the classes in it, whose lasting names are their own.
 _OLD_PATHS = {
     "torchmix.families._low_rank_tangent": ("LowRankTangentModel",),
+    "torchmix.families._tangent_gaussian": ("TangentGaussianFamily", "TangentGaussianModel"),
     "torchmix.inference": (),
     "torchmix.inference._atlas": ("Atlas",),
     "torchmix.inference._hmc": ("HMCInfo",),

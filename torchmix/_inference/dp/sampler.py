@@ -40,8 +40,11 @@ def warmup_round(context: FitContext, chain: Chain, cut: Cut) -> tuple[Chain, bo
 
 
 def anchor_pairs(clusters: int) -> int:
-    """Return how many splits or merges are tried at once: they touch about 1/8 of the rows."""
-    return min(max((clusters + 8) // 16, 1), 64)
+    """Return how many splits or merges are tried at once.
+
+    Among many clusters they touch about an eighth of the rows.
+    """
+    return min(max(clusters // 16, min(clusters // 2, Step.period), 1), 64)
 
 
 @storable("SamplerState")
