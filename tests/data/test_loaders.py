@@ -22,7 +22,8 @@ T = torch.from_numpy
 
 
 def read(loader, like):
-    return as_source(loader, like.ndim - 1).read(slice(None), torch.device("cpu")).float().numpy()
+    space = torchmix.data.Vectors() if like.ndim == 2 else torchmix.data.Covariances()
+    return as_source(loader, space).read(slice(None), torch.device("cpu")).float().numpy()
 
 
 def texts(y):

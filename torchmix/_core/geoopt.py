@@ -5,5 +5,6 @@ import warnings
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     import geoopt
+    from geoopt.manifolds import Manifold
 
-__all__ = ["geoopt"]
+__all__ = ["Manifold", "geoopt"]

@@ -64,7 +64,7 @@ class Estimator(EitherX, BaseEstimator):
         if weight is None and team is None and (table := read_few(x, self._space, self._like)):
             table.names = names or None
             return table
-        source, shape = as_source(x, self._space.ndim), tuple(self._like.shape[1:])
+        source, shape = as_source(x, self._space), tuple(self._like.shape[1:])
         if names and source.names and names != source.names:
             raise ValueError(f"expected the columns {names}, as in the fit, got {source.names}")
         if (

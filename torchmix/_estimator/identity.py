@@ -8,8 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
+from .._core.geoopt import Manifold
 from .._inference.context import FitContext
 from ..data import Rows, Source, Table
+from ..manifolds import describe_manifold
 
 # Settings that may change between a checkpoint and the run that resumes it.
 _INCIDENTAL = ("checkpoint", "checkpoint_every", "progress", "device")
@@ -18,6 +20,8 @@ Plain = bool | int | float | str | None
 
 def _plain(value: object, depth: int = 0) -> Plain:
     """Return a setting as a value that is equal exactly when the settings mean the same."""
+    if isinstance(value, Manifold):
+        value = describe_manifold(value) or {type(value).__name__: value.state_dict()}
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.double() if value.is_floating_point() else value).numpy()

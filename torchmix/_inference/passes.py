@@ -197,7 +197,8 @@ def log_density(rows: Rows, model: ClusterModel, params: Batch, log_weights: Ten
     """Return each row's log-density under the mixture, in float64."""
 
     def chunk(_: slice, x: Tensor) -> Tensor:
-        mass, top = relative_mass(log_joint(model, x, params, log_weights))
+        logits = log_joint(model, x, params, log_weights)
+        mass, top = relative_mass(model._with_turns(x, params, logits, log_weights))
         return mass.sum(1).double().log() + top[:, 0]
 
     return rows.collect(chunk, len(params) * model.width)

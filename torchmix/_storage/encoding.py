@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import manifolds
 from .._core.devices import restore_generator
 from .._core.geoopt import geoopt
 from .._core.torch_internals import COMPILED_CALL, uncompiled
-from ..nn import PointParameter
+from ..manifolds import build_manifold, describe_manifold
+from ..nn import DistributionModule, PointParameter, restore_manifolds
 from .migrations import migrate
 from .registry import CLASSES, NAMES
 
-_MANIFOLDS = {m.__name__: m for m in (manifolds.Sphere, manifolds.SPD, manifolds.Grassmann)}
 _MODULE_INTERNALS = frozenset(vars(torch.nn.Module())) | {COMPILED_CALL}
 # Where scikit-learn keeps what ``set_fit_request`` and its kin were told.
 _REQUESTS = "_metadata_request"
@@ -56,7 +55,7 @@ def encode(value: object) -> object:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, torch.nn.Parameter):
-        manifold = type(value.manifold).__name__ if hasattr(value, "manifold") else None
+        manifold = encode(value.manifold) if hasattr(value, "manifold") else None
         return ["parameter", _compact(value.data), value.requires_grad, manifold]
     if isinstance(value, Tensor):
         return ["tensor", _compact(value)]
@@ -86,8 +85,10 @@ def encode(value: object) -> object:
         return ["numpy_random_state", encode(value.get_state(legacy=False))]
     if isinstance(value, np.random.Generator):
         return ["numpy_generator", encode(value.bit_generator.state)]
-    if isinstance(value, geoopt.manifolds.Manifold) and type(value).__name__ in _MANIFOLDS:
-        return ["manifold", type(value).__name__]
+    if isinstance(value, geoopt.manifolds.Manifold) and (described := describe_manifold(value)):
+        return ["manifold", described]
+    if isinstance(value, geoopt.ProductManifold):  # One of its factors is a user's own.
+        return ["product", encode(list(zip(value.manifolds, value.shapes, strict=True)))]
     value = uncompiled(value)
     if type(value) not in NAMES:
         raise TypeError(
@@ -114,7 +115,8 @@ def decode(node: Any, device: torch.device, version: int) -> Any:
         case "parameter" if rest[1] is None:
             return torch.nn.Parameter(body.to(device), rest[0])
         case "parameter":
-            return PointParameter(body.to(device), _MANIFOLDS[rest[1]](), rest[0])
+            manifold = ["manifold", rest[1]] if isinstance(rest[1], str) else rest[1]
+            return PointParameter(body.to(device), decode(manifold, device, version), rest[0])
         case "integer":
             return int(body, 16)
         case "array":
@@ -157,7 +159,9 @@ def decode(node: Any, device: torch.device, version: int) -> Any:
             bits.state = body
             return np.random.Generator(bits)
         case "manifold":
-            return _MANIFOLDS[body]()
+            return build_manifold(body).to(device)
+        case "product":
+            return geoopt.ProductManifold(*decode(body, device, version))
         case "object":
             return _rebuild(body, migrate(body, version, decode(rest[0], device, version)))
     raise ValueError(f"unknown entry {tag!r}")
@@ -172,6 +176,8 @@ def _rebuild(name: str, fields: dict[str, Any]) -> Any:
         fields["_modules"] = OrderedDict(fields["_modules"])
     requests = fields.pop(_REQUESTS, {})
     vars(value).update(fields)
+    if isinstance(value, DistributionModule):
+        restore_manifolds(value)
     for method, aliases in requests.items():
         vars(value)[_REQUESTS] = request = value.get_metadata_routing()
         for parameter, alias in aliases.items():

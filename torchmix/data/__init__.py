@@ -3,10 +3,21 @@
 from .._storage.registry import storable
 from ._batch import Batch
 from ._loaders import Keyed
+from ._points import Points
 from ._rows import Rows
 from ._spaces import Covariances, Directions, Space, Vectors
 
-__all__ = ["Batch", "Covariances", "Directions", "Keyed", "Rows", "Space", "Vectors", "storable"]
+__all__ = [
+    "Batch",
+    "Covariances",
+    "Directions",
+    "Keyed",
+    "Points",
+    "Rows",
+    "Space",
+    "Vectors",
+    "storable",
+]
 
 # For the project's other packages; only what is in __all__ is public.
 from ._arrays import array_source

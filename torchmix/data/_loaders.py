@@ -25,6 +25,7 @@ from .._core.precision import callers_precision
 from ._arrays import array_source
 from ._batch_forms import BatchReader, Key, describe, shape_of
 from ._sources import Source
+from ._spaces import Space
 
 
 @dataclass(frozen=True)
@@ -84,11 +85,20 @@ def _shuffles(loader: object) -> bool:
     return isinstance(sampler, random) or getattr(sampler, "shuffle", False) is True
 
 
-def _spool(loader: Any, ndim: int, key: Key = None) -> Source:
+def _row_axes(space: Space, batch: object) -> int:
+    """Return how many axes a row has in this batch, where rows may come in several forms."""
+    parts = list(batch.values()) if isinstance(batch, Mapping) else batch
+    parts = parts[:8] if isinstance(parts, list | tuple) else [parts]
+    return min((space.for_shape(shape_of(part) or ()).ndim for part in parts), default=space.ndim)
+
+
+def _spool(loader: Any, space: Space, key: Key = None) -> Source:
     """Read a loader once. That fixes the order of one that shuffles, and lets rows be reread."""
-    reader, first, count = _reader(loader, ndim, key), None, 0
+    reader, ndim, first, count = None, space.ndim, None, 0
     with callers_precision(), tempfile.TemporaryFile() as file:
         for batch in _items(loader):
+            if reader is None:
+                reader = _reader(loader, ndim := _row_axes(space, batch), key)
             for rows in reader.blocks(batch):
                 try:
                     part = array_source(rows)
@@ -133,19 +143,20 @@ def _is_batch(item: object, ndim: int) -> bool:
     return any(isinstance(part, Mapping) or len(shape_of(part) or ()) >= ndim for part in ends)
 
 
-def as_source(x: Data | Source, ndim: int) -> Source:
-    """Wrap data in any form, whose rows have ``ndim`` axes each."""
+def as_source(x: Data | Source, space: Space) -> Source:
+    """Wrap data in any form, whose rows are those of this space."""
     if isinstance(x, Source):
         return x
     if isinstance(x, Keyed):
-        return _spool([x.loader] if isinstance(x.loader, Mapping) else x.loader, ndim, x.key)
+        return _spool([x.loader] if isinstance(x.loader, Mapping) else x.loader, space, x.key)
     if isinstance(x, list | tuple):
         if x and all(scipy.sparse.issparse(item) for item in x):
             return array_source(scipy.sparse.vstack(x))
-        return _spool(x, ndim) if any(_is_batch(item, ndim) for item in x) else array_source(x)
+        ndim = _row_axes(space, x)
+        return _spool(x, space) if any(_is_batch(item, ndim) for item in x) else array_source(x)
     in_memory = hasattr(x, "__array__") or isinstance(x, str | bytes | Mapping)
     if not (in_memory or scipy.sparse.issparse(x)) and (
         isinstance(x, Iterable | Dataset) or _is_indexed(x)
     ):
-        return _spool(x, ndim)
+        return _spool(x, space)
     return array_source(x)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.devices import chunk_length
+from .._core.geoopt import Manifold
 from .._core.vectors import sparse_rows
 
 LONG_INTEGERS = torch.int32, torch.int64, torch.uint32, torch.uint64
@@ -20,6 +21,7 @@ class Source:
     """A dense or sparse array of rows, left as it is until a part is read."""
 
     shuffled = False  # Whether a loader gave the rows in a random order.
+    manifold: Manifold | None = None  # That of a geoopt tensor.
 
     def __init__(
         self, array: Any, home: torch.device | None = None, names: list[str] | None = None
@@ -81,11 +83,13 @@ def _is_wide(dtype: np.dtype[Any]) -> bool:
 
 def from_tensor(x: Tensor) -> Source:
     """Wrap a tensor of any layout."""
-    x = x.detach()
+    manifold, x = getattr(x, "manifold", None), x.detach()
     if x.is_complex():
         raise ValueError("Complex data not supported: expected real numbers")
     if x.layout == torch.strided:
-        return Source(x.as_subclass(Tensor), x.device)
+        source = Source(x.as_subclass(Tensor), x.device)
+        source.manifold = manifold
+        return source
     entries = x.to_sparse().coalesce().cpu()
     if entries.sparse_dim() != 2 or entries.ndim != 2:
         return Source(x.to_dense(), x.device)

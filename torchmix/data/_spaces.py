@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from .._core.arguments import warn
+from .._core.geoopt import Manifold, geoopt
 from .._core.linalg import eigvalsh, eye_like, symmetrize
 from .._core.vectors import sparse_rows, unit
 from .._storage.registry import storable
+from ..manifolds import expm
 
 # What Space.prepare says of a row.
-VALID, EMPTY, NOT_FINITE, ASYMMETRIC, SINGULAR = range(5)
+VALID, EMPTY, NOT_FINITE, ASYMMETRIC, SINGULAR, OFF_MANIFOLD = range(6)
 COMPLAINTS = {
     NOT_FINITE: "NaN or inf in rows {rows}",
     ASYMMETRIC: "matrices that are not symmetric at {rows}",
@@ -19,6 +23,10 @@ COMPLAINTS = {
         "matrices that are singular or not positive definite at {rows}. Covariances of "
         "average-referenced signals or of too few samples are singular; regularise them "
         "with shrinkage, such as shrinkage=0.01"
+    ),
+    OFF_MANIFOLD: (
+        "points that are not on the family's manifold at {rows}. Check its curvature; a point of "
+        "a ball lies strictly inside, and a rotation is orthonormal or a unit quaternion"
     ),
 }
 
@@ -31,6 +39,7 @@ class Space:
     takes_sparse = False
     #: Whether small differences between large values matter, so integers need float64.
     has_offsets = False
+    _manifolds: ClassVar[tuple[type, ...]] = (Manifold,)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         """Tell whether rows can have this shape."""
@@ -44,6 +53,30 @@ class Space:
         """Return rows as any shrinkage leaves them, with no check."""
         return x
 
+    def for_shape(self, shape: tuple[int, ...]) -> "Space":
+        """Return the space for data whose shape ends like this, if rows come in several forms."""
+        return self
+
+    def standard_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape that rows of this one have once they are prepared."""
+        return shape
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """Return prepared rows that are well spread, from standard normal ones."""
+        return self.prepare(noise if self.ndim == 1 else expm(noise / noise.shape[1] ** 0.5))[0]
+
+    def has_geometry_of(self, manifold: Manifold) -> bool:
+        """Tell whether points of this manifold are measured here as they should be."""
+        return isinstance(manifold, self._manifolds)
+
+    def advise(self, x: Tensor, manifold: Manifold | None) -> None:
+        """Warn of what looks like a mistake in some of the user's rows, or in their manifold."""
+        if manifold is not None and not self.has_geometry_of(manifold):
+            warn(
+                f"the rows lie on {manifold!r}, whose geometry is ignored here; use a mixture "
+                "with families.WrappedNormalFamily(x.manifold), or pass a plain tensor"
+            )
+
 
 def row_status(x: Tensor, zero_is_empty: bool) -> Tensor:
     """Tell which rows aren't finite, and which are empty."""
@@ -56,6 +89,7 @@ class Vectors(Space):
     """Points [N, D] of flat space."""
 
     has_offsets = True
+    _manifolds = (geoopt.Euclidean,)
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
         total = (x.detach() if x.requires_grad else x).sum()
@@ -73,6 +107,7 @@ class Directions(Space):
 
     takes_sparse: bool = False
     layout = "[N, D] with D >= 2"
+    _manifolds = geoopt.Sphere, geoopt.Euclidean
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         return len(shape) == 1 and shape[0] >= 2
@@ -115,6 +150,7 @@ class Covariances(Space):
     allow_zero: bool = True
     ndim = 2
     layout = "[N, n, n]"
+    _manifolds = geoopt.SymmetricPositiveDefinite, geoopt.Euclidean
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         return len(shape) == 2 and shape[0] == shape[1] >= 1

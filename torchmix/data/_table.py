@@ -97,7 +97,7 @@ def _check_shape(source: Source, space: Space, expected: tuple[int, ...] | None,
         if len(shape) == space.ndim:
             hint = ". Reshape your data with x[None] if it is a single row"
         raise ValueError(f"expected {name} of shape {space.layout}, got {list(shape)}{hint}")
-    if expected is not None and shape[1:] != expected:
+    if expected is not None and space.standard_shape(shape[1:]) != expected:
         raise ValueError(
             f"expected rows of shape {list(expected)}, as in the fit, got {list(shape[1:])}"
         )
@@ -191,7 +191,7 @@ def read_table(
     team = team or Team()
     table = None
     with team.together():
-        source = as_source(x, space.ndim)
+        source = as_source(x, space)
         if space.has_offsets and source.holds_long_integers:
             source.dtype = torch.float64
         target = choose_device(device, source.home)
@@ -200,6 +200,8 @@ def read_table(
         if weight is not None:
             warn_if_shuffled("sample_weight", source)
         if source.shape[0]:
+            if not source.sparse:
+                space.advise(source.read(slice(0, _FEW_ROWS), target), source.manifold)
             table = _inspect(source, space, weights, target, name)
         if table and shape is None and isinstance(space, Directions):
             warn_of_swamping_columns(source)

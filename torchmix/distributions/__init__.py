@@ -1,4 +1,4 @@
-"""Distributions on spheres and SPD matrices, normalised against each manifold's own volume."""
+"""Distributions on manifolds, normalised against each manifold's own volume."""
 
 from ._spd_normal import SPDNormal
 from ._spd_tangent_gaussian import SPDTangentGaussian
@@ -6,6 +6,7 @@ from ._symmetric_normal import SymmetricNormal
 from ._tangent_gaussian import TangentGaussian
 from ._von_mises_fisher import VonMisesFisher
 from ._watson import GeneralizedWatson
+from ._wrapped_normal import WrappedNormal
 
 __all__ = [
     "GeneralizedWatson",
@@ -14,8 +15,11 @@ __all__ = [
     "SymmetricNormal",
     "TangentGaussian",
     "VonMisesFisher",
+    "WrappedNormal",
 ]
 
 # For the project's other packages; only what is in __all__ is public.
 from ._base import combine, positive_definite
 from ._mixture import MixtureWithMode
+from ._supports import OnManifold
+from ._wrapping import BEAM

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from .._core.torch_internals import is_traced
 from .._core.vectors import unit
 
 
-def _tolerance(x: Tensor) -> float:
+def tolerance(x: Tensor) -> float:
     return max(1e-4, 4 * torch.finfo(x.dtype).eps) if x.is_floating_point() else 0.0
 
 
@@ -23,7 +23,7 @@ class _UnitVector(constraints.Constraint):
     event_dim = 1
 
     def check(self, value: Tensor) -> Tensor:
-        return (torch.linalg.vector_norm(promote(value), dim=-1) - 1).abs() <= _tolerance(value)
+        return (torch.linalg.vector_norm(promote(value), dim=-1) - 1).abs() <= tolerance(value)
 
 
 class _Orthonormal(constraints.Constraint):
@@ -31,7 +31,7 @@ class _Orthonormal(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         wide = value.double()
-        return (wide.mT @ wide - eye_like(wide)).abs().amax((-2, -1)) <= _tolerance(value)
+        return (wide.mT @ wide - eye_like(wide)).abs().amax((-2, -1)) <= tolerance(value)
 
 
 class _Symmetric(constraints.Constraint):
@@ -41,7 +41,7 @@ class _Symmetric(constraints.Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         largest = value.abs().amax((-2, -1))
-        return (value - value.mT).abs().amax((-2, -1)) <= _tolerance(value) * largest + self._slack
+        return (value - value.mT).abs().amax((-2, -1)) <= tolerance(value) * largest + self._slack
 
     _slack = 1e-5
 
@@ -142,7 +142,7 @@ class ManifoldDistribution(Distribution):
             event = value.shape[value.ndim - self.arg_constraints[name].event_dim :]
             setattr(self, name, value.expand(batch_shape + event))
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         new = type(self).__new__(type(self)) if _instance is None else _instance
         new.__dict__.update(self.__dict__)
         new._batch_shape = torch.Size(batch_shape)

@@ -3,6 +3,7 @@
 from ._base import ClusterModel, Family, Posterior, Statistics
 from ._elliptical.spd import SPDTangentFamily
 from ._elliptical.sphere import TangentGaussianFamily
+from ._elliptical.wrapped import WrappedNormalFamily
 from ._gaussian import GaussianFamily
 from ._maximiser import Maximiser
 from ._spd import SPDFamily
@@ -21,6 +22,7 @@ __all__ = [
     "TangentGaussianFamily",
     "VMFFamily",
     "WatsonFamily",
+    "WrappedNormalFamily",
 ]
 
 # For the project's other packages; only what is in __all__ is public.

@@ -224,6 +224,10 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         every = x.expand(len(params), *x.shape).flatten(0, 1)
         return self.statistics(every, labels, shares.flatten().double(), params)
 
+    def _with_turns(self, x: Tensor, params: Params, logits: Tensor, offset: Tensor) -> Tensor:
+        """Return ``logits``, the scores plus ``offset`` [K], with any mass that wraps round."""
+        return logits
+
     def _law_arguments(self, params: Params) -> tuple[Tensor, ...]:
         """Return the arguments of the clusters' distribution on the user's rows, with gradients."""
         raise NotImplementedError

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from ..manifolds import build_manifold, describe_manifold
 from ._base import Family
 from ._elliptical.spd import SPDTangentFamily
 from ._elliptical.sphere import TangentGaussianFamily
+from ._elliptical.wrapped import NAMED, WrappedNormalFamily
 from ._gaussian import GaussianFamily
 from ._spd import SPDFamily
 from ._vmf import VMFFamily
@@ -26,11 +28,18 @@ def as_family(family: str | Family) -> Family:
         return family
     if isinstance(family, str) and family in _FAMILIES:
         return _FAMILIES[family]()
-    raise ValueError(f"family must be a Family or one of {list(_FAMILIES)}, got {family!r}")
+    if isinstance(family, str) and family in NAMED:
+        return WrappedNormalFamily(family)
+    raise ValueError(f"family must be a Family or one of {[*_FAMILIES, *NAMED]}, got {family!r}")
 
 
 def family_settings(family: str | Family) -> str | dict[str, Any] | Family:
     """Describe one of the library's families in plain values; any other stays as it is."""
+    if type(family) is WrappedNormalFamily:
+        if isinstance(family.manifold, str):
+            return {"name": family.manifold, "rank": family.rank}
+        described = describe_manifold(family.manifold)
+        return {"manifold": described, "rank": family.rank} if described else family
     names = {kind: name for name, kind in _FAMILIES.items()}
     if isinstance(family, str) or type(family) not in names:
         return family
@@ -42,6 +51,8 @@ def family_settings(family: str | Family) -> str | dict[str, Any] | Family:
 
 def family_from_settings(settings: dict[str, Any]) -> Family:
     """Undo :func:`family_settings`."""
+    if "manifold" in settings:
+        return WrappedNormalFamily(build_manifold(settings["manifold"]), settings["rank"])
     return as_family(settings["name"]).set_params(
         **{k: v for k, v in settings.items() if k != "name"}
     )

@@ -55,7 +55,7 @@ def _standard_form(x: Tensor, space: Space) -> tuple[Tensor, Tensor | None]:
     if not isinstance(space, Directions) or not (x.requires_grad or torch.compiler.is_compiling()):
         with full_precision(x):
             rows, status = space.prepare(x.flatten(0, 1))
-        return rows.view(x.shape), None if status is None else status.view(x.shape[:2])
+        return rows.unflatten(0, x.shape[:2]), None if status is None else status.view(x.shape[:2])
     # Its shortcut for rows of unit length would let gradients change that length.
     return unit(x), row_status(x.detach().flatten(0, 1), zero_is_empty=True).view(x.shape[:2])
 
@@ -79,6 +79,8 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
     if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_complex():
         got = f"a {x.layout} {x.dtype} one" if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"x must be a dense, real tensor, got {got}")
+    manifold, space = getattr(x, "manifold", None), space.for_shape(x.shape)
+    x = x if manifold is None else x.as_subclass(Tensor)
     axis = x.ndim - space.ndim - 1
     if axis < 0 or not space.fits(tuple(x.shape[axis + 1 :])) or 0 in x.shape:
         layout = space.layout.replace("[", "[..., ", 1)
@@ -95,8 +97,9 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
     else:
         mask = broadcast("mask", mask, rows, 1).to(x.device, torch.bool)
         x = _filled(x, mask)
+    if checking := not torch.compiler.is_compiling():
+        space.advise(x[0].detach(), manifold)
     x, status = _standard_form(x, space)
-    checking = not torch.compiler.is_compiling()
     if status is not None and (not checking or (status * mask).any()):
         status = status * mask
         if checking:
@@ -127,7 +130,9 @@ def read_centres(init: Tensor, batch: Batched, count: int, space: Space) -> Tens
     """Return checked starting centres [B, K, ...], like the rows."""
     if not isinstance(init, Tensor):
         raise TypeError(f"init must be a tensor of centres, got {type(init).__name__}")
-    shape = (*batch.shape, count, *batch.x.shape[2:])
+    space = space.for_shape(init.shape)
+    row = batch.x.shape[2:] if batch.x.ndim - 2 == space.ndim else init.shape[-space.ndim :]
+    shape = (*batch.shape, count, *row)
     centres = (
         broadcast("init", real(init), shape, space.ndim + 1).to(batch.x.device).to(batch.x.dtype)
     )

@@ -19,9 +19,8 @@ from .._core.vectors import log_total
 from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as, storable
 from ..cluster import EmbeddingClustering
-from ..data import Rows, read_classes, read_table
+from ..data import Points, Rows, read_classes, read_table
 from ..families import Family, as_family, bind_checked
-from ..manifolds import expm
 from ._reservoir import Reservoir
 from ._restructure import Clusters, recluster
 from ._slots import MASKED, Plan, by_cluster, hand_down_moments, shared_weights
@@ -91,8 +90,8 @@ class ClusteringHead(nn.Module):
     ) -> None:
         super().__init__()
         self.family = as_family(family)
-        self._space = space = self.family.space()
-        check_integer("dim", dim, 3 - space.ndim)
+        self._space = space = self.family.space().for_shape((dim,))
+        check_integer("dim", dim, 1 if isinstance(space, Points) else 3 - space.ndim)
         check_integer("max_clusters", max_clusters)
         check_integer("memory", memory, 16)
         check_integer("random_state", random_state, 0)
@@ -105,7 +104,7 @@ class ClusteringHead(nn.Module):
         generator = torch.Generator("cpu").manual_seed(random_state)
         shape = max(max_clusters, 32), *self._reservoir.shape
         noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-        rows = Rows.of(space.prepare(noise if space.ndim == 1 else expm(noise / dim**0.5))[0])
+        rows = Rows.of(space.from_noise(noise))
         model = bind_checked(self.family, rows)
         self.components = model.module(
             model.start(model.encode(rows).read(slice(max_clusters)))
@@ -156,6 +155,13 @@ class ClusteringHead(nn.Module):
         """The number of slots that are clusters."""
         return int(self.active.sum())
 
+    def _slotted(self) -> dict[str, Tensor]:
+        """Return the parameters that have a row for each slot, as a curvature has not."""
+        return {
+            "logits": self.logits,
+            **dict(self.components.named_parameters("components", False)),
+        }
+
     def _terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return rows' log joint densities [N, M] with components, and those' clusters [M]."""
         active, components, x = self.active, self.components, to_working(x)
@@ -163,7 +169,9 @@ class ClusteringHead(nn.Module):
         owner = torch.where(active, slots, self.owner)
         log_weights = shared_weights(self.logits.masked_fill(~active, MASKED).log_softmax(0), owner)
         # Eigenvalues of matrices wait for the device in any case.
-        costly = x.ndim > 2 or max(p[0].numel() for p in self.parameters()) > _LARGE_COMPONENT
+        costly = (
+            x.ndim > 2 or max(p[0].numel() for p in self._slotted().values()) > _LARGE_COMPONENT
+        )
         if (costly and not is_traced()) or x.device != slots.device:
             slots = active[owner].nonzero()[:, 0]
             components = components._select(slots, x.device)
@@ -255,7 +263,7 @@ class ClusteringHead(nn.Module):
     @torch.no_grad()
     def _install(self, plan: Plan, optimizers: Iterable[Optimizer]) -> None:
         """Write in place, so that optimizers and DistributedDataParallel keep their references."""
-        for name, parameter in self.named_parameters():
+        for name, parameter in self._slotted().items():
             parameter.index_put_((plan.slots,), plan.values[name].to(parameter.dtype))
             for optimizer in optimizers:
                 hand_down_moments(optimizer, parameter, plan)

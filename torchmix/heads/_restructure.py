@@ -56,7 +56,9 @@ class Clusters:
     def placed(self, slots: Tensor, parents: Tensor, capacity: int) -> Plan:
         """Put the clusters in ``slots`` [K], and their other components in the last free ones."""
         free = slots.new_ones(capacity).index_fill_(0, slots, 0).nonzero()[:, 0].flip(0)
-        values = {f"components.{k}": v.data for k, v in self.components.named_parameters()}
+        values = {
+            f"components.{k}": v.data for k, v in self.components.named_parameters(recurse=False)
+        }
         return Plan(
             {**values, "logits": self.log_weights[self.owner]},
             torch.cat([slots, free[: len(self.owner) - len(slots)]]),

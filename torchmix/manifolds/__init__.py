@@ -2,22 +2,31 @@
 
 from ._grassmann import Grassmann
 from ._means import OnlineFrechetMean, karcher_mean
+from ._rotations import Rotations, from_quaternion, to_quaternion
 from ._spd import SPD
 from ._spectral import expm, logm, powm
 from ._sphere import Sphere
+from ._torus import Torus
 
 __all__ = [
     "SPD",
     "Grassmann",
     "OnlineFrechetMean",
+    "Rotations",
     "Sphere",
+    "Torus",
     "expm",
+    "from_quaternion",
     "karcher_mean",
     "logm",
     "powm",
+    "to_quaternion",
 ]
 
 # For the project's other packages; only what is in __all__ is public.
+from ._chart import Chart, Piece
+from ._charts import OwnChart, chart_for, chart_of, check_manifold, point_axes
+from ._descriptions import build_manifold, describe_manifold, fixed, hyperbolic, same_geometry
 from ._spd import (
     POSITIVE_DEFINITE,
     coordinates,
@@ -25,4 +34,5 @@ from ._spd import (
     log_exp_jacobian,
     transported_frame,
 )
-from ._sphere import SPHERE, angle_over_sine, any_tangent, decompose, tangent_frame
+from ._sphere import SPHERE, SphereChart, angle_over_sine, any_tangent, decompose, tangent_frame
+from ._torus import wrap_angle

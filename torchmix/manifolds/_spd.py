@@ -19,6 +19,7 @@ from .._core.linalg import (
 )
 from .._core.precision import real
 from .._core.spectral import spectral
+from ._chart import Chart
 from ._spectral import expm, logm, powm
 
 
@@ -138,3 +139,33 @@ class SPD(geoopt.SymmetricPositiveDefinite):
 
 
 POSITIVE_DEFINITE = SPD()
+
+
+class SPDChart(Chart):
+    """A point's symmetric root whitens its tangents, whose :func:`coordinates` are then taken."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape, shape[0] * (shape[0] + 1) // 2)
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return coordinates(logm(congruence(powm(x, -0.5), y)))
+
+    def exp(self, x: Tensor, v: Tensor) -> Tensor:
+        return symmetrize(congruence(powm(x, 0.5), expm(from_coordinates(v))))
+
+    def log_jacobian(self, x: Tensor, v: Tensor) -> Tensor:
+        return log_exp_jacobian(eigvalsh(from_coordinates(v)))
+
+    def origin(self, like: Tensor) -> Tensor:
+        return torch.eye(self.shape[0], dtype=like.dtype, device=like.device)
+
+    def contains(self, x: Tensor, tolerance: float) -> Tensor:
+        even = (x - x.mT).abs().amax((-2, -1)) <= tolerance * x.abs().amax((-2, -1))
+        return even & (torch.linalg.cholesky_ex(symmetrize(x)).info == 0)
+
+    def project(self, x: Tensor) -> Tensor:
+        return symmetrize(x)
+
+    def from_free(self, raw: Tensor) -> Tensor:
+        # The bound keeps the condition number within what float32 holds as positive definite.
+        return spectral(from_coordinates(raw), lambda values: (6 * (values / 6).tanh()).exp())

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core.geoopt import geoopt
 from .._core.precision import real
 from .._core.vectors import dot, unit
+from ._chart import Chart, Piece, along_the_geodesic
 
 
 def any_tangent(x: Tensor) -> Tensor:
@@ -16,11 +17,17 @@ def any_tangent(x: Tensor) -> Tensor:
     return unit(axis - dot(axis, x) * x)
 
 
+def _reflect(x: Tensor, u: Tensor) -> Tensor:
+    """Apply to ``u`` the reflection that swaps ``x`` with the first axis or its opposite."""
+    first = x[..., :1]
+    normal = unit(torch.cat([torch.where(first < 0, first - 1, first + 1), x[..., 1:]], -1))
+    return u - 2 * dot(normal, u) * normal
+
+
 def tangent_frame(x: Tensor) -> Tensor:
-    """Return an orthonormal basis [..., D, D − 1] of each tangent space, by a reflection."""
+    """Return an orthonormal basis [..., D, D − 1] of each tangent space."""
     eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    normal = unit(x + torch.where(x[..., :1] < 0, -eye[0], eye[0]))
-    return eye[:, 1:] - 2 * normal.unsqueeze(-1) * normal[..., None, 1:]
+    return _reflect(x.unsqueeze(-2), eye[1:]).mT
 
 
 def cos_root(square: Tensor) -> Tensor:
@@ -105,3 +112,49 @@ class Sphere(geoopt.Sphere):
 
 
 SPHERE = Sphere()
+
+
+class SphereChart(Chart):
+    """The frame is :func:`tangent_frame`."""
+
+    wraps = True
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__(shape, shape[0] - 1)
+        self.free_size = self.free_tangent_size = shape[0]
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.to_frame(x, SPHERE.logmap(x, y))
+
+    def exp(self, x: Tensor, v: Tensor) -> Tensor:
+        return unit(SPHERE.expmap(x, self.from_frame(x, v)))
+
+    def log_jacobian(self, x: Tensor, v: Tensor) -> Tensor:
+        return (self.size - 1) * sinc_root(v.square().sum(-1)).abs().clamp_min(1e-16).log()
+
+    def pieces(self, x: Tensor, v: Tensor) -> list[Piece]:
+        if self.size == 1:
+            return [super().pieces(x, v)[0]._replace(circle=True)]
+        return [along_the_geodesic(v, self.log_jacobian(x, v))]
+
+    def origin(self, like: Tensor) -> Tensor:
+        return torch.nn.functional.pad(like.new_ones(1), (0, self.size))
+
+    def contains(self, x: Tensor, tolerance: float) -> Tensor:
+        return (torch.linalg.vector_norm(x, dim=-1) - 1).abs() <= tolerance
+
+    def project(self, x: Tensor) -> Tensor:
+        return unit(x)
+
+    def features(self, centre: Tensor, x: Tensor) -> Tensor:
+        return x
+
+    def from_free(self, raw: Tensor) -> Tensor:
+        return unit(raw)
+
+    def to_frame(self, x: Tensor, raw: Tensor) -> Tensor:
+        return _reflect(x, raw)[..., 1:]
+
+    def from_frame(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return tangents in the coordinates of the surrounding space."""
+        return _reflect(x, torch.nn.functional.pad(v, (1, 0)))

@@ -10,9 +10,11 @@ from ._outputs import (
     TangentGaussianOutput,
     VonMisesFisherOutput,
     WatsonOutput,
+    WrappedNormalOutput,
 )
 from ._spd_normal import SPDNormal, SPDTangentGaussian
 from ._spherical import GeneralizedWatson, TangentGaussian, VonMisesFisher
+from ._wrapped_normal import WrappedNormal
 
 __all__ = [
     "DistributionModule",
@@ -29,7 +31,10 @@ __all__ = [
     "VonMisesFisher",
     "VonMisesFisherOutput",
     "WatsonOutput",
+    "WrappedNormal",
+    "WrappedNormalOutput",
 ]
 
 # For the project's other packages; only what is in __all__ is public.
 from ._base import PointParameter
+from ._base import _restore_manifolds as restore_manifolds

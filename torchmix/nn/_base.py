@@ -23,7 +23,9 @@ class PointParameter(geoopt.ManifoldParameter):
     def __deepcopy__(self, memo: dict[int, Any]) -> "PointParameter":
         if id(self) not in memo:
             data = self.data.clone()
-            memo[id(self)] = PointParameter(data, self.manifold, self.requires_grad)
+            memo[id(self)] = PointParameter(
+                data, copy.deepcopy(self.manifold, memo), self.requires_grad
+            )
         return memo[id(self)]
 
     def __getnewargs__(self) -> tuple[Tensor, geoopt.manifolds.Manifold, bool]:
@@ -35,8 +37,10 @@ class PointParameter(geoopt.ManifoldParameter):
 
 def _restore_manifolds(module: "DistributionModule") -> None:
     """Undo ``load_state_dict(assign=True)``, which leaves plain parameters behind."""
-    for name, manifold in module._manifolds.items():
-        value = getattr(module, name)
+    for name in module._manifolds:
+        value, manifold = getattr(module, name), module._manifold_of(name)
+        if isinstance(value, PointParameter):  # A file holds a manifold once for each mention.
+            value.manifold = manifold
         if type(value) is nn.Parameter:  # A sharded one can't be wrapped.
             setattr(module, name, PointParameter(value.data, manifold, value.requires_grad))
 
@@ -69,6 +73,18 @@ class DistributionModule(nn.Module):
         super().__init__()
         self.batch_shape, self.event_shape = start.batch_shape, start.event_shape
         self._manifolds: dict[str, Any] = {}
+
+    def _manifold_of(self, name: str) -> geoopt.manifolds.Manifold:
+        return self._manifolds[name]
+
+    @property
+    def _width(self) -> int:
+        """About how many temporary numbers scoring one point under one member takes."""
+        return self.event_shape.numel() if len(self.event_shape) > 1 else 1
+
+    def _points(self, x: Tensor) -> Tensor:
+        """Return points that may come in another form in that of ``event_shape``."""
+        return x
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -123,7 +139,7 @@ class DistributionModule(nn.Module):
         points. A member with no weight keeps its parameters.
         """
         device = next(self.parameters()).device
-        x = as_float(x, torch.empty(0, dtype=torch.float64, device=device))
+        x = self._points(as_float(x, torch.empty(0, dtype=torch.float64, device=device)))
         if x.shape[1:] != self.event_shape or len(x) == 0:
             raise ValueError(
                 f"expected points of shape [N, *{list(self.event_shape)}], got {list(x.shape)}"

@@ -63,16 +63,16 @@ class Mixture(nn.Module):
 
     def log_joint(self, x: Tensor) -> Tensor:
         """Return log(weight·density) of points [..., *event] under each component, [..., K]."""
-        event = self.components.event_shape
+        event, x = self.components.event_shape, self.components._points(x)
         if x.shape[-len(event) :] != event:
             raise ValueError(f"expected points of shape [..., *{list(event)}], got {list(x.shape)}")
         return self.components.log_prob(x.unsqueeze(-1 - len(event))) + self.logits.log_softmax(-1)
 
     def _chunks(self, x: Tensor) -> Sequence[Tensor]:
-        event = self.components.event_shape
+        event, x = self.components.event_shape, self.components._points(x)
         if x.ndim != len(event) + 1 or self.logits.ndim > 1 or is_traced():
             return [x]
-        width = len(self.logits) * (event.numel() if len(event) > 1 else 1)
+        width = len(self.logits) * self.components._width
         return x.split(chunk_length(x.device, max(width, event.numel()) // 2))
 
     def log_prob(self, x: Tensor) -> Tensor:

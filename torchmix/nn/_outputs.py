@@ -5,6 +5,7 @@ under autocast, and start from a broad distribution that barely depends on the f
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,10 +13,15 @@ from torch.distributions import Categorical, Distribution
 
 from .. import distributions
 from .._core.arguments import check_integer
-from .._core.linalg import orthonormalize, symmetrize
+from .._core.geoopt import Manifold
+from .._core.linalg import eigh, orthonormalize, symmetrize
 from .._core.precision import full_precision, promote
 from .._core.spectral import spectral
 from .._core.vectors import unit
+from ..manifolds import Rotations, chart_of, coordinates, from_coordinates, point_axes
+
+# Up to this dimension a subspace is predicted through a symmetric matrix.
+_SEAMLESS_DIM = 16
 
 
 def _bounded(x: Tensor, limit: float) -> Tensor:
@@ -111,6 +117,9 @@ class TangentGaussianOutput(_Output):
 class WatsonOutput(_Output):
     """Predicts an axis in ``dim`` coordinates or, with ``rank`` above 1, a subspace.
 
+    Up to 16 coordinates it takes the top eigenvectors of a predicted symmetric matrix. A predicted
+    vector would have to jump to its opposite somewhere, and be wrong along that seam.
+
     Args:
         in_features: the length of the last axis of the input.
         dim: D, for events [D].
@@ -124,13 +133,29 @@ class WatsonOutput(_Output):
     def __init__(self, in_features: int, dim: int, n_components: int = 1, rank: int = 1) -> None:
         check_integer("rank", rank)
         check_integer("dim", dim, rank + 1)
-        super().__init__(in_features, 1 + dim * rank, n_components)
-        self.dim, self.rank = dim, rank
         bases = orthonormalize(torch.randn(n_components, dim, rank))
-        self._bias()[:, 1 : 1 + dim * rank] = bases.flatten(1)
+        start = coordinates(bases @ bases.mT) if dim <= _SEAMLESS_DIM else bases.flatten(1)
+        if start.shape[1] == dim * rank and dim <= _SEAMLESS_DIM:  # The width tells the two forms.
+            start = nn.functional.pad(start, (0, 1))
+        super().__init__(in_features, 1 + start.shape[1], n_components)
+        self.dim, self.rank = dim, rank
+        self._bias()[:, 1 : 1 + start.shape[1]] = start
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Take on the form that predicts the basis itself, if the weights are of that form."""
+        rows = self.n_components * (1 + self.dim * self.rank + (self.n_components > 1))
+        if len(state.get(f"{prefix}linear.bias", ())) == rows != self.linear.out_features:
+            self.linear.out_features = rows
+            for parameter in self.linear.parameters():
+                parameter.data = parameter.new_zeros(rows, *parameter.shape[1:])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _distribution(self, raw: Tensor) -> Distribution:
-        basis = orthonormalize(raw[..., 1:].unflatten(-1, (self.dim, self.rank)))
+        if raw.shape[-1] == 1 + self.dim * self.rank:
+            basis = orthonormalize(raw[..., 1:].unflatten(-1, (self.dim, self.rank)))
+        else:
+            matrix = from_coordinates(raw[..., 1 : 1 + math.comb(self.dim + 1, 2)])
+            basis = eigh(matrix.double())[1][..., -self.rank :].to(raw.dtype)
         kappa = self.dim / 2 * _bounded(raw[..., 0], 16).exp()
         return distributions.GeneralizedWatson(basis, kappa, validate_args=False)
 
@@ -210,3 +235,63 @@ class SPDTangentGaussianOutput(_Output):
         factor = _bounded(vectors[..., 1:, :].mT, 100) / self.size if self.rank else None
         loc = _positive_definite(vectors[..., 0, :], self.size)
         return distributions.SPDTangentGaussian(loc, scale, factor, validate_args=False)
+
+
+class WrappedNormalOutput(_Output):
+    """Predicts a point on any manifold, and in which directions it is unsure.
+
+    No prediction has a seam: an angle comes from a sine and a cosine, and a rotation from the top
+    eigenvector of a symmetric matrix.
+
+    Args:
+        in_features: the length of the last axis of the input.
+        manifold: any that :class:`torchmix.distributions.WrappedNormal` takes.
+        dim: the length of a point, or its shape. Rotations and products need none.
+        n_components: above 1, the output is a mixture of that many.
+        rank: r, of the covariance factor; by default enough for any covariance, but at most 8.
+
+    >>> from torchmix.manifolds import Rotations
+    >>> WrappedNormalOutput(8, Rotations())(torch.randn(5, 8)).rsample().shape
+    torch.Size([5, 3, 3])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        manifold: Manifold,
+        dim: int | tuple[int, ...] | None = None,
+        n_components: int = 1,
+        rank: int | None = None,
+    ) -> None:
+        axes = point_axes(manifold)
+        if dim is None:
+            dim = 3 if isinstance(manifold, Rotations) else getattr(manifold, "n_elements", None)
+        if not isinstance(dim, tuple):
+            check_integer("dim", dim)
+        chart = chart_of(manifold, dim if isinstance(dim, tuple) else (dim or 0,) * axes)
+        rank = min(chart.size - 1, 8) if rank is None else rank
+        check_integer("rank", rank, 0)
+        width = 1 + chart.free_size + rank * chart.free_tangent_size
+        super().__init__(in_features, width, n_components)
+        self.manifold, self.shape, self.rank = manifold, chart.shape, rank
+        # A zero factor would be a saddle, and on a compact manifold zero stands for no point.
+        start = torch.randn(n_components, width - 1)
+        start[:, : chart.free_size] *= (
+            1 if chart.wraps else (n_components > 1) / 2 / chart.size**0.5
+        )
+        start[:, chart.free_size :] /= chart.free_tangent_size**0.5
+        self._bias()[:, 1:width] = start
+
+    def _distribution(self, raw: Tensor) -> Distribution:
+        chart, wide = chart_of(self.manifold, self.shape), raw.double()
+        loc = chart.from_free(wide[..., 1 : 1 + chart.free_size])
+        # Where the law wraps, a wider one would rise to a pole, which training would chase.
+        level = _bounded(wide[..., 0], 12)
+        scale = 1.5 * level.sigmoid() if chart.wraps else level.exp() / chart.size**0.5
+        factor = None
+        if self.rank:
+            columns = _bounded(wide[..., 1 + chart.free_size :], 100).unflatten(-1, (self.rank, -1))
+            columns = chart.to_frame(loc.unsqueeze(-1 - len(self.shape)), columns)
+            factor = (scale[..., None, None] / 2 * columns.mT).to(raw.dtype)
+        loc, scale = chart.rounded(loc, raw.dtype), scale.to(raw.dtype)
+        return distributions.WrappedNormal(self.manifold, loc, scale, factor, validate_args=False)

@@ -1,7 +1,6 @@
 """Maps of the 2-sphere."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from matplotlib.axes import Axes
 
 from .._core.aliases import ArrayLike, Data
 from ..data import Directions, read_table
-from ._style import as_numpy, colours_of, new_axes, read_labels
+from ._style import as_numpy, new_axes, read_labels, scatter, shade_density
 
 
 def _globe(ax: Axes | None) -> Axes:
@@ -31,13 +30,11 @@ def sphere_clusters(x: Data, labels: ArrayLike | None = None, ax: Axes | None = 
         np.arctan2(points[:, 1], points[:, 0]),
         np.arcsin(points[:, 2].clip(-1, 1)),
     )
-    ax.scatter(
-        longitude, latitude, s=np.clip(2e4 / len(points), 1, 20), c=colours_of(labels), linewidths=0
-    )
+    scatter(ax, np.stack([longitude, latitude], 1), labels)
     return ax
 
 
-def sphere_density(model: Any, ax: Axes | None = None, resolution: int = 180) -> Axes:
+def sphere_density(model: object, ax: Axes | None = None, resolution: int = 180) -> Axes:
     """Draw the log-density of a fitted estimator, a module or a distribution on the 2-sphere."""
     edges = (
         np.linspace(-math.pi, math.pi, 2 * resolution + 1),
@@ -53,18 +50,6 @@ def sphere_density(model: Any, ax: Axes | None = None, resolution: int = 180) ->
         -1,
     )
     points = torch.from_numpy(grid).float().flatten(0, 1)
-    with torch.no_grad():
-        if hasattr(model, "score_samples"):
-            values = model.score_samples(points)
-        else:
-            like = (
-                next(model.parameters()) if isinstance(model, torch.nn.Module) else model.sample()
-            )
-            values = model.log_prob(points.to(like.device))
-    values, ax = as_numpy(values).reshape(latitude.shape), _globe(ax)
-    high = np.quantile(values, 0.999)
-    mesh = ax.pcolormesh(
-        *edges, values, vmin=max(values.min(), high - 10), vmax=high, cmap="magma", rasterized=True
-    )
-    ax.figure.colorbar(mesh, ax=ax, label="log-density", shrink=0.7)
+    ax = _globe(ax)
+    shade_density(ax, edges, model, points, colours="magma")
     return ax

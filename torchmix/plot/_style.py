@@ -1,5 +1,7 @@
 """Figures, labels and their colours, alike in every picture."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
@@ -35,3 +37,34 @@ def colours_of(labels: np.ndarray) -> np.ndarray:
     pairs = plt.get_cmap("tab20").colors  # type: ignore[attr-defined]
     palette = np.array([*pairs[::2], *pairs[1::2], *plt.get_cmap("tab20b").colors])  # type: ignore[attr-defined]
     return np.where(labels[:, None] < 0, 0.8, palette[labels % len(palette)])
+
+
+def scatter(ax: Axes, points: np.ndarray, labels: np.ndarray) -> None:
+    """Draw points [N, 2], the smaller the more there are."""
+    size = np.clip(2e4 / len(points), 1, 20)
+    ax.scatter(points[:, 0], points[:, 1], s=size, c=colours_of(labels), linewidths=0)
+
+
+@torch.no_grad()
+def _log_density(model: Any, points: torch.Tensor) -> np.ndarray:
+    if hasattr(model, "score_samples"):
+        return as_numpy(model.score_samples(points))
+    like = next(model.parameters()) if isinstance(model, torch.nn.Module) else model.sample()
+    return as_numpy(model.log_prob(points.to(like.device)))
+
+
+def shade_density(
+    ax: Axes,
+    edges: tuple[np.ndarray, np.ndarray],
+    model: object,
+    points: torch.Tensor,
+    inside: torch.Tensor | None = None,
+    colours: str = "Greys",
+) -> None:
+    """Shade a grid by a model's log-density at ``points``: its cells, or those ``inside``."""
+    values, grid = _log_density(model, points), np.full([len(e) - 1 for e in edges[::-1]], np.nan)
+    grid[np.ones(grid.shape, bool) if inside is None else inside.numpy()] = values
+    high = np.quantile(values, 0.999)
+    low = max(values.min(), high - 10)
+    mesh = ax.pcolormesh(*edges, grid, vmin=low, vmax=high, cmap=colours, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="log-density", shrink=0.7)

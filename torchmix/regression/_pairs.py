@@ -9,7 +9,7 @@ from ..data import Covariances, Source, Table, Vectors, as_source, read_table
 
 def covariate_source(x: Data) -> Source:
     """Wrap covariates [N, d], or [N] for a single one."""
-    source = as_source(x, 1)
+    source = as_source(x, Vectors())
     return Source(source.array[:, None], source.home) if len(source.shape) == 1 else source
 
 

@@ -58,10 +58,10 @@ def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Te
     keep, model = supported(context, chain), chain.model
     stats, params = chain.stats[keep], chain.params[keep]
     for _ in range(_EM_STEPS):
-        params, before = model.estimate(stats, params), stats.weight
-        stats = expectation(context, model, params, before.clamp_min(1e-300).log())[0]
+        params, held = model.estimate(stats, params), stats.weight
+        stats = expectation(context, model, params, held.clamp_min(1e-300).log())[0]
         # Where no row is in doubt, further steps would change nothing.
-        if model.sufficient and ((stats.weight - before).abs() <= 1e-6 * before).all():
+        if model.sufficient and ((stats.weight - held).abs() <= 1e-6 * held).all():
             break
     params, log_weights = model.estimate(stats, params), stats.weight.clamp_min(1e-300).log()
     log_weights = log_weights.log_softmax(0)

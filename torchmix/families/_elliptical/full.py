@@ -199,7 +199,7 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
             self.model.log_peak(params)
             + (geometry.size * self.weight.log() - self.weight * square) / 2
         )
-        log_q = log_q + geometry.log_jacobian(step)
+        log_q = log_q + geometry.log_jacobian(self.at.loc, step)
         log_q = log_q + wishart_log_prob(self.dof, self.root, factor, params.log_det)
         log_prior = wishart_log_prob(*self.model.prior(len(params)), factor, params.log_det)
         return log_prior + geometry.log_prior(params.loc) - log_q

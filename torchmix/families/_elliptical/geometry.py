@@ -6,7 +6,6 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import group_sum, tally
-from ..._core.linalg import eye_like
 from .._base import Statistics
 
 
@@ -16,9 +15,9 @@ class TangentMoments(Statistics):
 
 
 class Geometry(ABC):
-    """A manifold of ``size`` dimensions and a prior on means, for K means ``loc`` [K, D] at once.
+    """A manifold of ``size`` dimensions and a prior on means, for K means ``loc`` [K, ...] at once.
 
-    Tangents have D coordinates too. A log Jacobian turns a tangent's density into its point's. The
+    Tangents have D coordinates. A log Jacobian turns a tangent's density into its point's. The
     defaults suit tangents whose coordinates are orthonormal, and all but parallel at near means.
     """
 
@@ -43,7 +42,7 @@ class Geometry(ABC):
         """Return the tangents to other means."""
 
     @abstractmethod
-    def log_jacobian(self, v: Tensor) -> Tensor:
+    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
         """Return the log Jacobians of tangents."""
 
     @abstractmethod
@@ -71,7 +70,7 @@ class Geometry(ABC):
 
     def frame(self, loc: Tensor) -> Tensor:
         """Return an orthonormal basis [K, D, size] of each tangent space."""
-        return eye_like(loc).expand(len(loc), -1, -1)
+        return torch.eye(self.size, dtype=loc.dtype, device=loc.device).expand(len(loc), -1, -1)
 
     def project(self, loc: Tensor, columns: Tensor) -> Tensor:
         """Return the tangent parts of columns [K, D, r]."""

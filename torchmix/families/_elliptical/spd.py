@@ -127,11 +127,14 @@ class SPDGeometry(Geometry):
     def log(self, loc: Tensor, other: Tensor) -> Tensor:
         return self.exp(-loc, other)
 
-    def log_jacobian(self, v: Tensor) -> Tensor:
+    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
         return -log_exp_jacobian(eigvalsh(from_coordinates(v)))
 
     def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
-        change = self.log_jacobian(offset) - self.log_jacobian(mean_tangent(stats))
+        anywhere = torch.zeros_like(offset)
+        change = self.log_jacobian(anywhere, offset) - self.log_jacobian(
+            anywhere, mean_tangent(stats)
+        )
         return stats.jacobian + stats.weight * change
 
     def law_arguments(self, loc: Tensor, scale: Tensor, factor: Tensor) -> tuple[Tensor, ...]:

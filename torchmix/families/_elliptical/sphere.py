@@ -89,7 +89,7 @@ class _SphereGeometry(Geometry):
     def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         x = widen(x)
         v = SPHERE.logmap(loc[labels].to(x.dtype), x)
-        return v, self.log_jacobian(v)
+        return v, self.log_jacobian(loc, v)
 
     def exp(self, loc: Tensor, v: Tensor) -> Tensor:
         # Past π the map is no longer one to one, and a proposal's density would miss this route.
@@ -104,7 +104,7 @@ class _SphereGeometry(Geometry):
         angle = angle.clamp(1e-8, math.pi - 1e-4)
         return (self.dim - 2) * (angle / angle.sin()).log()
 
-    def log_jacobian(self, v: Tensor) -> Tensor:
+    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
         return self._log_stretch(torch.linalg.vector_norm(v, dim=1))
 
     def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:

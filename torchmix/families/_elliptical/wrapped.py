@@ -1,0 +1,276 @@
+"""Elliptical clusters on any manifold that has a chart."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from ... import nn
+from ..._core.arguments import check_integer
+from ..._core.geoopt import Manifold
+from ..._core.limits import check_covariances
+from ..._storage.registry import storable
+from ...data import Batch, Points, Rows, Space
+from ...distributions import BEAM, WrappedNormal
+from ...manifolds import (
+    SPD,
+    Chart,
+    OwnChart,
+    Rotations,
+    Sphere,
+    Torus,
+    chart_of,
+    check_manifold,
+    fixed,
+    hyperbolic,
+)
+from .._base import ClusterModel, Family
+from .._em_steps import ModelMaximiser
+from .._far_rows import without_far_rows
+from .._maximiser import Maximiser
+from .._precision import Precision
+from .._sketch import leading_axes
+from .flat_directions import flat_blur
+from .full import LEAST_SCALE, FullTangentModel, TangentParams
+from .geometry import Geometry, TangentMoments, mean_tangent
+from .low_rank import LowRankModel, LowRankParams
+from .spd import SPDTangentFamily
+from .sphere import TangentGaussianFamily
+
+#: The manifolds that have a name, which is also that of their family.
+NAMED: dict[str, Callable[[], Manifold]] = {
+    "poincare": partial(hyperbolic, "PoincareBall", 1.0),
+    "lorentz": partial(hyperbolic, "Lorentz", 1.0),
+    "torus": Torus,
+    "rotation": Rotations,
+}
+# Budgets for speed: the rows' centre takes so many steps, from the most central of so many rows.
+_CENTRING_STEPS, _CANDIDATES = 4, 32
+# Turns that can't come within so many nats of a row's best cluster are left out of its density.
+_NEGLIGIBLE_TURNS = 12.0
+
+
+@storable("WrappedNormalFamily")
+class WrappedNormalFamily(Family):
+    """Elliptical clusters on a manifold, each a :class:`~torchmix.distributions.WrappedNormal`.
+
+    Args:
+        manifold: any that the distribution takes, or "poincare", "lorentz" (both of curvature −1),
+            "torus" or "rotation". Those are names of the family too. A fit keeps the curvature
+            that it starts with. Rotations are matrices, or unit quaternions of either sign.
+        rank: None for full covariances. With a number they are isotropic, plus that many
+            directions of greater spread, which suits high dimensions.
+
+    >>> import torchmix
+    >>> angles = torch.tensor([[3.14, 0.0], [1.0, 2.0]]).repeat(50, 1) + 0.1 * torch.randn(100, 2)
+    >>> torchmix.DPMixture("torus", n_samples=5, random_state=0).fit(angles).n_clusters_
+    2
+    """
+
+    def __init__(self, manifold: Manifold | str, rank: int | None = None) -> None:
+        self.manifold = manifold
+        self.rank = rank
+
+    def _fixed(self) -> Manifold:
+        if not isinstance(self.manifold, str):
+            check_manifold(self.manifold)
+            return fixed(self.manifold)
+        if self.manifold not in NAMED:
+            raise ValueError(
+                f"manifold must be a geoopt manifold or one of {list(NAMED)}, got {self.manifold!r}"
+            )
+        return NAMED[self.manifold]()
+
+    def _special(self, manifold: Manifold) -> Family | None:
+        """Return the family that scores these points without making every tangent, if one does."""
+        special = {Sphere: TangentGaussianFamily, SPD: SPDTangentFamily}.get(type(manifold))
+        return special(self.rank) if special else None
+
+    def space(self) -> Space:
+        check_integer("rank", self.rank, optional=True)
+        return Points(self._fixed())
+
+    def maximiser(self) -> Maximiser:
+        if special := self._special(manifold := self._fixed()):
+            return special.maximiser()
+        return ModelMaximiser(self, partial(WrappedNormal, manifold))
+
+    def bind(self, rows: Rows) -> ClusterModel:
+        if special := self._special(manifold := self._fixed()):
+            return special.bind(rows)
+        chart, rows = chart_of(manifold, rows.shape), rows.map(lambda x: x.double())
+        some = rows.take(rows._spread_out(_CANDIDATES, rows.count))
+        costs = torch.linalg.vector_norm(chart.log(some.unsqueeze(1), some), dim=2).sum(1)
+        centre = some.index_select(0, costs.argmin()[None])[0]
+        near = without_far_rows(rows, partial(chart.log, centre))
+        for _ in range(_CENTRING_STEPS):
+            mean, log_jacobian, variance = _moments(chart, centre, near)
+            centre = chart.exp(centre, mean / _stiffness(log_jacobian, chart.size))
+        variance, reach = (_moments(chart, centre, part)[2] for part in (near, rows))
+        geometry, tangents = WrappedGeometry(manifold, centre, reach), partial(chart.log, centre)
+        blur = flat_blur(near, tangents)
+        if self.rank is not None and self.rank < chart.size - 1:
+            precision = Precision(chart.size / 2, 1 / variance, 1 / reach, 1e10)
+            axes = leading_axes(near.map(tangents), int(self.rank))
+            return WrappedLowRankModel(precision, axes, geometry, blur=blur)
+        check_covariances(chart.size, rows.device, "use WrappedNormalFamily(manifold, rank=8)")
+        return WrappedFullModel(variance, reach, geometry, blur=blur)
+
+
+def _moments(chart: Chart, centre: Tensor, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the mean tangent to the rows, its log Jacobian, and its square in one direction."""
+
+    def sums(part: slice, x: Tensor) -> Tensor:
+        v = chart.log(centre, x)
+        extra = torch.stack([chart.log_jacobian(centre, v), v.square().mean(1)], 1)
+        return rows.weights(part) @ torch.cat([v, extra], 1)
+
+    means = rows.sum(sums, 4 * rows.shape.numel()) / rows.total
+    return means[:-2], means[-2], means[-1].clamp_min(LEAST_SCALE)
+
+
+def _stiffness(log_jacobian: Tensor, size: int) -> Tensor:
+    """Return about the mean curvature of dist²/2, from the points' mean log Jacobian.
+
+    Under negative curvature it is above 1, and a whole step to the mean tangent would overshoot.
+    """
+    return 1 + 2 * log_jacobian.clamp_min(0) / size
+
+
+@storable("WrappedGeometry")
+@dataclass(frozen=True)
+class WrappedGeometry(Geometry):
+    """Means are points. Their prior is a round wrapped normal of this centre and variance."""
+
+    manifold: Manifold
+    centre: Tensor
+    variance: Tensor
+
+    @property
+    def chart(self) -> Chart:
+        return chart_of(self.manifold, self.centre.shape)
+
+    @property
+    def size(self) -> int:
+        return self.chart.size
+
+    def locate(self, x: Tensor) -> Tensor:
+        return x
+
+    def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        v = self.log(at := loc[labels], x)
+        return v, self.log_jacobian(at, v)
+
+    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
+        chart = self.chart
+        end = chart.exp(loc, v)
+        if not chart.wraps:
+            return end
+        shortest = (chart.log(loc, end).square().sum(1) >= v.square().sum(1) - 1e-6).detach()
+        return end.where(shortest.view(-1, *[1] * len(chart.shape)), math.nan)
+
+    def log(self, loc: Tensor, other: Tensor) -> Tensor:
+        return self.chart.log(loc, other)
+
+    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
+        return -self.chart.log_jacobian(loc, v)
+
+    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
+        after, before = (self.log_jacobian(self.centre, v) for v in (offset, mean_tangent(stats)))
+        return stats.jacobian + stats.weight * (after - before)
+
+    def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
+        mean = mean_tangent(stats)
+        # Only the rows' spread counts, and not how far they lie from here.
+        own = self.log_jacobian(self.centre, mean) - stats.jacobian / stats.weight.clamp_min(1e-300)
+        return mean / _stiffness(own, mean.shape[1])[:, None]
+
+    def around_centre(self, extra: Tensor | float = 0.0) -> WrappedNormal:
+        """Return the prior on means, with some ``extra`` variance."""
+        scale = (self.variance + extra).sqrt()
+        return WrappedNormal(self.manifold, self.centre, scale, validate_args=False)
+
+    def sample_means(self, count: int, generator: Generator) -> Tensor:
+        return self.around_centre().sample((count,), generator)
+
+    def log_prior(self, loc: Tensor) -> Tensor:
+        return self.around_centre().log_prob(loc)
+
+
+class _OnChart(ClusterModel):
+    """What the full and the low-rank model add to those of any geometry.
+
+    A row is scored by its shortest tangent. Only :meth:`_with_turns` adds the longer ones.
+    """
+
+    geometry: WrappedGeometry
+
+    @property
+    def width(self) -> int:
+        return 2 * self.geometry.centre.numel()
+
+    def encode(self, rows: Rows) -> Rows:
+        return rows.map(lambda x: x.double())
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.geometry.chart.features(self.geometry.centre, x)
+
+    def _every_tangent(self, x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the tangents [K, n, size] from every mean to every row, and their Jacobians."""
+        v = self.geometry.log(loc.unsqueeze(1), x)
+        return v, self.geometry.log_jacobian(loc.unsqueeze(1), v)
+
+    def _with_turns(self, x: Tensor, params: Batch, logits: Tensor, offset: Tensor) -> Tensor:
+        chart, manifold = self.geometry.chart, self.geometry.manifold
+        if not chart.wraps:
+            return logits
+        loc, scale, factor = self._law_arguments(params)
+        variances = scale.square()[:, None] + factor.square().sum(2)
+        # Any longer tangent is longer than π, and in no coordinate shorter than the shortest.
+        least = (chart.log(loc.unsqueeze(1), x).square() / variances[:, None]).amax(2).mT
+        least = least.maximum(math.pi**2 / variances.sum(1))
+        peak = WrappedNormal(manifold, loc, scale, factor, False).log_prob(loc) + offset
+        doubtful = peak - least / 2 > logits.amax(1, keepdim=True) - _NEGLIGIBLE_TURNS
+        own = any(isinstance(part, OwnChart) for part in getattr(chart, "factors", [chart]))
+        pairs = (doubtful | own).nonzero()
+        for _, some in Rows.of(pairs).chunks(BEAM * chart.size):
+            row, k = some.unbind(1)
+            law = WrappedNormal(manifold, loc[k], scale[k], factor[k], validate_args=False)
+            logits[row, k] = law.log_prob(x[row]) + offset[k]
+        return logits
+
+    def module(self, params: Batch) -> nn.DistributionModule:
+        manifold = fixed(self.geometry.manifold).to(self.geometry.centre.device)
+        return nn.WrappedNormal(manifold, *self._law_arguments(params))
+
+
+@storable("WrappedFullModel")
+@dataclass(frozen=True)
+class WrappedFullModel(_OnChart, FullTangentModel):
+    geometry: WrappedGeometry
+
+    def scores(self, x: Tensor, params: TangentParams) -> Tensor:
+        v, jacobian = self._every_tangent(x, params.loc)
+        square = (params.whitener.mT @ v.mT).square().sum(1)
+        return (self.log_peak(params)[:, None] + jacobian - square / 2).mT.contiguous()
+
+    def log_prior_predictive(self, x: Tensor) -> Tensor:
+        return self.geometry.around_centre(self.scale).log_prob(x)
+
+
+@storable("WrappedLowRankModel")
+@dataclass(frozen=True)
+class WrappedLowRankModel(_OnChart, LowRankModel):
+    geometry: WrappedGeometry
+
+    def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
+        v, jacobian = self._every_tangent(x, params.loc)
+        relief = ((params.axes.mT @ v.mT).square() * self._relief(params)[:, :, None]).sum(1)
+        square = params.precision[:, None] * v.square().sum(2) - relief
+        return (self.log_peak(params)[:, None] + jacobian - square / 2).mT.contiguous()
+
+    def log_prior_predictive(self, x: Tensor) -> Tensor:
+        return self.geometry.around_centre(1 / self.precision.typical).log_prob(x)
