@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from tests.estimators import clusters, make
-from torchmix.data import Keyed
+from torchmix.data import Covariances, Keyed, Vectors
 from torchmix.data._loaders import as_source
 
 VECTORS, Y = clusters("vmf", 48)
@@ -22,7 +22,7 @@ T = torch.from_numpy
 
 
 def read(loader, like):
-    space = torchmix.data.Vectors() if like.ndim == 2 else torchmix.data.Covariances()
+    space = Vectors() if like.ndim == 2 else Covariances()
     return as_source(loader, space).read(slice(None), torch.device("cpu")).float().numpy()
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.devices import chunk_length
 from .._core.mapping import take
 
-_WARD_ROUNDS, _MANY = 8, 32  # Budgets for speed.
+_MANY = 32  # A budget for speed.
 
 
 class Points(Protocol):
@@ -137,22 +137,22 @@ def lloyd(
 def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
     """Return the group [B, M] among ``count`` of each mean, joining by Ward's criterion.
 
-    Each mean offers to join an earlier one, so no joins form a circle, and a round can take a fixed
-    number of the cheapest. With few to make, that is one at a time.
+    Each mean offers to join an earlier one, so no joins form a circle, and a round can take the
+    cheapest third of those that are left. So the last and hardest are made one at a time.
     """
     size, own = means.shape[1], torch.arange(means.shape[1], device=means.device)
     group, left = own.expand(len(means), -1), size - count
     sizes = sizes.clamp_min(1e-9)
     means = means - (sizes[:, None] @ means) / sizes.sum(1)[:, None, None]
     later = means.new_full((size, size), math.inf).triu_()
-    for turn in range(min(left, _WARD_ROUNDS), 0, -1):
+    while left:
         square, gone = means.square().sum(2), group != own
         cost = (square.masked_fill(gone, math.inf)[:, None] + square[:, :, None]).add_(later)
         cost = cost.baddbmm_(means, means.mT, alpha=-2).div_(
             1 / sizes[:, None] + 1 / sizes[:, :, None]
         )
         price, partner = cost.min(2)
-        joins = left // turn
+        joins = max(left // 3, 1)
         chosen = price.masked_fill(gone, math.inf).topk(joins, largest=False).indices
         group, left = group.scatter(1, chosen, partner.gather(1, chosen)), left - joins
         for _ in range(joins.bit_length()):
@@ -173,5 +173,6 @@ def joined(points: Points, labels: Tensor, seeds: int, count: int, steps: int) -
     In high dimension k-means++ misses some clusters and seeds others twice. Seeding some more, and
     joining the closest after a few steps, mends most of that.
     """
-    labels, means, sizes = lloyd(points, labels, seeds, steps)
-    return _ward(means, sizes, count).gather(1, labels)
+    labels = lloyd(points, labels, seeds, steps)[0]
+    sums, sizes = points.sums(labels, seeds)
+    return _ward(sums / sizes.clamp_min(1e-30)[:, :, None], sizes, count).gather(1, labels)

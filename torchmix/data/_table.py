@@ -155,7 +155,8 @@ def _inspect(
         if resident and not untouched:
             if store is None:
                 store = like.new_empty(size, *like.shape[1:])
-                store[: part.start] = raw.read(slice(0, part.start))
+                if part.start:
+                    store[: part.start] = raw.read(slice(0, part.start))
             store[part] = prepared
     if resident:
         rows = Rows.of(raw.read(slice(None)) if store is None else store, weight)
