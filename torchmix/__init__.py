@@ -18,7 +18,7 @@ from .regression import DPGeodesicRegression, GeodesicRegression
 from .serialization import load, save
 
 __version__ = "0.2.0"
-# ``lightning`` and ``plot`` are public too. They load on first use, as their imports are slow.
+# ``huggingface``, ``lightning`` and ``plot`` are public too. Their imports are slow, so they wait.
 __all__ = [
     "DDPVMFMeans",
     "DPGeodesicRegression",
@@ -44,6 +44,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("lightning", "plot"):
+    if name in ("huggingface", "lightning", "plot"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

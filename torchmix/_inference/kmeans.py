@@ -137,22 +137,23 @@ def lloyd(
 def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
     """Return the group [B, M] among ``count`` of each mean, joining by Ward's criterion.
 
-    Each mean offers to join an earlier one, so no joins form a circle, and a round can take the
-    cheapest third of those that are left. So the last and hardest are made one at a time.
+    Each mean offers to join a larger one, so no joins form a circle, and a round can take the
+    cheapest half of those that are left. So the last and hardest are made one at a time.
     """
     size, own = means.shape[1], torch.arange(means.shape[1], device=means.device)
     group, left = own.expand(len(means), -1), size - count
     sizes = sizes.clamp_min(1e-9)
     means = means - (sizes[:, None] @ means) / sizes.sum(1)[:, None, None]
-    later = means.new_full((size, size), math.inf).triu_()
     while left:
         square, gone = means.square().sum(2), group != own
-        cost = (square.masked_fill(gone, math.inf)[:, None] + square[:, :, None]).add_(later)
+        rank = sizes.argsort(dim=1, descending=True, stable=True).argsort(1)
+        cost = square.masked_fill(gone, math.inf)[:, None] + square[:, :, None]
+        cost = cost.masked_fill_(rank[:, None] >= rank[:, :, None], math.inf)
         cost = cost.baddbmm_(means, means.mT, alpha=-2).div_(
             1 / sizes[:, None] + 1 / sizes[:, :, None]
         )
         price, partner = cost.min(2)
-        joins = max(left // 3, 1)
+        joins = max(left // 2, 1)
         chosen = price.masked_fill(gone, math.inf).topk(joins, largest=False).indices
         group, left = group.scatter(1, chosen, partner.gather(1, chosen)), left - joins
         for _ in range(joins.bit_length()):

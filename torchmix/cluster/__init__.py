@@ -16,3 +16,6 @@ __all__ = [
     "SphericalKMeans",
     "SubspaceClustering",
 ]
+
+# For the project's other packages; only what is in __all__ is public.
+from ._embedding_settings import read_bounds

@@ -131,7 +131,7 @@ class ManifoldDistribution(Distribution):
             found = ", ".join(f"{n} {tuple(s)}" for n, s in zip(tensors, shapes, strict=True))
             raise ValueError(f"batch shapes don't broadcast: {found}") from None
         self._place(tensors, batch_shape)
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or like.is_meta:
             validate_args = False
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
 

@@ -8,4 +8,6 @@ __all__ = ["Adapter", "ClusteringHead", "HeadOutput", "copy_heads"]
 
 # For the project's other packages; only what is in __all__ is public.
 from ._averaging import heads_in
+from ._head import ENDLESS_STEPS
 from ._reservoir import Reservoir
+from ._restructure import within

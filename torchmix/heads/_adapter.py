@@ -5,13 +5,14 @@ from torch import Tensor, nn
 
 from .._core.arguments import check_integer
 from .._storage.registry import storable
+from ..nn import Resettable
 
 # At the usual learning rates, the whole of a step would overshoot what frozen embeddings can gain.
 _GAIN = 0.2
 
 
 @storable("Adapter")
-class Adapter(nn.Module):
+class Adapter(Resettable):
     """A linear map of frozen embeddings that starts as the identity: x + 0.2·weight·x.
 
     Give it to ``DeepClustering`` as the encoder.
@@ -31,6 +32,9 @@ class Adapter(nn.Module):
         check_integer("dim", dim)
         self.dim = dim
         self.weight = nn.Parameter(torch.zeros(dim, dim))
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        return {"weight": torch.zeros(())}
 
     def forward(self, x: Tensor) -> Tensor:
         """Map rows [..., dim]."""

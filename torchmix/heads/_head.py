@@ -1,5 +1,6 @@
 """A mixture layer whose number of clusters changes."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self, cast
 
@@ -12,21 +13,26 @@ from torch.optim import Optimizer
 
 from .._core.arguments import check_integer, check_number, warn
 from .._core.devices import to_home, to_working, working_device
+from .._core.linalg import eye_like
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
 from .._core.torch_internals import exportable, is_exporting, is_sharded, is_traced
 from .._core.vectors import log_total
+from .._inference.embeddings.bounds import Bounds
 from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as, storable
-from ..cluster import EmbeddingClustering
-from ..data import Points, Rows, read_classes, read_table
+from ..cluster import EmbeddingClustering, read_bounds
+from ..data import Covariances, Directions, Points, Rows, read_classes, read_table
 from ..families import Family, as_family, bind_checked
+from ..nn import DistributionModule, Resettable
 from ._reservoir import Reservoir
 from ._restructure import Clusters, recluster
 from ._slots import MASKED, Plan, by_cluster, hand_down_moments, shared_weights
 
 # Where a component has more numbers than this, skipping the free slots is worth a wait.
 _LARGE_COMPONENT = 2**13
+#: Where an epoch may never end, the callbacks update a head after so many steps.
+ENDLESS_STEPS = 200
 _HALF = torch.float16, torch.bfloat16
 
 
@@ -35,7 +41,8 @@ _HALF = torch.float16, torch.bfloat16
 class HeadOutput(NamedTuple):
     """``responsibilities`` and ``log_joint`` are [..., max_clusters], and ``labels`` [...].
 
-    ``loss`` is the mean negative log-likelihood for each coordinate of a row.
+    ``loss`` is the mean negative log-likelihood for each coordinate of a row. A row that is left
+    out has the label −1, no responsibilities, and no part in the loss.
     """
 
     responsibilities: Tensor
@@ -45,7 +52,7 @@ class HeadOutput(NamedTuple):
 
 
 @storable("ClusteringHead")
-class ClusteringHead(nn.Module):
+class ClusteringHead(Resettable):
     """A mixture on top of a network, which starts with one cluster and splits and merges.
 
     It has ``max_clusters`` slots, of which ``active`` marks those in use, so no shape ever
@@ -57,6 +64,9 @@ class ClusteringHead(nn.Module):
         dim: the length of a row or, for the SPD family, the size of a matrix.
         family: a :class:`~torchmix.families.Family` or its name.
         max_clusters: the number of slots.
+        n_clusters: the number of clusters that every update finds, or None to choose it.
+        min_clusters, min_cluster_size, distance_threshold: as in ``EmbeddingClustering``. Sizes
+            count the distinct rows of the sample.
         temperature: None finds clusters as ``EmbeddingClustering`` does. A number runs the
             split/merge moves of ``DPMixture`` at that temperature.
         memory: the rows in the sample, on each rank.
@@ -77,6 +87,7 @@ class ClusteringHead(nn.Module):
 
     owner: Tensor
     last_sample: Tensor
+    _limits: dict[str, float | None] = {}  # The bounds that the user gave.
 
     def __init__(
         self,
@@ -84,6 +95,10 @@ class ClusteringHead(nn.Module):
         family: str | Family = "vmf",
         max_clusters: int = 256,
         *,
+        n_clusters: int | None = None,
+        min_clusters: int | None = None,
+        min_cluster_size: int = 1,
+        distance_threshold: float | None = None,
         temperature: float | None = None,
         memory: int = 16384,
         random_state: int = 0,
@@ -100,20 +115,59 @@ class ClusteringHead(nn.Module):
         self.temperature, self.random_state = temperature, random_state
         self._reservoir = Reservoir(memory, (dim,) * space.ndim)
 
-        # Every slot holds a valid, broad cluster, from rows that stand in for the data.
-        generator = torch.Generator("cpu").manual_seed(random_state)
-        shape = max(max_clusters, 32), *self._reservoir.shape
-        noise = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
-        rows = Rows.of(space.from_noise(noise))
-        model = bind_checked(self.family, rows)
-        self.components = model.module(
-            model.start(model.encode(rows).read(slice(max_clusters)))
-        ).float()
-        self.logits = nn.Parameter(noise.new_zeros(max_clusters))
+        self._limits = {
+            "n_clusters": n_clusters,
+            "min_clusters": min_clusters,
+            "min_cluster_size": min_cluster_size,
+            "distance_threshold": distance_threshold,
+        }
+        if self._bounds() and temperature is not None:
+            raise ValueError("bounds choose a level of the neighbour graph; set temperature=None")
+
+        with torch.device("cpu"):
+            self.components, values = self._broad_components(), self._initial_values()
+        self.logits = nn.Parameter(values["logits"])
         # Weight averaging subtracts buffers, which torch refuses to do with booleans.
-        self._buffers["active"] = (rows.arange(max_clusters) == 0).to(torch.uint8)
-        self.register_buffer("last_sample", rows.zeros(dtype=torch.long))
-        self.register_buffer("owner", rows.arange(max_clusters))
+        self._buffers["active"] = values["active"]
+        self.register_buffer("last_sample", values["last_sample"])
+        self.register_buffer("owner", values["owner"])
+
+    def _bounds(self, classes: int = 0) -> Bounds | None:
+        """Return the user's bounds for rows of so many known classes, if there are any."""
+        if not any(
+            v is not None for k, v in self._limits.items() if (k, v) != ("min_cluster_size", 1)
+        ):
+            return None
+        fixed = {"max_clusters": self.max_clusters, "n_runs": 1, "max_rows": None, "noise": False}
+        return read_bounds(self._limits | fixed, classes, math.inf)
+
+    def _broad_components(self) -> DistributionModule:
+        """Return a valid cluster for every slot, from rows that stand in for the data."""
+        generator = torch.Generator("cpu").manual_seed(self.random_state)
+        shape = max(self.max_clusters, 32), *self._reservoir.shape
+        noise = torch.randn(shape, generator=generator, dtype=torch.float32)
+        rows = Rows.of(self._space.from_noise(noise))
+        model = bind_checked(self.family, rows)
+        return model.module(model.start(model.encode(rows).read(slice(self.max_clusters)))).float()
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        slots = torch.arange(self.max_clusters)
+        return {
+            "logits": torch.zeros(self.max_clusters, dtype=torch.float32),
+            "active": (slots == 0).to(torch.uint8),
+            "last_sample": torch.tensor(0),
+            "owner": slots,
+        }
+
+    def _after_loading(self) -> None:
+        self._buffers["active"] = self._mask.to(torch.uint8)
+
+    def reset_parameters(self) -> None:
+        """Start again from one cluster and an empty sample, as after ``to_empty``."""
+        super().reset_parameters()
+        with torch.device("cpu"):
+            self.components.load_state_dict(self._broad_components().state_dict())
+        self._reservoir.clear()
 
     @classmethod
     def from_estimator(
@@ -180,12 +234,18 @@ class ClusteringHead(nn.Module):
             return to_home(components.log_prob(x.unsqueeze(1)), slots.device) + log_weights, owner
 
     def forward(
-        self, x: Tensor, observe: bool | None = None, known: Tensor | None = None
+        self,
+        x: Tensor,
+        observe: bool | None = None,
+        known: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> HeadOutput:
         """Score rows [N, D] or tokens [B, N, D].
 
         They join the sample if ``observe``, which by default is ``training``. ``known`` has an
-        integer for each: its class, which then becomes one cluster, or −1.
+        integer for each: its class, which then becomes one cluster, or −1. ``mask`` is 0 on
+        padding, which is left out, as are all-zero directions. A row that isn't finite, as after
+        an overflow, shows in the loss and stays out of the sample.
         """
         shape = self._reservoir.shape
         if x.ndim <= len(shape) or x.shape[-len(shape) :] != shape:
@@ -195,12 +255,35 @@ class ClusteringHead(nn.Module):
         leading, x = x.shape[: -len(shape)], promote(x).flatten(0, -1 - len(shape))
         if known is not None:
             self._check_known(known, leading)
+        low, high = x.detach().flatten(1).amin(1), x.detach().flatten(1).amax(1)
+        real = (
+            torch.ones_like(low, dtype=torch.bool) if mask is None else self._mask_of(mask, leading)
+        )
+        if isinstance(self._space, Directions | Covariances):
+            real = real & ((low != 0) | (high != 0))
         if (self.training if observe is None else observe) and not is_exporting():
-            self._reservoir.add(x.detach(), None if known is None else known.flatten())
+            finite, reservoir = low.isfinite() & high.isfinite(), self._reservoir
+            reservoir.add(x.detach(), None if known is None else known.flatten(), real & finite)
+            reservoir.broken = reservoir.broken + (real & ~finite).sum()
+        if mask is not None or isinstance(self._space, Covariances):
+            # Padding may hold anything, and must give no NaN gradient.
+            harmless = eye_like(x) if len(shape) == 2 else x.new_zeros(())
+            x = x.where(real.view(-1, *[1] * len(shape)), harmless)
         terms, owner = self._terms(self._space.shrunk(x))
-        loss = -log_total(terms).mean() / torch.Size(shape).numel()
+        loss = -log_total(terms).where(real, 0).sum() / real.sum().clamp_min(1) / math.prod(shape)
         log_joint = by_cluster(terms, owner, self.max_clusters).reshape(*leading, self.max_clusters)
-        return HeadOutput(log_joint.softmax(-1), loss, log_joint.argmax(-1), log_joint)
+        real = real.view(leading)
+        shares, labels = (
+            log_joint.softmax(-1) * real[..., None],
+            log_joint.argmax(-1).where(real, -1),
+        )
+        return HeadOutput(shares, loss, labels, log_joint)
+
+    @staticmethod
+    def _mask_of(mask: Tensor, shape: torch.Size) -> Tensor:
+        if mask.shape != shape:
+            raise ValueError(f"expected a mask of shape {list(shape)}, got {list(mask.shape)}")
+        return mask.flatten() != 0
 
     def _check_known(self, known: Tensor, shape: torch.Size) -> None:
         if known.shape != shape or known.is_floating_point() or known.dtype == torch.bool:
@@ -231,6 +314,11 @@ class ClusteringHead(nn.Module):
         self._check_whole()
         team, host = Team(dist.is_available() and dist.is_initialized()), torch.device("cpu")
         sample, known = map(torch.cat, zip(*team.gather(self._reservoir.sample(host)), strict=True))
+        if (broken := sum(team.gather(int(self._reservoir.broken)))) > len(sample):
+            self._reservoir.clear()
+            raise ValueError(
+                f"the head's input has NaN or inf in most of its rows ({broken})"
+            )
         usual = min(int(self.last_sample), team.size * self._reservoir.capacity)
         if len(sample) < max(2, usual // 2):
             return self.n_clusters
@@ -239,13 +327,18 @@ class ClusteringHead(nn.Module):
         with team.together():
             if team.rank == 0:  # One rank decides, so that rounding can't set them apart.
                 plan = self._plan(sample, known).to(host)
+        plan = cast(Plan, team.gather(plan)[0]).to(self.owner.device)
         self._install(
-            cast(Plan, team.gather(plan)[0]).to(self.owner.device),
+            plan,
             [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),
         )
         self.last_sample.fill_(len(sample))
-        if self.n_clusters == self.max_clusters > 1:
-            warn(f"the head reached max_clusters={self.max_clusters}; raise it")
+        if self.n_clusters == self.max_clusters > 1 and not self._limits.get("n_clusters"):
+            needed = max(plan.found, self.max_clusters)
+            warn(
+                f"the head reached max_clusters={self.max_clusters}, and its rows hold at least "
+                f"{needed} clusters; set max_clusters={2 * needed}, which leaves room to describe them"
+            )
         return self.n_clusters
 
     def _plan(self, sample: Tensor, known: Tensor) -> Plan:
@@ -257,8 +350,9 @@ class ClusteringHead(nn.Module):
         )
         # Torch's losses mark an unknown class with −100.
         classes = read_classes(known.clamp_min(-1), table)[0]
+        bounds = self._bounds(len(classes[classes >= 0].unique()))
         settings = self.family, self.temperature, slots, self.random_state
-        return recluster(table.rows, old, classes, *settings)
+        return recluster(table.rows, old, classes, *settings, bounds)
 
     @torch.no_grad()
     def _install(self, plan: Plan, optimizers: Iterable[Optimizer]) -> None:
@@ -279,7 +373,9 @@ class ClusteringHead(nn.Module):
         return super()._apply(unrounded, recurse)
 
     # The sample grows, so it travels in a state dict's metadata and not among its tensors.
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._reservoir.store is not None and hasattr(destination, "_metadata"):
             rows, known = self._reservoir.sample(torch.device("cpu"))

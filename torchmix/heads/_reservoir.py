@@ -19,12 +19,15 @@ class Reservoir:
     ``seen`` becomes a tensor, so that a compiled graph serves every step.
     """
 
+    broken: Tensor | int = 0  # For a reservoir that was stored without it.
+
     def __init__(self, capacity: int, shape: tuple[int, ...]) -> None:
         self.capacity, self.shape = capacity, shape
         self.clear()
 
     def clear(self) -> None:
         self.seen: Tensor | int = 0
+        self.broken = 0  # The rows that were left out as not finite.
         self.store: Tensor | None = None  # [capacity + 1, *shape]
         self.classes: Tensor | None = None  # [capacity + 1]
 
@@ -51,13 +54,15 @@ class Reservoir:
                 store = x.new_zeros(self.capacity + 1, *self.shape)
                 return store, store.new_zeros(len(store), dtype=torch.long)
             if self.store.device != x.device:
-                self.seen, self.classes = int(self.seen), self.classes.to(x.device)
+                self.seen, self.broken = int(self.seen), int(self.broken)
+                self.classes = self.classes.to(x.device)
             return self.store.to(x), self.classes
 
-    def add(self, x: Tensor, known: Tensor | None = None) -> None:
-        """Offer a batch of rows, and their classes or −1, without waiting for the device."""
+    def add(self, x: Tensor, known: Tensor | None = None, wanted: Tensor | None = None) -> None:
+        """Offer the ``wanted`` rows of a batch, and their classes or −1, with no wait."""
         store, classes = self._stores(x)
-        number = torch.arange(len(x), device=x.device) + self.seen
+        wanted = x.new_ones(len(x), dtype=torch.bool) if wanted is None else wanted
+        number = (wanted.cumsum(0) + self.seen - 1).clamp_min(0)
         scrambled = number % _PRIME
         for _ in range(3):
             scrambled = (scrambled * scrambled + 48271 * scrambled + 12345) % _PRIME
@@ -65,6 +70,7 @@ class Reservoir:
         slot = torch.where(number < self.capacity, number, scrambled % (number + 1)).clamp_max(
             self.capacity
         )
+        slot = slot.masked_fill(~wanted, self.capacity)
         # Most versions of MPS have neither this reduction of integers nor ``index_copy_``.
         place = torch.arange(len(x), device=x.device, dtype=torch.float32)
         latest = place.new_zeros(self.capacity + 1).scatter_reduce_(0, slot, place, "amax")
@@ -73,7 +79,7 @@ class Reservoir:
         self.classes = classes.index_put_(
             (slot,), torch.full_like(slot, -1) if known is None else known.long()
         )
-        self.seen = number.new_full((), len(x)) + self.seen
+        self.seen = wanted.sum() + self.seen
 
     def restore(self, rows: Tensor, known: Tensor | None, seen: int) -> None:
         """Take on a sample of ``seen`` rows, which may be from a reservoir of another size."""

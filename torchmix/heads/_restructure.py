@@ -9,14 +9,20 @@ from torch import Tensor
 
 from .._core.draws import Streams
 from .._core.groups import count_labels, renumber
+from .._core.vectors import unit
 from .._inference.context import FitContext
 from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
 from .._inference.dp.merges import sweep_and_merge
 from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
+from .._inference.embeddings.bounds import Bounds
+from .._inference.embeddings.fitting import Request, cluster_rows
+from .._inference.embeddings.state import Clustering
+from .._inference.embeddings.votes import Known
 from .._inference.graph.atlas import describe
 from .._inference.graph.components import Components
+from .._inference.graph.flat import FlatModel
 from .._inference.graph.known import cluster_classes
 from .._inference.graph.partition import Partition, find_partition
 from .._inference.graph.tree import grow_tree
@@ -38,6 +44,7 @@ class Clusters:
     components: DistributionModule
     owner: Tensor
     log_weights: Tensor
+    found: int = 0  # The number of clusters, before they were joined to fit into the slots.
 
     @classmethod
     def single(cls, components: DistributionModule, log_weights: Tensor) -> "Clusters":
@@ -64,24 +71,37 @@ class Clusters:
             torch.cat([slots, free[: len(self.owner) - len(slots)]]),
             slots[self.owner],
             parents[self.owner],
+            self.found,
         )
 
 
 def _partition(
     context: FitContext, model: ClusterModel, spherical: bool, known: Tensor
-) -> Partition:
-    """Return the clusters that ``EmbeddingClustering``'s method finds, or as many as fit."""
+) -> tuple[Partition, int]:
+    """Return the clusters that ``EmbeddingClustering`` finds, joined to fit; and their number."""
     rows = context.rows
     features = rows.collect(lambda _, x: model.features(x))
     generator = context.streams.shared
     partition = find_partition(features, rows.weights(), spherical, generator, known)
     labels, views = partition.labels, partition.views
     if (count := int(labels.max()) + 1) <= context.max_clusters:
-        return partition
+        return partition, count
     clusters = views.pooled(labels).joint()
     classes = cluster_classes(labels[partition.node], known, count)
     tree = grow_tree(clusters, rows.arange(count), classes, generator)[0]
-    return replace(partition, labels=tree.cut(context.max_clusters)[labels])
+    return replace(partition, labels=tree.cut(context.max_clusters)[labels]), count
+
+
+def within(
+    x: Tensor, spherical: bool, known: Tensor, bounds: Bounds, generator: torch.Generator
+) -> Clustering:
+    """Cluster vectors [N, F] as ``EmbeddingClustering`` does under these bounds."""
+    rows = Rows.of(x)
+    flat = None if spherical else FlatModel.of(rows)
+    rows = flat.encode(rows) if flat else Rows.of(unit(x))
+    bounds = replace(bounds, fewest=min(bounds.fewest, len(x)))
+    request = Request(bounds, False, 1, None, generator, lambda: None, flat)
+    return cluster_rows(rows, Known.of(known, rows.weights()), request)
 
 
 def _described(context: FitContext, partition: Partition, known: Tensor) -> tuple[Clusters, Tensor]:
@@ -112,18 +132,29 @@ def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
 
 
 def _from_graph(
-    context: FitContext, model: ClusterModel, spherical: bool, known: Tensor
+    context: FitContext, model: ClusterModel, spherical: bool, known: Tensor, bounds: Bounds | None
 ) -> tuple[Clusters, Tensor]:
-    partition = _partition(context, model, spherical, known)
-    if isinstance(model, VMFModel) and model.uniform and not model.precision.known:
-        return _described(context, partition, known)
-    labels = partition.labels[partition.node]
-    if not (known >= 0).any():
-        labels = _joined(context, model, labels)
+    rows, room = context.rows, context.max_clusters
+    distils = isinstance(model, VMFModel) and model.uniform and not model.precision.known
+    if bounds is None:
+        partition, found = _partition(context, model, spherical, known)
+        if distils:
+            clusters, labels = _described(context, partition, known)
+            return replace(clusters, found=found), labels
+        labels = partition.labels[partition.node]
+        labels = labels if (known >= 0).any() else _joined(context, model, labels)
+    else:
+        x = rows.collect(lambda _, x: model.features(x))
+        state = within(x, spherical, known, bounds, context.streams.shared)
+        labels, found = state.labels(state.latest), len(state)
+        if distils:
+            component = state.latest.component
+            return Clusters.distilled(state.atlas, x, component, labels, found, room), labels
     stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
     model = model.update_prior(stats, params, context.streams.shared)
     components = model.module(model.estimate(stats, params))
-    return Clusters.single(components, stats.weight.log().log_softmax(0)), labels
+    clusters = Clusters.single(components, stats.weight.log().log_softmax(0))
+    return replace(clusters, found=found), labels
 
 
 def _from_sampler(context: FitContext, model: ClusterModel, old: Tensor) -> tuple[Clusters, Tensor]:
@@ -142,6 +173,7 @@ def recluster(
     temperature: float | None,
     capacity: int,
     seed: int,
+    bounds: Bounds | None = None,
 ) -> Plan:
     """Cluster checked rows that are in the slots ``old`` [N], and have ``known`` classes [N]."""
     model = family.bind(rows)
@@ -153,7 +185,7 @@ def recluster(
     rows = model.encode(Rows.of(rows.read(first)))
     context = FitContext(rows, Streams(seed, rows.device), 1 / (temperature or 1), capacity)
     clusters, labels = (
-        _from_graph(context, model, isinstance(family.space(), Directions), known)
+        _from_graph(context, model, isinstance(family.space(), Directions), known, bounds)
         if temperature is None
         else _from_sampler(context, model, old)
     )

@@ -17,17 +17,19 @@ class Plan:
     """New components' parameters by name, and the ``slots`` [M] that they take.
 
     Each has the slot of its cluster as its ``owner`` [M], and the slot where most of that cluster's
-    rows were as its ``parent`` [M].
+    rows were as its ``parent`` [M]. The rows had ``found`` clusters, before any cap on them.
     """
 
     values: dict[str, Tensor]
     slots: Tensor
     owner: Tensor
     parents: Tensor
+    found: int = 0
 
     def to(self, device: torch.device) -> "Plan":
         values = {name: to_home(value, device) for name, value in self.values.items()}
-        return Plan(values, *(v.to(device) for v in (self.slots, self.owner, self.parents)))
+        slots, owner, parents = (v.to(device) for v in (self.slots, self.owner, self.parents))
+        return Plan(values, slots, owner, parents, self.found)
 
 
 def shared_weights(log_weights: Tensor, owner: Tensor) -> Tensor:

@@ -2,14 +2,13 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 from torch import Tensor, nn
 
 from ..data import describe_batch
+from ._encoders import View, takes_a_dict
 
-#: An encoder's one argument, or its keyword arguments.
-View: TypeAlias = Tensor | dict[str, Any]
 _LABEL_KEYS = "y", "label", "labels", "target", "targets"
 
 
@@ -24,6 +23,8 @@ def _keywords(batch: Mapping[str, Any], encoder: nn.Module | None) -> dict[str, 
     """Return the entries that the encoder names as its arguments, if they are all that it needs."""
     arguments = inspect.signature(encoder.forward).parameters.values() if encoder else ()
     named = [p for p in arguments if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    if takes_a_dict(encoder) or (not named and any(p.kind == p.VAR_KEYWORD for p in arguments)):
+        return {name: value for name, value in batch.items() if isinstance(value, Tensor)}
     if any(p.default is p.empty and p.name not in batch for p in named):
         return {}
     return {p.name: batch[p.name] for p in named if p.name in batch}
@@ -35,10 +36,18 @@ def _dict_views(fields: Mapping[str, Any], encoder: nn.Module | None) -> list[Vi
     floats = [value for value in tensors if value.is_floating_point()]
     keywords = _keywords(fields, encoder)
     if len(keywords) > 1 or (keywords and len(floats) != 2):
-        return [keywords] if len(keywords) > 1 else [*keywords.values()]
+        return [keywords]
     found = floats or tensors
     twins = len(floats) == 2 and floats[0].shape == floats[1].shape
     return [*found] if len(found) == 1 or twins else [*keywords.values()]
+
+
+def _unwrapped(view: View, encoder: nn.Module | None) -> View:
+    """Return an encoder's first argument as a plain tensor, if it is the only one."""
+    if isinstance(view, dict) and len(view) == 1 and not takes_a_dict(encoder):
+        names = inspect.signature(encoder.forward).parameters if encoder else view
+        return view.get(next(iter(names)), view)
+    return view
 
 
 def _split_dict(
@@ -51,17 +60,21 @@ def _split_dict(
         raise _refuse(batch, f"it has no entry {missing[0]!r}")
     label = label or next((k for k in _LABEL_KEYS if isinstance(batch.get(k), Tensor)), None)
     others = {key: value for key, value in batch.items() if key != label}
-    views = [batch[key] for key in keys] if keys else _dict_views(others, encoder)
+    chosen = {key: batch[key] for key in keys or ()}
+    # Entries that the encoder takes together are one view, and a mask is never a view of its own.
+    together = len(_keywords(chosen, encoder)) == len(chosen) or "attention_mask" in chosen
+    views = ([chosen] if together else [*chosen.values()]) if keys else _dict_views(others, encoder)
+    views = [_unwrapped(view, encoder) for view in views]
     if not views:
         raise _refuse(batch, "name the entry that holds the inputs with input_key")
     return views, batch.get(label or "")
 
 
 def split_batch(
-    batch: Any, encoder: nn.Module | None, keys: Sequence[str] | None, label_key: str | None
+    batch: object, encoder: nn.Module | None, keys: Sequence[str] | None, label_key: str | None
 ) -> tuple[list[View], Tensor | None]:
     """Return a batch's one or two views, and its labels [N] if it has any."""
-    parts = list(batch) if isinstance(batch, list | tuple) else [batch]
+    parts: list[Any] = list(batch) if isinstance(batch, list | tuple) else [batch]
     if parts and isinstance(parts[0], list | tuple):
         parts = [*parts[0], *parts[1:]]
     views: list[View] = []

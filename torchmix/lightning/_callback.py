@@ -1,6 +1,7 @@
 """Split and merge for any LightningModule."""
 
 import copy
+import math
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -9,7 +10,7 @@ from torch.optim.swa_utils import AveragedModel, get_swa_avg_fn
 
 from .._core.arguments import check_integer
 from .._storage.registry import pickled_as
-from ..heads import ClusteringHead, copy_heads, heads_in
+from ..heads import ENDLESS_STEPS, ClusteringHead, copy_heads, heads_in
 from ._optimizers import with_companions
 
 
@@ -29,6 +30,9 @@ class SplitMerge(Callback):
     Args:
         every_n_epochs: the epochs from one update to the next.
         start_epoch: the first epoch to end with one, counted from 0.
+        every_n_steps: update after so many optimizer steps, and not at epochs' ends. By default a
+            first epoch of unknown length, which may never end, has an update every 200 steps and
+            before each validation.
 
     >>> Trainer(callbacks=[SplitMerge()], logger=False)  # doctest: +ELLIPSIS
     <...Trainer object at ...>
@@ -37,7 +41,14 @@ class SplitMerge(Callback):
     # An averaged encoder lags behind, so where its rows can be had it gets a head of its own.
     _lagging: ClusteringHead | None = None
 
-    def __init__(self, every_n_epochs: int = 1, start_epoch: int = 0) -> None:
+    every_n_steps: int | None = None
+    _step = 0  # That of the last look at whether an update is due.
+
+    def __init__(
+        self, every_n_epochs: int = 1, start_epoch: int = 0, every_n_steps: int | None = None
+    ) -> None:
+        check_integer("every_n_steps", every_n_steps, optional=True)
+        self.every_n_steps = every_n_steps
         check_integer("every_n_epochs", every_n_epochs)
         check_integer("start_epoch", start_epoch, 0)
         self.every_n_epochs, self.start_epoch = every_n_epochs, start_epoch
@@ -45,10 +56,15 @@ class SplitMerge(Callback):
     def _update(self, trainer: Trainer, module: LightningModule) -> None:
         since = trainer.current_epoch - self.start_epoch
         for head in filter(None, [*heads_in(module).values(), self._lagging]):
-            if since >= 0 and since % self.every_n_epochs == 0:
+            if since >= 0 and (self.every_n_steps or since % self.every_n_epochs == 0):
                 head.update(with_companions(trainer.optimizers))
             else:  # By the next update these rows would be stale.
                 head._reservoir.clear()
+        getattr(module, "_after_update", lambda: None)()
+
+    def _endless(self, trainer: Trainer) -> bool:
+        unknown = trainer.num_training_batches == math.inf
+        return unknown and trainer.current_epoch == 0 and not self.every_n_steps
 
     def _mend_average(self, trainer: Trainer, module: LightningModule) -> None:
         """Undo the averaging of heads. Callbacks come in any order, so this precedes every use."""
@@ -60,7 +76,7 @@ class SplitMerge(Callback):
             raise ValueError(f"SplitMerge found no ClusteringHead in {type(pl_module).__name__}")
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        heads = list(heads_in(pl_module).values())
+        heads, self._step = list(heads_in(pl_module).values()), trainer.global_step
         for head in heads:
             head._check_whole()
         average, self._lagging = _averaged_model(trainer), None
@@ -83,12 +99,17 @@ class SplitMerge(Callback):
         if self._lagging is not None:
             with torch.no_grad(), trainer.precision_plugin.forward_context():
                 pl_module._show(batch, _averaged_model(trainer).module.encoder, self._lagging)  # type: ignore
-        if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
+        period = self.every_n_steps or (ENDLESS_STEPS if self._endless(trainer) else 0)
+        due = period and trainer.global_step // period > self._step // period
+        last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+        self._step = trainer.global_step
+        if due or (last and not self.every_n_steps):
             self._update(trainer, pl_module)
         self._mend_average(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._update(trainer, pl_module)  # For an epoch that stopped early; else there are no rows.
+        if not self.every_n_steps:  # For an epoch that stopped early; else there are no rows.
+            self._update(trainer, pl_module)
         self._mend_average(trainer, pl_module)
         heads = heads_in(pl_module)
         for name, head in heads.items():
@@ -97,6 +118,8 @@ class SplitMerge(Callback):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
+            if trainer.state.fn == "fit" and self._endless(trainer):
+                self._update(trainer, pl_module)
             self._mend_average(trainer, pl_module)
 
     def on_save_checkpoint(

@@ -7,12 +7,15 @@ from typing import Any, TypeGuard, cast
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
+from sklearn.metrics.cluster import contingency_matrix
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from .._core.arguments import check_number
+from .._core.arguments import check_choice, check_number
 from .._core.geoopt import geoopt
 from .._core.precision import full_precision, promote
 from .._core.team import Team
@@ -20,15 +23,20 @@ from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as
 from ..data import Directions
 from ..families import Family, family_from_settings, family_settings
-from ..heads import Adapter, ClusteringHead
-from ._batches import View, split_batch
+from ..heads import Adapter, ClusteringHead, Reservoir
+from ._batches import split_batch
 from ._callback import SplitMerge
-from ._objective import agreement, contrast, contrast_across_clusters
+from ._encoders import Pooling, View, arguments, is_pretrained, pooled
+from ._neighbourhoods import Neighbourhoods
+from ._objective import agreement, contrast, contrast_across_clusters, contrast_with_sample
 from ._optimizers import OptimizerFactory, accompany, make_optimizer
-from ._partners import Partners, can_be_read_again, nearest_in_batch, sample_inputs
+from ._partners import Partners, can_be_read_again, gathered, nearest_in_batch, sample_inputs
 
 # Embeddings that are adapted have only their nearest rivals left to be told from.
 _TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.05
+_TUNING_TEMPERATURE = 0.1
+# A pretrained encoder forgets what it knows at the rate that suits a new one.
+_LR, _PRETRAINED_LR = 1e-3, 5e-5
 
 
 def _is_measurable(view: View) -> TypeGuard[Tensor]:
@@ -41,8 +49,8 @@ class DeepClustering(LightningModule):
     """Trains a :class:`~torchmix.heads.ClusteringHead`, on its own or with an ``encoder``.
 
     A batch is ``x``, ``(x, y)``, two views with or without ``y``, or a dict of those. Labels serve
-    to log AMI and ARI. An encoder learns to tell each row's other view from the rest of the batch,
-    and to put both in one cluster; with one view, a near input from the whole loader stands in.
+    to log AMI, ARI and matched accuracy. An encoder learns to tell each row's other view from the
+    rest of the batch; with one view, a neighbour from the whole loader stands in.
     ``predict`` gives labels. Pass the encoder again to ``load_from_checkpoint``.
 
     Args:
@@ -53,17 +61,22 @@ class DeepClustering(LightningModule):
             split/merge moves of ``DPMixture`` at that temperature.
         memory: the rows in the sample, on each rank.
         random_state: the seed of the first parameters, and of every update.
-        encoder: maps a batch of inputs to rows [N, dim]; None takes the inputs as they are.
-        lr: the learning rate.
-        contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, or by
-            0.05 for an encoder that adapts embeddings.
+        n_clusters, min_clusters, min_cluster_size, distance_threshold: the head's bounds.
+        encoder: maps a batch of inputs to rows [N, dim]; None takes the inputs as they are. It may
+            be a Hugging Face ``AutoModel`` or a ``SentenceTransformer``, on a tokenizer's batches.
+        pooling: how tokens become a row: their masked "mean", the first ("cls"), or a function of
+            the encoder's output.
+        lr: the learning rate; by default 1e-3, or 5e-5 for the weights of a pretrained encoder.
+        contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, by 0.1
+            for a pretrained encoder, or by 0.05 for one that adapts embeddings.
         cluster_weight: the weight of the term that puts two views in one cluster; by default 1, or
-            0 for such an encoder.
+            0 for either of those.
         optimizer: makes the encoder's optimizer from its parameters, as ``torch.optim.AdamW``
             does; by default Adam. It is given ``lr`` if it takes one and has none of its own.
         scheduler: makes a scheduler from that optimizer, or Lightning's dict that holds one.
         known: whether the labels, which are −1 where unknown, guide the clusters.
-        input_key: the entry of a dict batch that holds the inputs, or two for two views.
+        input_key: the entry of a dict batch that holds the inputs, several that the encoder takes
+            together, or two for two views.
         label_key: the entry that holds the labels, if not "y", "label(s)" or "target(s)".
 
     Attributes:
@@ -73,6 +86,12 @@ class DeepClustering(LightningModule):
     1
     """
 
+    # The defaults are for modules that were pickled without these.
+    pooling: Pooling = "mean"
+    _head_lr: float | None = None
+    _seen: Reservoir | None = None  # The embeddings since the partners were last linked.
+    _neighbourhoods: Neighbourhoods | None = None
+
     def __init__(
         self,
         dim: int,
@@ -80,7 +99,12 @@ class DeepClustering(LightningModule):
         family: str | Family | dict[str, Any] = "vmf",
         max_clusters: int = 256,
         *,
-        lr: float = 1e-3,
+        n_clusters: int | None = None,
+        min_clusters: int | None = None,
+        min_cluster_size: int = 1,
+        distance_threshold: float | None = None,
+        pooling: Pooling = "mean",
+        lr: float | None = None,
         contrast_temperature: float | None = None,
         cluster_weight: float | None = None,
         temperature: float | None = None,
@@ -93,7 +117,9 @@ class DeepClustering(LightningModule):
         label_key: str | None = None,
     ) -> None:
         super().__init__()
-        check_number("lr", lr)
+        check_number("lr", lr, optional=True)
+        if not callable(pooling):
+            check_choice("pooling", pooling, ("mean", "cls"))
         check_number("contrast_temperature", contrast_temperature, optional=True)
         check_number("cluster_weight", cluster_weight, zero=True, optional=True)
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
@@ -103,14 +129,19 @@ class DeepClustering(LightningModule):
                 )
         family = family_from_settings(family) if isinstance(family, dict) else family
         options: dict[str, Any] = {
+            "n_clusters": n_clusters,
+            "min_clusters": min_clusters,
+            "min_cluster_size": min_cluster_size,
+            "distance_threshold": distance_threshold,
             "temperature": temperature,
             "memory": memory,
             "random_state": random_state,
         }
         self.head = ClusteringHead(dim, family, max_clusters, **options)
-        self.encoder = encoder
+        self.encoder, self.pooling = encoder, pooling
+        self._head_lr = _LR if lr is None and is_pretrained(encoder) else None
         self.lr, self.contrast_temperature, self.cluster_weight = (
-            lr,
+            lr or (_PRETRAINED_LR if self._head_lr else _LR),
             contrast_temperature,
             cluster_weight,
         )
@@ -127,6 +158,7 @@ class DeepClustering(LightningModule):
         }
         options |= {"contrast_temperature": contrast_temperature, "cluster_weight": cluster_weight}
         options |= {"known": self._known, "input_key": self._input_keys, "label_key": label_key}
+        options |= {} if callable(pooling) else {"pooling": pooling}
         self.save_hyperparameters(
             {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
         )
@@ -136,7 +168,19 @@ class DeepClustering(LightningModule):
         """Return what the head sees of ``x``, which may be the encoder's keyword arguments."""
         if self.encoder is None:
             return promote(cast(Tensor, x))
-        return promote(self.encoder(x) if isinstance(x, Tensor) else self.encoder(**x))
+        positional, keywords = arguments(self.encoder, x)
+        return promote(pooled(self.encoder(*positional, **keywords), x, self.pooling))
+
+    @torch.no_grad()
+    def _embed_quietly(self, x: View) -> Tensor:
+        """Embed with no dropout, and leave the encoder's running statistics as they are."""
+        modes = {module: module.training for module in self.modules()}
+        try:
+            with self.trainer.precision_plugin.forward_context():
+                return self.eval().embed(x)
+        finally:
+            for module, training in modes.items():
+                module.training = training
 
     def forward(self, x: View) -> Tensor:
         """Return each row's cluster."""
@@ -146,7 +190,7 @@ class DeepClustering(LightningModule):
     def _trains_encoder(self) -> bool:
         return self.encoder is not None and any(p.requires_grad for p in self.encoder.parameters())
 
-    def _split(self, batch: Any) -> tuple[list[View], Tensor | None]:
+    def _split(self, batch: object) -> tuple[list[View], Tensor | None]:
         return split_batch(batch, self.encoder, self._input_keys, self._label_key)
 
     def _classes(self, labels: Tensor | None) -> Tensor | None:
@@ -155,23 +199,36 @@ class DeepClustering(LightningModule):
             raise ValueError("known=True needs training batches with labels, −1 where unknown")
         return labels if self._known else None
 
-    def _show(self, batch: Any, encoder: nn.Module, head: ClusteringHead) -> None:
+    def _show(self, batch: object, encoder: nn.Module, head: ClusteringHead) -> None:
         """Show another head what this module would embed if it had another encoder's weights."""
         views, labels = self._split(batch)
         weights = {name: value.to(self.device) for name, value in encoder.named_parameters()}
         weights |= {name: v.to(self.device, copy=True) for name, v in encoder.named_buffers()}
-        inputs = ((views[0],), {}) if isinstance(views[0], Tensor) else ((), views[0])
-        z = torch.func.functional_call(cast(nn.Module, self.encoder), weights, *inputs)
-        head(z, True, self._classes(labels))
+        own = cast(nn.Module, self.encoder)
+        output = torch.func.functional_call(own, weights, *arguments(own, views[0]))
+        head(pooled(output, views[0], self.pooling), True, self._classes(labels))
+
+    def _tuning_loss(self, graph: Partners, z: Tensor, known: Tensor | None, seed: int) -> Tensor:
+        """Return the loss against earlier embeddings, which takes no second pass of the encoder."""
+        partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
+        others = graph.inputs, graph.clusters[seed % len(graph.clusters)]
+        with full_precision(z):
+            temperature = self.contrast_temperature or _TUNING_TEMPERATURE
+            return contrast_with_sample(z, partner, clusters[: len(z)], *others, temperature)
 
     def _encoder_loss(
         self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int
     ) -> Tensor:
         """Return the terms that move the encoder, given the first view's embedding ``z``."""
         x, size, graph, clusters = views[0], len(z), self._partners, None
-        if graph and len(views) == 1 and _is_measurable(x) and graph.fits(x):
-            seed = hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx))
-            other, clusters = graph.draw(x, known, abs(seed))
+        seed = abs(hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx)))
+        if self._seen is not None and len(views) == 1:
+            if self.training:
+                self._seen.add(z.detach(), known, z.detach().flatten(1).isfinite().all(1))
+            if graph:
+                return self._tuning_loss(graph, z, known, seed)
+        elif graph and len(views) == 1 and _is_measurable(x) and graph.fits(x):
+            other, clusters = graph.draw(x, known, seed)
             views = [x, other]
             # Only rows that come in the shape that they leave in are embeddings already.
             clusters = clusters if x.shape == z.shape else None
@@ -201,7 +258,7 @@ class DeepClustering(LightningModule):
             log_joint = torch.func.functional_call(self.head, frozen, (z, False)).log_joint
             return loss + weight * agreement(log_joint, self.head.active, partner)
 
-    def _step(self, batch: Any, batch_idx: int, stage: str) -> Tensor:
+    def _step(self, batch: object, batch_idx: int, stage: str) -> Tensor:
         views, truth = self._split(batch)
         z, known = self.embed(views[0]), self._classes(truth) if stage == "train" else None
         output = self.head(z.detach(), stage == "train", known)
@@ -220,30 +277,61 @@ class DeepClustering(LightningModule):
         if truth is not None:
             self._labels.setdefault(stage, []).append(torch.stack([truth.long(), labels], 1))
 
+    def _link(self, sample: tuple[Tensor, Tensor] | None) -> None:
+        if sample is not None and len(sample[0]):
+            rows, classes = (part.to(self.device) for part in sample)
+            spherical = isinstance(self.head._space, Directions) and rows.shape[1:] == (
+                self.head.dim,
+            )
+            self._partners = Partners.among(
+                rows, classes.clamp_min(-1), spherical, self.head._bounds()
+            )
+
     def on_train_start(self) -> None:
-        """Link a sample of the inputs, if they come with one view and train an encoder."""
-        trainer, loader = self.trainer, self.trainer.train_dataloader
-        if not (self._trains_encoder and can_be_read_again(loader)):
+        """Link a sample of the inputs or of their embeddings, if they come with one view."""
+        trainer, loader, capacity = (
+            self.trainer,
+            self.trainer.train_dataloader,
+            self.head._reservoir.capacity,
+        )
+        if not self._trains_encoder:
+            return
+        pretrained, watch = is_pretrained(self.encoder), Neighbourhoods()
+        self._seen = Reservoir(capacity, self.head._reservoir.shape) if pretrained else None
+        if not can_be_read_again(loader):
             return
 
-        def read(batch: Any) -> tuple[Tensor | None, Tensor | None]:
-            batch = self.on_before_batch_transfer(trainer.precision_plugin.convert_input(batch), 0)
+        def read(batch: object) -> tuple[Tensor | None, Tensor | None]:
+            # This is how Lightning prepares a batch: a DataModule's hook comes before ours.
+            batch = self._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
             views, labels = self._split(trainer.strategy.batch_to_device(batch))
-            x = views[0] if len(views) == 1 and _is_measurable(views[0]) else None
-            return x, self._classes(labels)
+            x, classes = views[0], self._classes(labels)
+            if len(views) > 1:
+                return None, classes
+            if _is_measurable(x) and not pretrained:
+                if isinstance(self.encoder, Adapter):
+                    watch.add(x, self._embed_quietly(x))
+                return x, classes
+            watch.add(x, z := self._embed_quietly(x))
+            self._seen = Reservoir(capacity, z.shape[1:])
+            return z, classes
 
         batches, team = trainer.num_training_batches, Team(trainer.world_size > 1)
         batches = len(loader) if batches == math.inf else int(batches)  # type: ignore[arg-type]
-        sample = sample_inputs(loader, batches, read, self.head._reservoir.capacity, team)
-        if sample is not None:
-            inputs, classes = (part.to(self.device) for part in sample)
-            spherical = isinstance(self.head._space, Directions)
-            self._partners = Partners.among(
-                inputs, classes, spherical and inputs.shape[1:] == (self.head.dim,)
-            )
+        self._link(sample_inputs(loader, batches, read, capacity, team))  # type: ignore[arg-type]
+        self._neighbourhoods = watch
+
+    def _after_update(self) -> None:
+        """Link the embeddings since the last update, so that partners follow what is learned."""
+        team = Team(self.trainer.world_size > 1)
+        if self._seen is None or (sample := gathered(self._seen, team)) is None:
+            return
+        if 2 * len(sample[0]) >= (len(self._partners.inputs) if self._partners else 0):
+            self._link(sample)
+            self._seen.clear()
 
     def on_train_end(self) -> None:
-        self._partners = None
+        self._partners = self._seen = self._neighbourhoods = None
 
     def _log_agreement(self, stage: str) -> None:
         mine = [part.cpu() for part in self._labels.pop(stage, [])]
@@ -251,28 +339,32 @@ class DeepClustering(LightningModule):
         pairs = [part[part[:, 0] >= 0] if self._known else part for part in parts]
         if sum(map(len, pairs)):
             truth, labels = torch.cat(pairs).mT.numpy()
+            table = contingency_matrix(truth, labels)
             scores = {
                 "ami": adjusted_mutual_info_score(truth, labels),
                 "ari": adjusted_rand_score(truth, labels),
+                "accuracy": table[linear_sum_assignment(table, maximize=True)].sum() / len(truth),
             }
             self.log_dict(
                 {f"{stage}_{name}": value for name, value in scores.items()}, sync_dist=True
             )
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: object, batch_idx: int) -> Tensor:
         return self._step(batch, batch_idx, "train")
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+    def validation_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._step(batch, batch_idx, "val")
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+    def test_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._step(batch, batch_idx, "test")
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: object, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self(self._split(batch)[0][0])
 
     def on_train_epoch_end(self) -> None:
         self._log_agreement("train")
+        if self._neighbourhoods:
+            self._neighbourhoods.check(self._embed_quietly, self.lr)
 
     def on_validation_epoch_end(self) -> None:
         self._log_agreement("val")
@@ -284,14 +376,16 @@ class DeepClustering(LightningModule):
         given = any(isinstance(callback, SplitMerge) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
         return [] if given else [SplitMerge()]
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         """Return the encoder's optimizer, which the head's follows, and any scheduler."""
         own = [p for p in self.head.parameters() if p.requires_grad]
         in_head = set(map(id, own))
         others = [p for p in self.parameters() if p.requires_grad and id(p) not in in_head]
-        optimizer = make_optimizer(self._make_optimizer, others or own, self.lr)
+        optimizer = make_optimizer(
+            self._make_optimizer, others or own, self.lr if others else self._head_lr or self.lr
+        )
         if others and own:
-            accompany(optimizer, geoopt.optim.RiemannianAdam(own, lr=self.lr))
+            accompany(optimizer, geoopt.optim.RiemannianAdam(own, lr=self._head_lr or self.lr))
         if self._make_scheduler is None:
             return optimizer
         schedule = self._make_scheduler(optimizer)

@@ -45,3 +45,18 @@ def agreement(log_joint: Tensor, active: Tensor, partner: Tensor) -> Tensor:
     spread = (-behind.detach().sum(1).mean() / active.sum()).clamp_min(1e-6)
     logits = (4 * behind / spread).masked_fill(~active, -1e4)
     return cross_entropy(logits, log_joint.argmax(1)[partner])
+
+
+def contrast_with_sample(
+    z: Tensor, partner: Tensor, labels: Tensor, sample: Tensor, classes: Tensor, temperature: float
+) -> Tensor:
+    """Return InfoNCE of rows against fixed partners, with a ``sample``'s other clusters as rivals.
+
+    Rows are in the clusters ``labels`` [N], and the sample in ``classes`` [M].
+    """
+    z, partner, sample = (_directions(v.to(z)) for v in (z, partner, sample))
+    centre = sample.mean(0)
+    z, partner, sample = (unit(v - centre) for v in (z, partner, sample))
+    rivals = (z @ sample.mT).masked_fill(labels[:, None] == classes.to(z.device), -1e4)
+    logits = torch.cat([(z * partner).sum(1, keepdim=True), rivals], 1) / temperature
+    return -logits.log_softmax(1)[:, 0].mean()

@@ -1,8 +1,11 @@
-"""Second views for inputs that come with none, from the neighbour graph of a sample of them all."""
+"""Second views for inputs that come with none, from the neighbour graph of a sample of them all.
+
+The sample holds the inputs themselves or, where their distances mean little, their embeddings.
+"""
 
 import copy
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,10 +19,11 @@ from .._core.precision import numerical
 from .._core.team import Team
 from .._core.vectors import highest, unit
 from .._inference.copies import distinct
+from .._inference.embeddings.bounds import Bounds
 from .._inference.graph.neighbours import nearest_rows
 from .._inference.graph.partition import find_partition
 from ..data import Rows
-from ..heads import Reservoir
+from ..heads import Reservoir, within
 
 # A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
 _NEAREST, _STEPS = 10, 2
@@ -53,10 +57,13 @@ class Partners:
     centre: Tensor
     spread: Tensor
     spherical: bool
+    bounds: Bounds | None
 
     @classmethod
     @numerical
-    def among(cls, inputs: Tensor, classes: Tensor, spherical: bool) -> "Partners | None":
+    def among(
+        cls, inputs: Tensor, classes: Tensor, spherical: bool, bounds: Bounds | None
+    ) -> "Partners | None":
         """Link a sample of inputs, unless there are too few to have neighbours."""
         inputs, classes = to_working(inputs), to_working(classes)
         flat = unit(inputs.flatten(1).float()) if spherical else inputs.flatten(1).float()
@@ -69,7 +76,9 @@ class Partners:
         kept = kept[classes[kept].argsort(stable=True)]
         generator = torch.Generator(keys.device).manual_seed(0)
         neighbours = nearest_rows(keys[kept], generator, _NEAREST).index
-        return cls(inputs[kept], classes[kept], keys[kept], neighbours, centre, spread, spherical)
+        return cls(
+            inputs[kept], classes[kept], keys[kept], neighbours, centre, spread, spherical, bounds
+        )
 
     def fits(self, x: Tensor) -> bool:
         """Tell whether these inputs have the sample's shape."""
@@ -80,6 +89,11 @@ class Partners:
         """Each input's cluster in a few partitions, [P, M]. A head's own would drift coarser."""
         weight = torch.ones_like(self.classes, dtype=torch.float64)
         generator = torch.Generator(weight.device).manual_seed(0)
+        if self.bounds:
+            x = self.inputs.flatten(1).float()
+            settings = self.spherical, self.classes, self.bounds, generator
+            states = (within(x, *settings) for _ in range(_PARTITIONS))
+            return torch.stack([state.labels(state.latest) for state in states])
         runs = (
             find_partition(self.keys, weight, False, generator, self.classes)
             for _ in range(_PARTITIONS)
@@ -125,13 +139,15 @@ def can_be_read_again(loader: object) -> bool:
     """Tell whether a pass over this loader takes nothing away from training."""
     if isinstance(loader, DataLoader):
         return not isinstance(loader.dataset, IterableDataset)
-    return isinstance(loader, Sequence) and all(isinstance(batch, Tensor) for batch in loader)
+    return isinstance(loader, Sequence) and all(
+        isinstance(batch, Tensor | Mapping) for batch in loader
+    )
 
 
 def sample_inputs(
-    loader: Any,
+    loader: DataLoader[Any] | Sequence[object],
     batches: int,
-    read: Callable[[Any], tuple[Tensor | None, Tensor | None]],
+    read: Callable[[object], tuple[Tensor | None, Tensor | None]],
     memory: int,
     team: Team,
 ) -> tuple[Tensor, Tensor] | None:
@@ -156,6 +172,11 @@ def sample_inputs(
             reservoir.add(x, known)
             if shuffled and len(reservoir) == reservoir.capacity:
                 break
+    return gathered(reservoir, team)
+
+
+def gathered(reservoir: Reservoir | None, team: Team) -> tuple[Tensor, Tensor] | None:
+    """Return all ranks' samples and classes on the host, or None unless they all have one shape."""
     parts = team.gather(None if reservoir is None else reservoir.sample(torch.device("cpu")))
     whole = [part for part in parts if part is not None]
     if len(whole) < len(parts) or len({inputs.shape[1:] for inputs, _ in whole}) > 1:

@@ -38,3 +38,4 @@ __all__ = [
 # For the project's other packages; only what is in __all__ is public.
 from ._base import PointParameter
 from ._base import _restore_manifolds as restore_manifolds
+from ._resettable import Resettable

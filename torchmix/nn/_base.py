@@ -1,7 +1,7 @@
 """The base class of modules that hold a distribution's parameters."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,10 @@ from torch.distributions import Distribution
 
 from .._core.aliases import ArrayLike
 from .._core.geoopt import geoopt
+from .._core.linalg import eye_like
 from .._core.precision import promote, real
+from ..manifolds import SPD
+from ._resettable import Resettable
 
 # A fit to identical points has no finite maximum; it stops at this concentration.
 MAX_CONCENTRATION = 1e10
@@ -36,13 +39,16 @@ class PointParameter(geoopt.ManifoldParameter):
 
 
 def _restore_manifolds(module: "DistributionModule") -> None:
-    """Undo ``load_state_dict(assign=True)``, which leaves plain parameters behind."""
+    """Make points of the plain parameters that loaders leave, as with ``assign=True``."""
     for name in module._manifolds:
         value, manifold = getattr(module, name), module._manifold_of(name)
         if isinstance(value, PointParameter):  # A file holds a manifold once for each mention.
             value.manifold = manifold
         if type(value) is nn.Parameter:  # A sharded one can't be wrapped.
-            setattr(module, name, PointParameter(value.data, manifold, value.requires_grad))
+            point = module._parameters[name] = PointParameter(
+                value.data, manifold, value.requires_grad
+            )
+            point.__dict__.update(vars(value))  # type: ignore[attr-defined]
 
 
 def as_float(value: ArrayLike, like: Tensor | None = None) -> Tensor:
@@ -59,7 +65,7 @@ def log_parameter(value: Tensor) -> Tensor:
     return value.clamp_min(1e-30).log()
 
 
-class DistributionModule(nn.Module):
+class DistributionModule(Resettable):
     """A module that holds parameters and, when called, returns their distribution.
 
     Args:
@@ -86,9 +92,31 @@ class DistributionModule(nn.Module):
         """Return points that may come in another form in that of ``event_shape``."""
         return x
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def _initial_point(self, name: str, noise: Tensor) -> Tensor:
+        manifold = self._manifold_of(name)
+        return manifold.projx(
+            eye_like(noise).expand_as(noise) if isinstance(manifold, SPD) else noise
+        )
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        values = {}
+        for name, parameter in self.named_parameters(recurse=False):
+            noise = torch.randn(parameter.shape)
+            # A zero factor would be a saddle, and equal means would never part.
+            values[name] = noise * {"loc": 1.0, "cov_factor": 0.1}.get(name, 0.0)
+            if name in self._manifolds:
+                values[name] = self._initial_point(name, noise)
+        return values
+
+    def _after_loading(self) -> None:
         _restore_manifolds(self)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        from_meta = any(parameter.is_meta for parameter in self.parameters())
+        super()._apply(fn, recurse)
+        if from_meta or any(parameter.is_meta for parameter in self.parameters()):
+            _restore_manifolds(self)
+        return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

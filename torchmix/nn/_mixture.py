@@ -12,9 +12,10 @@ from .._core.torch_internals import is_traced
 from .._core.vectors import log_total
 from ..distributions import MixtureWithMode
 from ._base import DistributionModule, as_float
+from ._resettable import Resettable
 
 
-class Mixture(nn.Module):
+class Mixture(Resettable):
     """A mixture of the K members of ``components``, with weights softmax(``logits``).
 
     Args:
@@ -43,6 +44,9 @@ class Mixture(nn.Module):
             raise ValueError(f"expected logits of shape {list(shape)}, got {list(logits.shape)}")
         self.components = components
         self.logits = nn.Parameter(logits.clone())
+
+    def _initial_values(self) -> dict[str, Tensor]:
+        return {"logits": torch.zeros(())}
 
     @property
     def weights(self) -> Tensor:

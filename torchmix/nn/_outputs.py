@@ -4,6 +4,7 @@ All their parameters are Euclidean, so any optimizer trains them. They run in fu
 under autocast, and start from a broad distribution that barely depends on the features.
 """
 
+import inspect
 import math
 from typing import Any
 
@@ -41,6 +42,15 @@ class _Output(nn.Module):
         with torch.no_grad():
             self.linear.weight.mul_(0.1)
             self.linear.bias.zero_()
+
+    def reset_parameters(self) -> None:
+        """Start again from a broad distribution, as after ``to_empty``."""
+        names = inspect.signature(type(self)).parameters
+        with torch.device("cpu"):
+            fresh = type(self)(**{name: getattr(self, name) for name in names}).linear
+        self.linear.out_features = fresh.out_features
+        for own, new in zip(self.linear.parameters(), fresh.parameters(), strict=True):
+            own.data = new.data.to(own)
 
     def _bias(self) -> Tensor:
         return self.linear.bias.detach().view(self.n_components, -1)
@@ -273,7 +283,7 @@ class WrappedNormalOutput(_Output):
         check_integer("rank", rank, 0)
         width = 1 + chart.free_size + rank * chart.free_tangent_size
         super().__init__(in_features, width, n_components)
-        self.manifold, self.shape, self.rank = manifold, chart.shape, rank
+        self.manifold, self.dim, self.rank = manifold, chart.shape, rank
         # A zero factor would be a saddle, and on a compact manifold zero stands for no point.
         start = torch.randn(n_components, width - 1)
         start[:, : chart.free_size] *= (
@@ -283,7 +293,7 @@ class WrappedNormalOutput(_Output):
         self._bias()[:, 1:width] = start
 
     def _distribution(self, raw: Tensor) -> Distribution:
-        chart, wide = chart_of(self.manifold, self.shape), raw.double()
+        chart, wide = chart_of(self.manifold, self.dim), raw.double()
         loc = chart.from_free(wide[..., 1 : 1 + chart.free_size])
         # Where the law wraps, a wider one would rise to a pole, which training would chase.
         level = _bounded(wide[..., 0], 12)
@@ -291,7 +301,7 @@ class WrappedNormalOutput(_Output):
         factor = None
         if self.rank:
             columns = _bounded(wide[..., 1 + chart.free_size :], 100).unflatten(-1, (self.rank, -1))
-            columns = chart.to_frame(loc.unsqueeze(-1 - len(self.shape)), columns)
+            columns = chart.to_frame(loc.unsqueeze(-1 - len(self.dim)), columns)
             factor = (scale[..., None, None] / 2 * columns.mT).to(raw.dtype)
         loc, scale = chart.rounded(loc, raw.dtype), scale.to(raw.dtype)
         return distributions.WrappedNormal(self.manifold, loc, scale, factor, validate_args=False)

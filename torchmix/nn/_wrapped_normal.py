@@ -2,12 +2,14 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from .. import distributions
 from .._core.geoopt import Manifold
 from ..manifolds import Chart, Rotations, chart_of, from_quaternion, karcher_mean
 from ._base import DistributionModule, as_float, log_parameter
+from ._resettable import was_loaded
 from ._tangent_covariance import fit_covariance
 
 
@@ -48,12 +50,24 @@ class WrappedNormal(DistributionModule):
         start = distributions.WrappedNormal(manifold, loc, as_float(scale, loc), factor, True)
         super().__init__(start)
         self.manifold = manifold
+        # A checkpoint that lacks the curvature must not leave it uninitialised.
+        held = manifold.named_parameters("manifold")
+        self._curvatures = {name: 1.0 if p.is_meta else p.tolist() for name, p in held}
         self._hold("loc", start.loc, manifold)
         self._hold("log_scale", log_parameter(start.scale))
         self._hold("cov_factor", None if start._isotropic else start.cov_factor)
 
     def _manifold_of(self, name: str) -> Manifold:
         return self.manifold
+
+    def _initial_point(self, name: str, noise: Tensor) -> Tensor:
+        with torch.no_grad():
+            for key, held in self.manifold.named_parameters("manifold"):
+                if not was_loaded(held):
+                    held.copy_(torch.tensor(self._curvatures[key], dtype=held.dtype))
+        chart = self._chart
+        v = noise.double().flatten(-len(chart.shape))[..., : chart.size].to(self.loc.device)
+        return chart.exp(chart.origin(v), v / chart.size**0.5)
 
     @property
     def _chart(self) -> Chart:
