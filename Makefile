@@ -7,11 +7,11 @@ DATA ?= data
 
 .PHONY: demo test test-slow test-oldest lint bench
 
-demo: $(VENV)/.plot
+demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -rs
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow

@@ -2,12 +2,14 @@
 
 import argparse
 import time
+from pathlib import Path
 
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_mutual_info_score
 
 import torchmix
 
+WORDS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="use a quarter of the images")
 parser.add_argument("--output", default="clusters.png")
@@ -38,3 +40,7 @@ for name in list(ax.texts):
     name.remove()
 ax.figure.savefig(options.output, dpi=100, bbox_inches="tight")
 print(f"saved {options.output}")
+
+page = Path(options.output).with_suffix(".html")
+torchmix.report(model, x, page, [f"a handwritten {WORDS[digit]}" for digit in y], title="Digits")
+print(f"saved {page}")

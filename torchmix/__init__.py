@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import data, distributions, families, functional, heads, manifolds, nn, regression, special
+from ._report import report
 from ._storage.registry import _rebuild  # noqa: F401  (pickles name it)
 from .cluster import (
     DDPVMFMeans,
@@ -38,6 +39,7 @@ __all__ = [
     "manifolds",
     "nn",
     "regression",
+    "report",
     "save",
     "special",
 ]

@@ -1,7 +1,7 @@
 """Names for the kinds of value that users pass and get."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +17,13 @@ Array: TypeAlias = Tensor | npt.NDArray[Any]
 ArrayLike: TypeAlias = Tensor | npt.ArrayLike
 #: Rows in any form: values in memory, a sparse matrix, or a loader.
 Data: TypeAlias = (
-    ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Iterable[Any] | Dataset[Any]
+    ArrayLike
+    | scipy.sparse.sparray
+    | scipy.sparse.spmatrix
+    | Iterable[Any]
+    | Dataset[Any]
+    | Sized
+    | os.PathLike[str]
 )
 Seed: TypeAlias = int | torch.Generator | np.random.RandomState | np.random.Generator | None
 Device: TypeAlias = torch.device | str | int | None

@@ -69,6 +69,16 @@ class Team:
             dist.all_gather_object(values, value, self._host)
         return values
 
+    def cat(self, value: Tensor) -> Tensor:
+        """Return every rank's tensor [n, ...], joined in the order of the ranks."""
+        if self.size == 1:
+            return value
+        return torch.cat(self.gather(value.to("cpu", copy=True))).to(value.device)
+
+    def own(self, joined: Tensor, count: int) -> Tensor:
+        """Return this rank's ``count`` entries of a tensor that is in the order of :meth:`cat`."""
+        return joined[sum(self.gather(count)[: self.rank]) :][:count]
+
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank if the block fails on any; it must not communicate itself."""

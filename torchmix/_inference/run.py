@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from .._core.arguments import warn
+from .._core.team import Team
 from .checkpoint import Checkpoint
 from .context import FitContext
 
@@ -86,6 +87,23 @@ def run(
     if stop:
         warn(f"interrupted after {steps} steps: the model is usable but unfinished")
     return state
+
+
+@contextlib.contextmanager
+def stages(team: Team, progress: bool | None) -> Iterator[Callable[[], bool]]:
+    """Yield what to call after each stage of a fit. It tells all ranks if Ctrl-C was pressed."""
+    bar, stop = progress_bar(progress if team.rank == 0 else False, unit=" stages"), False
+
+    def advance() -> bool:
+        nonlocal stop
+        bar.update()
+        stop = any(team.gather(interrupt.is_set()))
+        return stop
+
+    with bar, _deferred_interrupt() as interrupt:
+        yield advance
+    if stop:
+        warn("interrupted: the model is usable, but its later rounds and runs were skipped")
 
 
 def run_quietly(algorithm: Algorithm[State], state: State) -> State:

@@ -19,3 +19,4 @@ __all__ = [
 
 # For the project's other packages; only what is in __all__ is public.
 from ._embedding_settings import read_bounds
+from ._keywords import keywords, read_texts

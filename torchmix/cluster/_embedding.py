@@ -1,8 +1,11 @@
 """Clustering of real embeddings, with no setting that a user must choose."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
+import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -27,13 +30,24 @@ from .._inference.embeddings.typicality import ordinary_remoteness, remoteness, 
 from .._inference.embeddings.votes import Known
 from .._inference.graph.atlas import Atlas
 from .._inference.graph.flat import FlatModel
-from .._inference.run import progress_bar
+from .._inference.run import stages
 from .._storage.migrations import migration
 from .._storage.registry import storable
-from ..data import Directions, Rows, Table, Vectors, export, first_few, read_classes, read_groups
+from ..data import (
+    Directions,
+    Rows,
+    Table,
+    Vectors,
+    export,
+    first_few,
+    on_all_ranks,
+    read_classes,
+    read_groups,
+)
 from ..families import Family
 from ._embedding_results import STABILITY, results
 from ._embedding_settings import check_ids, read_bounds, read_integers
+from ._embedding_summary import linkage, summarise
 from ._embedding_upgrade import with_classes_and_lineage, with_one_state
 
 _SPACES = {"cosine": Directions(), "euclidean": Vectors()}
@@ -60,6 +74,8 @@ class EmbeddingClustering(Clusterer):
         n_runs: above 1, the clusters are the consensus of so many runs, with their stability.
         max_rows: a cap on the rows that are clustered, and kept in the estimator. By default it
             takes all of 65,536, and of a larger table as many as its small clusters seem to need.
+        distributed: fit one model to the shards of all ranks of torch.distributed. Results for
+            each row are of this rank's, and positions count through the ranks in order.
         random_state: a seed or a generator, or None for a fresh seed.
         device: where to compute; by default, where the data is.
         progress: whether to show a bar; by default, on a terminal.
@@ -81,6 +97,7 @@ class EmbeddingClustering(Clusterer):
         stability_, row_stability_: with ``n_runs``, how far the runs agree on each cluster [K] and
             on each row's companions [N], from 0 to 1.
         n_clusters_range_: with ``n_runs``, the fewest and the most clusters of any run.
+        linkage_: [K − 1, 4], the tree in SciPy's format, with the clusters as its leaves.
         model_: an :class:`~torchmix.nn.Mixture` of M components: vMFs, or round Gaussians.
         component_labels_: [M], each component's cluster.
         n_features_in_: D.
@@ -96,6 +113,7 @@ class EmbeddingClustering(Clusterer):
     _class_names: list[str]
     _ordinary: Tensor | None
     _dtype: torch.dtype
+    distributed = False  # For models that were stored without it.
 
     def __init__(
         self,
@@ -109,6 +127,7 @@ class EmbeddingClustering(Clusterer):
         noise: bool = False,
         n_runs: int = 1,
         max_rows: int | None = None,
+        distributed: bool = False,
         random_state: Seed = None,
         device: Device = None,
         progress: bool | None = None,
@@ -122,6 +141,7 @@ class EmbeddingClustering(Clusterer):
         self.noise = noise
         self.n_runs = n_runs
         self.max_rows = max_rows
+        self.distributed = distributed
         self.random_state = random_state
         self.device = device
         self.progress = progress
@@ -142,32 +162,33 @@ class EmbeddingClustering(Clusterer):
         others. Each class becomes one cluster, and classes with no example are still discovered.
         ``groups`` [N] names each row's source, whose offset is then removed.
         """
-        check_choice("metric", self.metric, tuple(_SPACES))
+        with (team := self._team()).together():
+            check_choice("metric", self.metric, tuple(_SPACES))
         space = _SPACES[self.metric]
         table, context, _ = self._read_fit(x, space, sample_weight)
-        classes, names = read_classes(known, table)
-        bounds = read_bounds(
-            self.get_params(), len(classes[classes >= 0].unique()), context.rows.total
-        )
+        classes, names = on_all_ranks(partial(read_classes, known, table), team)
+        present = team.cat(classes[classes >= 0].unique()).unique()
+        with team.together():
+            bounds = read_bounds(self.get_params(), len(present), context.rows.total)
         check_enough_rows(
             "n_clusters" if self.n_clusters else "min_clusters", bounds.fewest, context.rows
         )
         flat = FlatModel.of(table.rows) if self.metric == "euclidean" else None
         if flat is None:
             warn_if_unresolved(context.rows)
-        rows, generator = flat.encode(table.rows) if flat else table.rows, context.streams.shared
+        rows, streams = flat.encode(table.rows) if flat else table.rows, context.streams
         sources = None
-        if groups is not None:
-            source, source_names = read_groups(groups, table, [])
-            sources = find_sources(rows, source, source_names, generator)
+        if any(team.gather(groups is not None)):
+            given = () if groups is None else groups
+            source, source_names = on_all_ranks(partial(read_groups, given, table), team)
+            own = streams.local if team.size > 1 else streams.shared
+            sources = find_sources(rows, source, source_names, own)
             rows = sources.removed(rows, source, flat is None)
-        with progress_bar(self.progress, unit=" stages") as bar:
+        with stages(team, self.progress) as advance:
             settings = bool(self.noise), self.n_runs, self.max_rows
-            request = Request(bounds, *settings, generator, bar.update, flat)
+            request = Request(bounds, *settings, streams.shared, advance, flat, team, streams.local)
             state = cluster_rows(rows, Known.of(classes, rows.weights()), request)
-        if table.kept is not None:
-            position = table.kept[state.sample.position]
-            state = replace(state, sample=state.sample.replace(position=position))
+        state = _with_unusable_rows(state, table)
         self._space, self._sources, self._class_names = space, sources, names
         self._keep_batch(state, table, classes)
         return self
@@ -199,6 +220,10 @@ class EmbeddingClustering(Clusterer):
         ``labels_``, ``probabilities_`` and :meth:`cut` then describe this batch; sizes and
         exemplars count all rows so far, in the order given.
         """
+        if self.distributed:
+            raise ValueError(
+                "partial_fit runs in one process; set distributed=False to go on with it"
+            )
         if not hasattr(self, "_state"):
             return self.fit(x, y, sample_weight, known=known, groups=groups)
         state, table, sources = self._state, self._read_new(x, sample_weight), self._sources
@@ -217,12 +242,12 @@ class EmbeddingClustering(Clusterer):
             )
         rows = self._rows(table, groups, sources)
         position = rows.arange(len(rows)) if table.kept is None else table.kept
-        with progress_bar(self.progress, unit=" stages") as bar:
+        with stages(table.rows.team, self.progress) as advance:
             settings = state.noise, self.n_runs, self.max_rows
-            request = Request(bounds, *settings, generator, bar.update, state.atlas.flat)
+            request = Request(bounds, *settings, generator, advance, state.atlas.flat)
             state = add_batch(state, rows, position, Known.of(classes, rows.weights()), request)
         self._sources, self._class_names = sources, names
-        self._keep_batch(state, table, classes)
+        self._keep_batch(replace(state, after=0), table, classes)
         return self
 
     def _encoded(self, table: Table) -> Rows:
@@ -312,6 +337,38 @@ class EmbeddingClustering(Clusterer):
             self._keep(edits.move(state, positions, cluster), self._home, self._dtype)
         return self
 
+    @property
+    def linkage_(self) -> np.ndarray:
+        check_is_fitted(self, "n_features_in_")
+        return linkage(self._state)
+
+    @numerical
+    def summary(
+        self,
+        texts: Iterable[str | None] | None = None,
+        *,
+        since: "EmbeddingClustering | None" = None,
+    ) -> dict[str, Any]:
+        """Return a dict of columns with one row for each cluster in use, for pandas or Polars.
+
+        They are "cluster", "size", "coherence" (the mean cosine of its rows to its centre; under
+        "euclidean", the share of the table's variance that it lacks), the "nearest" cluster, and
+        the positions of typical but varied "exemplars". "stability" and "class" come if known.
+
+        Args:
+            texts: one for each row of ``labels_``, or of all batches so far. They add "keywords",
+                by class-based TF-IDF, and the exemplars' texts as "examples".
+            since: a copy of this model from before some batches or edits. It adds "change" ("new",
+                "split", "merged", "grew" or "same"), the earlier ids that a cluster comes "from",
+                and its "earlier_size".
+        """
+        check_is_fitted(self, "n_features_in_")
+        if since is not None:
+            check_is_fitted(since, "n_features_in_")
+        given = {"stability": getattr(self, "stability_", None)}
+        given["class"] = self.cluster_classes_ if (self._state.sample.known >= 0).any() else None
+        return summarise(self._state, given, texts, since._state if since else None)
+
     def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
         if self._state.atlas.flat:
             raise ValueError('a head can only start from an estimator with metric="cosine"')
@@ -400,6 +457,15 @@ class EmbeddingClustering(Clusterer):
         """Return the mean of :meth:`score_samples` over the usable rows."""
         rows = self._rows(self._read_new(x, sample_weight), groups)
         return float(rows.weights() @ self._state.atlas.log_density(rows)) / rows.total
+
+
+def _with_unusable_rows(state: Clustering, table: Table) -> Clustering:
+    """Count positions among all of the user's rows, on all ranks, and not only the usable ones."""
+    rows, sizes = table.rows, table.rows.team.gather(table.size)
+    start, after = sum(sizes[: rows.team.rank]), sum(sizes[rows.team.rank + 1 :])
+    kept = rows.arange(len(rows)) if table.kept is None else table.kept
+    sample = state.sample.replace(position=rows.fetch(kept + start, state.sample.position))
+    return replace(state, sample=sample, start=start, after=after)
 
 
 def _only(ids: Tensor) -> int:

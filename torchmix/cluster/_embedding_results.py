@@ -18,7 +18,9 @@ STABILITY = "stability_", "row_stability_", "n_clusters_range_"
 
 def _probabilities(state: Clustering, labels: Tensor, sizes: Tensor) -> Tensor:
     # A row that is a cluster of its own lies at its centre, but is an outlier.
-    lightest = state.weight.where(state.weight > 0, torch.inf).min()
+    lightest = torch.nn.functional.pad(
+        state.weight[state.weight > 0], (0, 1), value=torch.inf
+    ).min()
     return state.latest.strength * ~((sizes[labels] <= lightest) & (labels >= 0))
 
 

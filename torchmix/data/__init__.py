@@ -2,6 +2,7 @@
 
 from .._storage.registry import storable
 from ._batch import Batch
+from ._files import Files
 from ._loaders import Keyed
 from ._points import Points
 from ._rows import Rows
@@ -11,6 +12,7 @@ __all__ = [
     "Batch",
     "Covariances",
     "Directions",
+    "Files",
     "Keyed",
     "Points",
     "Rows",
@@ -22,7 +24,7 @@ __all__ = [
 # For the project's other packages; only what is in __all__ is public.
 from ._arrays import array_source
 from ._batch_forms import describe as describe_batch
-from ._labels import read_classes, read_groups
+from ._labels import on_all_ranks, read_classes, read_groups
 from ._loaders import as_source
 from ._sources import LONG_INTEGERS, Source
 from ._spaces import COMPLAINTS, EMPTY, row_status

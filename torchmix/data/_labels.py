@@ -1,15 +1,18 @@
 """What users say about each row: its known class, or the source that it came from."""
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.aliases import ArrayLike
+from .._core.team import Team
 from ._table import Table, first_few, warn_if_shuffled
 
+Name = TypeVar("Name", bound=Hashable)
 # NumPy turns the −1 among strings into text.
 _UNKNOWN_NAMES = ("", "-1")
 
@@ -55,6 +58,19 @@ def _integer_classes(column: np.ndarray) -> np.ndarray:
     column = np.where(np.isnan(column), -1, column) if column.dtype.kind == "f" else column
     _refuse(~(np.isfinite(column) & (column >= -1) & (column == np.round(column))), expected)
     return column
+
+
+def on_all_ranks(
+    read: Callable[[list[Name]], tuple[Tensor, list[Name]]], team: Team
+) -> tuple[Tensor, list[Name]]:
+    """Return what ``read`` does, given the earlier names, with one numbering for all ranks."""
+    with team.together():
+        codes, names = read([])
+    if team.size > 1:
+        every = team.gather(names)
+        with team.together():
+            codes, names = read([*dict.fromkeys(name for some in every for name in some)])
+    return codes, names
 
 
 def read_classes(

@@ -1,5 +1,6 @@
 """Loaders, datasets and lists of batches, read once into a temporary file."""
 
+import os
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sized
@@ -24,6 +25,7 @@ from .._core.arguments import warn
 from .._core.precision import callers_precision
 from ._arrays import array_source
 from ._batch_forms import BatchReader, Key, describe, shape_of
+from ._files import Files, FileSource
 from ._sources import Source
 from ._spaces import Space
 
@@ -143,10 +145,23 @@ def _is_batch(item: object, ndim: int) -> bool:
     return any(isinstance(part, Mapping) or len(shape_of(part) or ()) >= ndim for part in ends)
 
 
+def _names_files(x: object) -> bool:
+    """Tell a path, or a list of them, from a list of texts."""
+    if isinstance(x, list | tuple) and x:
+        return all(
+            isinstance(v, os.PathLike) or (isinstance(v, str) and os.path.exists(v)) for v in x
+        )
+    return isinstance(x, str | os.PathLike)
+
+
 def as_source(x: Data | Source, space: Space) -> Source:
     """Wrap data in any form, whose rows are those of this space."""
     if isinstance(x, Source):
         return x
+    if isinstance(x, Files):
+        return FileSource(x)
+    if _names_files(x):
+        return FileSource(Files(x))  # type: ignore[arg-type]
     if isinstance(x, Keyed):
         return _spool([x.loader] if isinstance(x.loader, Mapping) else x.loader, space, x.key)
     if isinstance(x, list | tuple):

@@ -12,6 +12,7 @@ from .._core.devices import resident_bytes, to_home, working_device
 from .._core.team import Team
 from ._arrays import array_source
 from ._columns import warn_of_swamping_columns
+from ._files import FileSource
 from ._loaders import as_source
 from ._rows import Reader, Rows
 from ._sources import Source
@@ -193,6 +194,10 @@ def read_table(
     table = None
     with team.together():
         source = as_source(x, space)
+    paths = [str(path) for path in source.files.paths] if isinstance(source, FileSource) else None
+    if all(theirs == paths for theirs in team.gather(paths)) and isinstance(source, FileSource):
+        source = FileSource(source.files, source.files.share(team.rank, team.size))
+    with team.together():
         if space.has_offsets and source.holds_long_integers:
             source.dtype = torch.float64
         target = choose_device(device, source.home)

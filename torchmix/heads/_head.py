@@ -316,9 +316,7 @@ class ClusteringHead(Resettable):
         sample, known = map(torch.cat, zip(*team.gather(self._reservoir.sample(host)), strict=True))
         if (broken := sum(team.gather(int(self._reservoir.broken)))) > len(sample):
             self._reservoir.clear()
-            raise ValueError(
-                f"the head's input has NaN or inf in most of its rows ({broken})"
-            )
+            raise ValueError(f"the head's input has NaN or inf in most of its rows ({broken})")
         usual = min(int(self.last_sample), team.size * self._reservoir.capacity)
         if len(sample) < max(2, usual // 2):
             return self.n_clusters
@@ -337,7 +335,7 @@ class ClusteringHead(Resettable):
             needed = max(plan.found, self.max_clusters)
             warn(
                 f"the head reached max_clusters={self.max_clusters}, and its rows hold at least "
-                f"{needed} clusters; set max_clusters={2 * needed}, which leaves room to describe them"
+                f"{needed} clusters; set max_clusters={2 * needed}, to leave room to describe them"
             )
         return self.n_clusters
 

@@ -3,13 +3,12 @@
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from sklearn.manifold import TSNE
 
 from .._core.aliases import ArrayLike, Data
+from .._core.arguments import check_choice
 from .._core.vectors import dense
-from .._inference.graph.graph import standardised
-from .._inference.graph.loud_axes import widest_axes
-from ..data import Directions, read_table
+from .._inference.layout import layout
+from ..data import Directions, Vectors, read_table
 from ._names import MAX_NAMES, Names, name_of, write_names
 from ._style import as_numpy, colours_of, new_axes, read_labels
 
@@ -20,38 +19,62 @@ def _middle(points: np.ndarray) -> np.ndarray:
 
 
 def embeddings(
-    x: Data,
+    x: Data | None,
     labels: ArrayLike | None = None,
     ax: Axes | None = None,
     max_points: int = 5000,
     *,
     names: Names = None,
-) -> Axes:
-    """Draw a t-SNE view of at most ``max_points`` rows, naming the largest clusters.
+    metric: str = "cosine",
+    coordinates: ArrayLike | None = None,
+    return_coordinates: bool = False,
+) -> Axes | tuple[Axes, np.ndarray]:
+    """Draw a map of rows on which neighbours stay together, naming the largest clusters.
 
-    ``names`` is a list or a dict with a name for each label.
+    Args:
+        x: rows [N, D]; None will do if ``coordinates`` are given.
+        labels: [N], which colour the points.
+        ax: where to draw; by default, a new figure.
+        max_points: a cap on the rows that are laid out, which are then a random sample.
+        names: a list or a dict with a name for each label.
+        metric: "cosine" or "euclidean".
+        coordinates: [N, 2], from UMAP or an earlier call. A row with NaN isn't drawn.
+        return_coordinates: also return those of every row, with NaN for any that isn't drawn.
     """
-    table = read_table(x, Directions(takes_sparse=True), device="cpu")
-    chosen = torch.from_numpy(np.random.default_rng(0).permutation(len(table.rows))[:max_points])
-    labels = read_labels(labels, table.size)[
-        as_numpy(chosen if table.kept is None else table.kept[chosen])
-    ]
-    rows = standardised(dense(table.rows.read(chosen)))
-    z = (rows @ widest_axes(rows, 64)).numpy()
-    view = (
-        TSNE(perplexity=min(30, (len(z) - 1) / 3), random_state=0).fit_transform(z)
-        if len(z) > 4
-        else np.pad(z, ((0, 0), (0, 1)))[:, :2]
-    )
+    check_choice("metric", metric, ("cosine", "euclidean"))
+    if coordinates is not None:
+        places = np.array(as_numpy(coordinates), float)
+        if places.shape[1:] != (2,) or not np.isfinite(places).all(1).any():
+            raise ValueError(
+                f"expected finite coordinates of shape [N, 2], got {list(places.shape)}"
+            )
+    elif x is None:
+        raise ValueError("expected rows x, or their coordinates")
+    else:
+        space = Directions(takes_sparse=True) if metric == "cosine" else Vectors()
+        table = read_table(x, space, device="cpu")
+        chosen = torch.from_numpy(
+            np.sort(np.random.default_rng(0).permutation(len(table.rows))[:max_points])
+        )
+        places = np.full((table.size, 2), np.nan)
+        places[as_numpy(chosen if table.kept is None else table.kept[chosen])] = layout(
+            dense(table.rows.read(chosen))
+        ).numpy()
+    drawn = np.isfinite(places).all(1)
+    view, labels = places[drawn], read_labels(labels, len(places))[drawn]
     kinds, counts = np.unique(labels, return_counts=True)
     side = 7 if len(kinds) <= 30 else 10
     ax = ax or new_axes(side, side)
     ax.scatter(
-        view[:, 0], view[:, 1], s=np.clip(2e4 / len(z), 3, 30), c=colours_of(labels), linewidths=0
+        view[:, 0],
+        view[:, 1],
+        s=np.clip(2e4 / len(view), 3, 30),
+        c=colours_of(labels),
+        linewidths=0,
     )
     ax.set(xticks=[], yticks=[], aspect="equal")
     if len(kinds) > 1 or names is not None:
         kinds = kinds[np.argsort(-counts, kind="stable")[:MAX_NAMES]]
         middles = np.array([_middle(view[labels == kind]) for kind in kinds])
         write_names(ax, middles, [name_of(kind, names) for kind in kinds])
-    return ax
+    return (ax, places) if return_coordinates else ax

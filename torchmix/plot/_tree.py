@@ -1,10 +1,9 @@
 """The tree of clusters."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ._names import MAX_NAMES, Names, name_of
@@ -14,11 +13,14 @@ from ._style import as_numpy, colours_of, new_axes
 _FEW = 20
 
 
-def _name_leaves(ax: Axes, clusters: np.ndarray, names: Names) -> None:
-    """Name each run of leaves that is one cluster, in letters small enough not to touch."""
+def _name_leaves(ax: Axes, clusters: np.ndarray, others: np.ndarray, names: Names) -> None:
+    """Name each run of leaves that is one cluster, in letters small enough not to touch.
+
+    A leaf that holds ``others`` too says how many.
+    """
     starts = np.flatnonzero(np.diff(clusters, prepend=-1))
     middles = (starts + np.r_[starts[1:], len(clusters)] - 1) / 2
-    texts = [name_of(cluster, names) for cluster in clusters[starts]]
+    texts = [name_of(clusters[k], names) + (f" +{others[k]}" if others[k] else "") for k in starts]
     room = 72 * ax.bbox.width / ax.figure.dpi / (len(clusters) + 1)
     upright = names is None and 0.65 * 8 * max(map(len, texts)) < room
     size = 8 if upright else min(0.85 * room, 9)
@@ -27,12 +29,17 @@ def _name_leaves(ax: Axes, clusters: np.ndarray, names: Names) -> None:
 
 
 def cluster_tree(
-    model: Any, ax: Axes | None = None, n_leaves: int | None = None, *, names: Names = None
+    model: BaseEstimator,
+    ax: Axes | None = None,
+    n_leaves: int | None = None,
+    *,
+    names: Names = None,
 ) -> Axes:
     """Draw the top of an ``EmbeddingClustering``'s tree, with its chosen level dashed.
 
     A join's height is the number of clusters that it parts. Each cluster has its id below it, or
-    its entry in ``names``, a list or a dict.
+    its entry in ``names``, a list or a dict. With fewer leaves than clusters, a leaf is named after
+    its largest.
     """
     check_is_fitted(model)
     if not hasattr(model, "levels_"):
@@ -66,6 +73,9 @@ def cluster_tree(
     ax.set_yticks(ticks, map(str, ticks))
     ax.minorticks_off()
     ax.set_xticks([])
-    if clusters <= count <= MAX_NAMES:
-        _name_leaves(ax, owner[order], names)
+    if count <= MAX_NAMES:
+        leaf, sizes = as_numpy(tree.cut(count)), as_numpy(model.cluster_sizes_)
+        held = [np.unique(owner[leaf == leaf[tip]]) for tip in order]
+        largest = np.array([some[sizes[some].argmax()] for some in held])
+        _name_leaves(ax, largest, np.array([len(some) - 1 for some in held]), names)
     return ax

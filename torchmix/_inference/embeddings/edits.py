@@ -143,7 +143,7 @@ def split(state: Clustering, cluster: int, count: int) -> Clustering:
     home = commonest(torch.zeros_like(own), label.where(known >= 0, -1), weight, 1)
     sample = sample.put(own, sample[own].replace(label=label, known=known.where(label == home, -1)))
     sample.held[own] = -1
-    shares = tally(label + 1, weight * (sample.position[own] < state.start), len(state) + 1)
+    shares = tally(label + 1, weight * ~state.is_latest(sample.position[own]), len(state) + 1)
     earlier = state.earlier.clone()
     if shares.sum() > 0:
         earlier[cluster + 1] = 0
@@ -154,7 +154,7 @@ def split(state: Clustering, cluster: int, count: int) -> Clustering:
 def _located(state: Clustering, kept: Placed, rows: Tensor) -> Placed:
     """Return the present placings of the rows at these positions."""
     fields = {k: getattr(state.exceptions, k) for k in vars(kept)}
-    recent = rows[rows >= state.start]
+    recent = rows[state.is_latest(rows)]
     placed = state.latest[recent - state.start].cat(kept, Placed(**fields))
     position, order = torch.cat([recent, state.sample.position, state.exceptions.position]).sort(
         stable=True
@@ -215,7 +215,7 @@ def move(state: Clustering, rows: Tensor, cluster: int) -> Clustering:
     # The latest batch is counted anew from its labels, so only earlier copies change the sizes.
     leaves = (in_sample >= 0) & (sample.label != cluster)
     total = weights(in_sample, sample.weight * leaves) + weights(in_old, old.weight)
-    before = weights(in_sample, sample.position < state.start) + weights(in_old, old.weight) > 0
+    before = weights(in_sample, ~state.is_latest(sample.position)) + weights(in_old, old.weight) > 0
     amount = (total - weights(in_latest, state.weight)).clamp_min(0) * before
     taken = tally(state.labels(placed) + 1, amount, len(state) + 1).minimum(state.earlier)
     earlier = state.earlier - taken

@@ -1,12 +1,15 @@
 """Clustering a table of any size, through a sample in which even small clusters have rows."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from ..._core.groups import count_labels, renumber, tally
+from ..._core.team import Team
 from ...data import Rows
 from ..graph.atlas import Atlas, describe, offered_levels
 from ..graph.background import Background
@@ -35,7 +38,8 @@ _OVERDUE = 0.6
 class Request:
     """What the user asked of a fit. ``advance`` is called after each of its stages.
 
-    The rows are unit vectors, or else they are in the frame of ``flat``.
+    If that returns true, the user has asked to stop. On several ranks ``generator`` is shared, and
+    ``local`` draws this rank's rows. Rows are unit vectors, or else in the frame of ``flat``.
     """
 
     bounds: Bounds
@@ -45,6 +49,8 @@ class Request:
     generator: Generator
     advance: Callable[[], object]
     flat: FlatModel | None
+    team: Team = field(default_factory=Team)
+    local: Generator | None = None
 
     def capped(self, size: int) -> int:
         return min(size, self.max_rows or size)
@@ -77,9 +83,9 @@ def _one_for_each_class(labels: Tensor, known: Tensor) -> Tensor:
 def describe_sample(sample: Sample, request: Request) -> Described:
     """Cluster a sample, whose present labels only matter where the user has edited them."""
     x, flat, bounds, generator = sample.x, request.flat, request.bounds, request.generator
-    partition = find_partition(x, sample.weight, not flat, generator, sample.known)
+    partition = find_partition(x, sample.weight, not flat, generator, sample.known, request.team)
     runs, counts = sample.runs[:, :0], list[int]()
-    if request.n_runs > 1:
+    if not request.advance() and request.n_runs > 1:
         partition, runs, counts = consensus(partition, request.n_runs, generator)
         runs = runs[partition.node]
     labels, bound = partition.labels[partition.node], sample.known >= 0
@@ -88,7 +94,6 @@ def describe_sample(sample: Sample, request: Request) -> Described:
         labels = level_at_distance(x, sample.weight, bounds.distance, scale, generator)
         bound = torch.ones_like(bound)
     labels, held = with_edits(_one_for_each_class(labels, sample.known), sample)
-    request.advance()
     components = describe(x, sample.weight, partition, labels, bounds.fewest, flat)
     sample = sample.replace(label=labels, runs=runs)
     return Described(sample, bound | held, partition, components, counts)
@@ -101,34 +106,44 @@ def class_clusters(sample: Sample, known: Tensor) -> Tensor:
     return commonest(kind, sample.label, sample.weight, len(classes))[asked]
 
 
+def _of_all_ranks(rows: Rows, index: Tensor) -> Rows:
+    """Return the rows that each rank chooses among its own, on every rank."""
+    some = rows.local(index)
+    return some if rows.team.size == 1 else Rows.of(rows.team.cat(some.read(slice(None))))
+
+
 def finish(
     described: Described, rows: Rows, known: Known, nearest: tuple[Tensor, Tensor], request: Request
 ) -> Clustering:
     """Settle the clusters on ``rows``, among which the sample's are at its positions."""
     sample, partition, generator = described.sample, described.partition, request.generator
-    own, weight, noise = sample.position, rows.weights(), request.noise
+    own, weight, noise, team = sample.position, rows.weights(), request.noise, rows.team
     background = Background.of(partition)
-    components = background.marked(described.components, partition, nearest[0][own])
+    components = background.marked(described.components, partition, rows.fetch(nearest[0], own))
     wanted, told = torch.full_like(known.classes, -1), known.rows
     wanted[told] = class_clusters(sample, known.classes[told])
-    wanted[own] = sample.label.where(described.bound, -1)
-    sure = (known.classes >= 0).index_copy(0, own, sample.known >= 0)
+    mine = ((own >= rows.offset) & (own < rows.offset + len(rows))).nonzero()[:, 0]
+    wanted[own[mine] - rows.offset] = sample.label.where(described.bound, -1)[mine]
+    sure = (known.classes >= 0).index_copy(0, own[mine] - rows.offset, sample.known[mine] >= 0)
     bound = (wanted >= 0).nonzero()[:, 0]
-    exceptions = honouring(
-        components, no_exceptions(rows.device), rows.local(bound), wanted[bound], sure[bound]
-    )
+    asked = _of_all_ranks(rows, bound), team.cat(wanted[bound]), team.cat(sure[bound])
+    exceptions = honouring(components, no_exceptions(rows.device), *asked)
     placed = place(components, exceptions, rows, nearest)
 
-    keep = count_labels(torch.cat([placed.component, exceptions.component]), len(components)) > 0
+    used = torch.cat([placed.component, exceptions.component])
+    keep = team.sum(count_labels(used, len(components))) > 0
     number, components = keep.cumsum(0) - 1, components.select(keep.nonzero()[:, 0])
     placed = placed.replace(component=number[placed.component])
     exceptions = exceptions.replace(component=number[exceptions.component])
-    component = placed.component[own]
-    mass = tally(placed.component, weight * (placed.inside | (not noise)), len(components))
+    component = rows.fetch(placed.component, own)
+    mass = team.sum(
+        tally(placed.component, weight * (placed.inside | (not noise)), len(components))
+    )
     fixed = (sample.known >= 0) | (sample.held >= 0)
     fixed = tally(components.owner[component], fixed, len(components)) > 0
     # A row that is like no other is noise, and no cluster.
-    smallest = max(request.bounds.smallest, 1.5 * float(weight[weight > 0].min()) * noise)
+    lightest = -team.max(-pad(weight[weight > 0], (0, 1), value=math.inf).min())
+    smallest = max(request.bounds.smallest, 1.5 * float(lightest) * noise)
 
     def score(owner: Tensor) -> float:
         return partition.score(owner[component])
@@ -141,7 +156,8 @@ def finish(
     components = replace(found.components, owner=by_size(found.components.owner, mass))
     atlas = Atlas.of(components, found.tree).calibrated(sample.x, partition, component)
     count, settled = int(atlas.owner.max()) + 1, torch.ones_like(sample.settled)
-    label = labels_of(atlas.owner, placed[own], noise)
+    labels = labels_of(atlas.owner, placed, noise)
+    label, sizes = rows.fetch(labels, own), tally(labels + 1, weight, count + 1)
     request.advance()
     return Clustering(
         atlas=atlas,
@@ -153,31 +169,33 @@ def finish(
         lineage=Lineage.start(count, rows.device),
         latest=placed,
         weight=weight,
-        start=0,
-        earlier=rows.zeros(count + 1),
+        start=rows.offset,
+        earlier=team.sum(sizes) - sizes,
         background=background,
         counts=described.counts,
         allowance=_OVERDUE * len(sample),
+        after=rows.count - rows.offset - len(rows),
     )
 
 
 def cluster_rows(rows: Rows, known: Known, request: Request) -> Clustering:
     """Cluster rows. Those with no weight only get labels."""
-    generator, weight, told = request.generator, rows.weights(), known.rows
-    known = known.put(told, by_majority(rows.local(told), known[told]))
+    shared, team, weight, told = request.generator, rows.team, rows.weights(), known.rows
+    generator = request.local if request.local and team.size > 1 else shared
+    voted = by_majority(_of_all_ranks(rows, told), known[told].map(team.cat))
+    known = known.put(told, voted.map(lambda field: team.own(field, len(told))))
     size = request.capped(max(rows_needed(rows, generator), 4 * request.bounds.fewest))
     wanted, room = torch.zeros_like(weight, dtype=torch.bool), size
     for attempt in range(_ROUNDS):
         described = describe_sample(take_sample(rows, known, room, wanted, generator), request)
         component, distance = described.components.nearest(rows)
-        request.advance()
-        if len(rows) <= room:
+        if request.advance() or rows.count <= room:
             break
         stray = (described.components.familiarity(component, distance) < 0.5) & (weight > 0)
-        missed = grouped_strays(rows, stray.nonzero()[:, 0], distance, generator)
+        missed = grouped_strays(rows, stray.nonzero()[:, 0], distance, generator, shared)
         missed = missed[~wanted[missed]]
-        if len(missed) <= _WORTH_A_ROUND * room * (attempt > 0):
+        if sum(team.gather(len(missed))) <= _WORTH_A_ROUND * room * (attempt > 0):
             break
-        count = int(wanted.index_fill_(0, missed, True).sum())
+        count = int(team.sum(wanted.index_fill_(0, missed, True).sum()))
         room = request.capped(max(size + count, 2 * count))
     return finish(described, rows, known, (component, distance), request)

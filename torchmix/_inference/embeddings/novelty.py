@@ -53,7 +53,7 @@ def _has_new_topic(sample: Sample, atlas: Atlas, generator: Generator) -> bool:
     """Return whether some of the rows that fit no cluster are like each other."""
     rows = Rows.of(sample.x[sample.stray], sample.weight[sample.stray])
     distance = atlas.nearest(rows)[1]
-    return len(grouped_strays(rows, rows.arange(len(rows)), distance, generator)) > 0
+    return len(grouped_strays(rows, rows.arange(len(rows)), distance, generator, generator)) > 0
 
 
 def novel_rows(state: Clustering, generator: Generator) -> Tensor | None:

@@ -64,7 +64,9 @@ def turns(groups: Tensor, room: int) -> Tensor:
     """Give each group's rows turns from 0, for a quarter of the room. Rows of −1 get none."""
     group, count = renumber(groups)
     rank = rank_in_group(group)
-    return rank.double().where((groups >= 0) & (rank < max(room // (4 * count), 1)), math.inf)
+    return rank.double().where(
+        (groups >= 0) & (rank < max(room // (4 * max(count, 1)), 1)), math.inf
+    )
 
 
 def without_copies(sample: Sample) -> tuple[Sample, Tensor]:
@@ -77,7 +79,11 @@ def without_copies(sample: Sample) -> tuple[Sample, Tensor]:
 
 
 def take_sample(rows: Rows, known: Known, size: int, first: Tensor, generator: Generator) -> Sample:
-    """Return at most ``size`` distinct rows that have weight, favouring those marked ``first``."""
+    """Return at most ``size`` distinct rows that have weight, favouring those marked ``first``.
+
+    Each rank draws its share, with its own ``generator``, and all get the whole sample.
+    """
+    size = -(-size * len(rows) // rows.count) if rows.team.size > 1 else size
     used = (rows.weights() > 0).nonzero()[:, 0]
     turn = turns(known.classes[used], size)
     chosen, weight = priority_sample(
@@ -88,7 +94,7 @@ def take_sample(rows: Rows, known: Known, size: int, first: Tensor, generator: G
     sample = Sample(
         x=rows.read(chosen),
         weight=weight,
-        position=chosen,
+        position=chosen + rows.offset,
         label=none,
         known=known.classes[chosen],
         votes=known.votes[chosen],
@@ -98,31 +104,33 @@ def take_sample(rows: Rows, known: Known, size: int, first: Tensor, generator: G
         settled=no,
         stray=no,
     )
-    sample, copies = without_copies(sample)
+    sample, copies = without_copies(sample.map(rows.team.cat))
     return sample.replace(copied=copies > copies.min()) if len(sample) else sample
 
 
 def rows_needed(rows: Rows, generator: Generator) -> int:
     """Return the size of a sample that holds several rows of nearly every row's cluster."""
-    if len(rows) <= ORDINARY_ROWS:
+    if rows.count <= ORDINARY_ROWS:
         return ORDINARY_ROWS
+    team, count = rows.team, min(rows.count, _PROBED_ROWS)
     order = torch.randperm(len(rows), generator=generator, device=rows.device)
-    probes = rows.read(order[:_PROBES].sort().values)
-    if len(rows) > _PROBED_ROWS:
-        rows = rows.local(order[:_PROBED_ROWS].sort().values)
-    ranks = 16 * _NEEDED * len(rows) // ORDINARY_ROWS + 1
+    probes = team.cat(rows.read(order[: -(-_PROBES * len(rows) // rows.count)].sort().values))
+    if rows.count > count:
+        rows = rows.local(order[: count * len(rows) // rows.count].sort().values)
+    ranks = 16 * _NEEDED * count // ORDINARY_ROWS + 1
     products = probes[:, :0]
     for start in range(0, len(rows), ORDINARY_ROWS):
         x = rows.read(slice(start, start + ORDINARY_ROWS))
         found = torch.addmm(torch.linalg.vector_norm(x, dim=1).square_(), probes, x.mT, beta=-0.5)
         found = torch.cat([products, found], 1)
         products = highest(found, min(ranks, found.shape[1]))[0]
+    products = team.cat(products.mT).mT.topk(ranks).values
     distance = (probes.square().sum(1, keepdim=True) / 2 - products).clamp_min(1e-6)
     size = ORDINARY_ROWS
     # A row's copies are no cluster.
     copies = (distance <= 1e-5).sum(1, keepdim=True)
-    while size < len(rows):
-        rank = _NEEDED * len(rows) // size
+    while size < count:
+        rank = _NEEDED * count // size
         near = distance.gather(1, copies.clamp(max(rank // 16, 2), rank))[:, 0]
         jumps = (distance[:, rank] / near).log() > _JUMP * (
             distance[:, 16 * rank] / distance[:, rank]
@@ -133,14 +141,18 @@ def rows_needed(rows: Rows, generator: Generator) -> int:
     return size
 
 
-def grouped_strays(rows: Rows, stray: Tensor, distance: Tensor, generator: Generator) -> Tensor:
+def grouped_strays(
+    rows: Rows, stray: Tensor, distance: Tensor, generator: Generator, shared: Generator
+) -> Tensor:
     """Return the positions, among ``stray``, of rows that are like each other.
 
-    Such a row is nearer to a few others than its ``distance`` [N] to the mixture.
+    Such a row is nearer to a few others than its ``distance`` [N] to the mixture. All ranks
+    draw alike from the ``shared`` generator.
     """
-    if len(stray) < _STRAY_GROUP:
+    team, room = rows.team, 4 * ORDINARY_ROWS // rows.team.size
+    stray = stray[priority_sample(rows.weights()[stray], room, generator)[0]]
+    x = team.cat(rows.read(stray))
+    if len(x) < _STRAY_GROUP:
         return stray[:0]
-    stray = stray[priority_sample(rows.weights()[stray], 4 * ORDINARY_ROWS, generator)[0]]
-    x = rows.read(stray)
-    near = nearest_rows(x - x.mean(0), generator, _STRAY_GROUP - 1).distance[:, -1] / 2
-    return stray[near < distance[stray]]
+    near = nearest_rows(x - x.mean(0), shared, _STRAY_GROUP - 1, team=team).distance[:, -1] / 2
+    return stray[team.own(near, len(stray)) < distance[stray]]

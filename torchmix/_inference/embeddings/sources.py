@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from ..._core.draws import golden_steps
 from ..._core.groups import count_labels, group_means, group_sum, rank_in_group, tally
-from ..._core.team import Team
 from ..._core.vectors import direction
 from ..._storage.registry import storable
 from ...data import Rows
@@ -44,7 +44,7 @@ class Sources:
             x = rows.read(part) - offsets[source[part]]
             return direction(x) if spherical else x
 
-        corrected = Rows(read, len(rows), rows.like, rows.weight, Team(), resident=False)
+        corrected = Rows(read, len(rows), rows.like, rows.weight, rows.team, resident=False)
         return corrected.held() if rows.resident else corrected
 
 
@@ -133,8 +133,13 @@ def find_sources(
     order = torch.randperm(len(rows), generator=generator, device=rows.device)
     order = order[(rows.weights()[order] > 0) & (source[order] >= len(done))]
     turn = rank_in_group(source[order])
-    order = order[turn.argsort(stable=True)[: max(_ROWS, int((turn < _LEAST_ROWS).sum()))]]
-    x, own = rows.read(order), source[order] - len(done)
+    order = order[
+        turn.argsort(stable=True)[: max(_ROWS // rows.team.size, int((turn < _LEAST_ROWS).sum()))]
+    ]
+    x, own = (rows.team.cat(v) for v in (rows.read(order), source[order] - len(done)))
+    if rows.team.size > 1:  # Ranks hold different sources, so their rows are shuffled together.
+        order = golden_steps(len(x), x.device).argsort()
+        x, own = x[order], own[order]
     if kept is not None and len(order):
         kept = kept[:: math.ceil(len(kept) / _ROWS)].to(x.dtype)
         own = torch.cat([own.new_zeros(len(kept)), own + 1])

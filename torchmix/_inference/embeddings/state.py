@@ -33,6 +33,7 @@ class Clustering:
         background: where background begins, unless an earlier release fitted the model.
         counts: the number of clusters in each run of a consensus.
         allowance: how many more rows may come before the clusters are found again.
+        after: the number of rows on later ranks. ``earlier`` counts their weight too.
     """
 
     atlas: Atlas
@@ -49,13 +50,18 @@ class Clustering:
     background: Background | None
     counts: list[int]
     allowance: float
+    after: int = 0
 
     def __len__(self) -> int:
         return len(self.lineage)
 
     @property
     def seen(self) -> int:
-        return self.start + len(self.latest)
+        return self.start + len(self.latest) + self.after
+
+    def is_latest(self, position: Tensor) -> Tensor:
+        """Tell which positions are those of the latest batch, on this rank."""
+        return (position >= self.start) & (position < self.start + len(self.latest))
 
     def place(self, rows: Rows) -> Placed:
         return place(self.atlas, self.exceptions, rows)
@@ -86,7 +92,7 @@ class Clustering:
         """Label these kept rows again, and let the sizes follow."""
         sample = self.sample
         label = sample.label.index_copy(0, rows, self.labels(self.place(Rows.of(sample.x[rows]))))
-        at = (sample.position < self.start).nonzero()[:, 0]
+        at = (~self.is_latest(sample.position)).nonzero()[:, 0]
         moves = sample.label[at] + 1, label[at] + 1, sample.weight[at]
         earlier = carry_sizes(self.earlier, *moves, len(self.earlier))
         return replace(self, sample=sample.replace(label=label), earlier=earlier)

@@ -32,7 +32,8 @@ class FlatModel:
     def of(cls, rows: Rows) -> "FlatModel":
         """Return the frame of some of the rows, which a few far ones don't move."""
         used = (rows.weights() > 0).nonzero()[:, 0]
-        x = rows.read(used[:: math.ceil(len(used) / _FRAME_ROWS)])
+        count = sum(rows.team.gather(len(used)))
+        x = rows.team.cat(rows.read(used[:: math.ceil(count / _FRAME_ROWS)]))
         centre = x.sort(0).values[len(x) // 2].double()
         radius = torch.linalg.vector_norm(x - centre, dim=1)
         scale = float(radius.where(radius > 0, math.nan).nanmedian().nan_to_num(nan=1.0))

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
+from ..._core.team import Team
 from .links import connected
 from .loud_axes import Damping, find_damping
 from .neighbours import Neighbours, merged_neighbours, nearest_rows, remaining_neighbours
@@ -85,7 +86,7 @@ def _near_copies(neighbours: Neighbours) -> tuple[Tensor, int]:
 
 
 def build_graph(
-    x: Tensor, weight: Tensor, spherical: bool, generator: Generator
+    x: Tensor, weight: Tensor, spherical: bool, generator: Generator, team: Team | None = None
 ) -> tuple[Graph, Tensor]:
     """Return the graph of distinct rows, and each row's node."""
     if len(x) == 1:  # A lone row is its own neighbour.
@@ -99,7 +100,7 @@ def build_graph(
     common = (x.mean(0).square().sum() - 1 / len(x)).clamp_min(0).float() * spherical
     whole = damping, common, (torch.linalg.vector_norm(x - x.mean(0)).square() / len(x)).float()
     x = standardised(x)
-    neighbours = nearest_rows(x, generator, _NEIGHBOURS)
+    neighbours = nearest_rows(x, generator, _NEIGHBOURS, team=team)
     node, count = _near_copies(neighbours)
     if not 1 < count < len(x):
         node = torch.arange(len(x), device=x.device)

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels
+from ..._core.team import Team
 from ..._core.vectors import highest
 from ...data import Batch, Rows
 from ..kmeans import lloyd
@@ -54,7 +55,7 @@ def _cells(queries: Tensor, generator: Generator) -> Tensor:
 
 
 def _through_cells(
-    queries: Tensor, keys: Tensor, count: int, generator: Generator
+    queries: Tensor, keys: Tensor, count: int, generator: Generator, team: Team
 ) -> tuple[Tensor, Tensor]:
     """Do as :func:`_best`, but a cell's rows look only at the rows to which it is near."""
     cells = _cells(queries, generator)
@@ -64,17 +65,18 @@ def _through_cells(
         return labels.argsort(stable=True).split(count_labels(labels, len(cells)).long().tolist())
 
     everyone = torch.arange(len(queries), device=queries.device)
-    products = queries.new_empty(len(queries), count)
-    found = near.new_empty(products.shape)
+    products = queries.new_zeros(len(queries), count)
+    found = near.new_zeros(products.shape)
     # Cells differ too much in size to be padded into one batch.
-    for members, visits in zip(by_cell(near[:, 0]), by_cell(near.flatten()), strict=True):
+    work = list(zip(by_cell(near[:, 0]), by_cell(near.flatten()), strict=True))
+    for members, visits in work[team.rank :: team.size]:
         if len(members):
             seen = visits // _NEAR_CELLS if len(visits) >= count else everyone
             values, position = _best(
                 queries.index_select(0, members), keys.index_select(0, seen), count
             )
             products[members], found[members] = values, seen[position]
-    return products, found
+    return team.sum(products), team.sum(found)
 
 
 def _without_itself(products: Tensor, index: Tensor, own: Tensor, keys: Tensor) -> Neighbours:
@@ -86,19 +88,26 @@ def _without_itself(products: Tensor, index: Tensor, own: Tensor, keys: Tensor) 
 
 
 def nearest_rows(
-    x: Tensor, generator: Generator | None, count: int, spread: Tensor | None = None
+    x: Tensor,
+    generator: Generator | None,
+    count: int,
+    spread: Tensor | None = None,
+    team: Team | None = None,
 ) -> Neighbours:
     """Return the nearest others of at least two rows, which are centred to keep their digits.
 
     With no generator the search is exact, whatever it costs. If rows stand for groups, each one's
-    ``spread`` [N] is added to its squared distances.
+    ``spread`` [N] is added to its squared distances. A ``team`` whose ranks all have these rows
+    shares the search.
     """
+    team = team or Team()
     queries, keys = _lifted(x, spread)
     count = min(count, len(x) - 1) + 1
     if generator is None or len(x) <= _EXACT_ROWS:
-        products, index = _best(queries, keys, count)
+        own = queries.tensor_split(team.size)[team.rank]
+        products, index = map(team.cat, _best(own, keys, count))
     else:
-        products, index = _through_cells(queries, keys, count, generator)
+        products, index = _through_cells(queries, keys, count, generator, team)
     return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
 
 

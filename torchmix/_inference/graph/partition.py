@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import renumber
+from ..._core.team import Team
 from . import choice, weights
 from .graph import Graph, build_graph
 from .known import agreement, cluster_classes, cut_between_classes, impose_classes
@@ -95,13 +96,19 @@ def partition_graph(graph: Graph, known: Tensor | None, generator: Generator) ->
 
 
 def find_partition(
-    x: Tensor, weight: Tensor, spherical: bool, generator: Generator, known: Tensor | None = None
+    x: Tensor,
+    weight: Tensor,
+    spherical: bool,
+    generator: Generator,
+    known: Tensor | None = None,
+    team: Team | None = None,
 ) -> Partition:
     """Cluster distinct rows [n, D], of which only the directions count if ``spherical``.
 
     Each class in ``known`` [n], which is −1 for other rows, becomes one cluster. Near-copies have
-    the class that most of them were given.
+    the class that most of them were given. A ``team`` whose ranks all have these rows shares the
+    neighbour search.
     """
-    graph, node = build_graph(x, weight, spherical, generator)
+    graph, node = build_graph(x, weight, spherical, generator, team)
     known = None if known is None else cluster_classes(node, known, len(graph))
     return replace(partition_graph(graph, known, generator), node=node)

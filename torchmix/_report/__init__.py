@@ -1,0 +1,5 @@
+"""One HTML page that shows a clustering, and opens offline."""
+
+from .page import report
+
+__all__ = ["report"]

@@ -1,0 +1,159 @@
+"""``EmbeddingClustering``'s clusters as a table for people, and its tree for other tools."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.groups import group_sum, rank_in_group, tally
+from .._core.vectors import direction
+from .._inference.embeddings.state import Clustering
+from ..data import Rows
+from ._keywords import keywords, read_texts
+
+# So many exemplars are chosen among so many rows, from the more typical half of a cluster.
+_EXEMPLARS, _CANDIDATES = 5, 32
+
+
+def _numpy(values: Tensor) -> np.ndarray:
+    return values.cpu().numpy()
+
+
+def _means(state: Clustering) -> Tensor:
+    """Return each id's mean [ids, D] in the fit's frame, from its components."""
+    atlas, mass = state.atlas, state.mass + 1e-300
+    sums = group_sum(atlas.params.loc, atlas.owner, mass, len(state))
+    return sums / tally(atlas.owner, mass, len(state)).clamp_min(1e-300)[:, None]
+
+
+def linkage(state: Clustering) -> np.ndarray:
+    """Return the joins of the ids, at Ward's distances. A merged id joins its heir at 0."""
+    atlas, successor = state.atlas, state.lineage.successor.tolist()
+    top = atlas.tree.joins[len(atlas.tree) - len(atlas.owner.unique()) :]
+    joins = [(heir, k) for k, heir in enumerate(successor) if heir != k] + atlas.owner[top].tolist()
+    means = _numpy(_means(state)) * (atlas.flat.scale if atlas.flat else 1)
+    sizes = _numpy(state.sizes()[1:]).clip(1e-12) * (np.array(successor) == np.arange(len(state)))
+    node, leaves, height, rows = list(range(len(state))), [1] * len(state), 0.0, []
+    for first, second in joins:
+        a, b = sizes[first], sizes[second]
+        # Rounds of joins and known classes may put a cheaper join later; heights must not fall.
+        height = max(
+            height, (2 * a * b / (a + b)) ** 0.5 * np.linalg.norm(means[first] - means[second])
+        )
+        means[first], sizes[first] = (a * means[first] + b * means[second]) / (a + b), a + b
+        leaves[first] += leaves[second]
+        rows.append([*sorted((node[first], node[second])), height, leaves[first]])
+        node[first] = len(state) + len(rows) - 1
+    return np.array(rows, float).reshape(-1, 4)
+
+
+def _varied(x: Tensor, label: Tensor, distance: Tensor, count: int) -> Tensor:
+    """Return rows [ids, E], or −1: the most typical, then each time the farthest from those."""
+    order = distance.argsort(stable=True)
+    order = order[label[order].argsort(stable=True)]
+    sizes = tally(label, torch.ones_like(distance), count).long()
+    typical = (sizes // 2).maximum(sizes.clamp_max(_EXEMPLARS))
+    stride, rank = ((typical - 1) // _CANDIDATES + 1).clamp_min(1), rank_in_group(label[order])
+    order = order[(rank < typical[label[order]]) & (rank % stride[label[order]] == 0)]
+    own, candidates, chosen = label[order], Rows.of(x[order]), list[Tensor]()
+    gap, nearest = -distance[order].double(), torch.full_like(order, torch.inf, dtype=torch.float64)
+    for _ in range(_EXEMPLARS):
+        best = candidates.argmax(gap, own, count)
+        chosen.append(order[best].where(typical > len(chosen), -1))
+        step = torch.linalg.vector_norm(x[order] - x[order[best[own]]], dim=1).double()
+        gap = nearest = nearest.minimum(step).index_fill(0, best[typical > 0], -1)
+    return torch.stack(chosen, 1)
+
+
+def _changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str, Any]:
+    if earlier.seen > state.seen or len(earlier) > len(state):
+        raise ValueError("expected since to be a copy of this model from before its latest changes")
+    was, parent = set(earlier.atlas.owner.tolist()), state.lineage.parent.tolist()
+    sources: dict[int, list[int]] = {k: [] for k in ids}
+    for k, heir in enumerate(state.lineage.successor.tolist()):
+        if k in was:
+            sources[heir].append(k)
+    merged, split = {k for k in ids if len(sources[k]) > 1}, set[int]()
+    for k in (k for k in ids if not sources[k]):
+        ancestor = parent[k]
+        for _ in parent:
+            if ancestor < 0 or ancestor in was:
+                break
+            ancestor = parent[ancestor]
+        if ancestor in was:
+            sources[k], split = [ancestor], split | {k, ancestor}
+    before, now = (_numpy(s.sizes()[1:]) for s in (earlier, state))
+    sizes = np.array([before[k] if k in was else 0.0 for k in ids])
+
+    def change(k: int, size: float) -> str:
+        if k in merged or k in split:
+            return "merged" if k in merged else "split"
+        return "new" if not sources[k] else "grew" if now[k] > size + 1e-6 else "same"
+
+    return {
+        "change": [*map(change, ids, sizes)],
+        "from": [*sources.values()],
+        "earlier_size": sizes,
+    }
+
+
+def summarise(
+    state: Clustering,
+    given: Mapping[str, Tensor | np.ndarray | None],
+    texts: Iterable[str | None] | None,
+    earlier: Clustering | None,
+) -> dict[str, Any]:
+    """Return the columns of ``EmbeddingClustering.summary``, with any ``given`` for all ids."""
+    sample, count, live = (
+        state.sample[state.sample.label >= 0],
+        len(state),
+        state.atlas.owner.unique(),
+    )
+    x, label, weight, ids = sample.x, sample.label, sample.weight, _numpy(live)
+    mass = tally(label, weight, count)
+    means = group_sum(x, label, weight, count) / mass.clamp_min(1e-300)[:, None]
+    means = means.where(mass[:, None] > 0, _means(state))
+    distance = Rows.of(x).collect(lambda part, some: (some - means[label[part]]).square().sum(1))
+    coherence, centres = means.norm(dim=1), direction(means)[live]
+    if state.atlas.flat:
+        within, centres = tally(label, weight * distance, count), means[live]
+        total = within.sum() + mass @ (means - mass @ means / mass.sum()).square().sum(1)
+        coherence = (1 - within * mass.sum() / (mass * total).clamp_min(1e-300)).clamp_min(0)
+
+    def nearest(part: slice, some: Tensor) -> Tensor:
+        apart = torch.cdist(some, centres).masked_fill_(live[part, None] == live, torch.inf)
+        return live[apart.argmin(1)]
+
+    chosen = _varied(x, label, distance, count)[live] if len(x) else live[:, None][:, :0]
+    rows = [
+        [k for k in row if k >= 0]
+        for row in sample.position[chosen].where(chosen >= 0, -1).tolist()
+    ]
+    columns: dict[str, Any] = {
+        "cluster": ids,
+        "size": _numpy(state.sizes()[1:][live]),
+        "coherence": _numpy(coherence[live]),
+        **{
+            k: (_numpy(v) if isinstance(v, Tensor) else v)[ids]
+            for k, v in given.items()
+            if v is not None
+        },
+        "nearest": _numpy(Rows.of(centres).collect(nearest, len(live)))
+        if len(ids) > 1
+        else 0 * ids - 1,
+        "exemplars": rows,
+    }
+    if texts is not None:
+        latest = _numpy(state.labels(state.latest))
+        written, labels, first = read_texts(texts, len(latest), state.seen), latest, state.start
+        if len(written) != len(latest):  # Of the other rows, only the kept ones have labels.
+            labels, first = np.full(state.seen, -1), 0
+            labels[_numpy(sample.position)] = _numpy(label)
+            labels[state.start : state.start + len(latest)] = latest
+        words = keywords(written, labels, count)
+        columns["keywords"] = [list(words[k]) for k in ids]
+        held = range(first, first + len(written))
+        columns["examples"] = [[written[k - first] for k in row if k in held] for row in rows]
+    return columns | (_changes(state, earlier, ids.tolist()) if earlier else {})

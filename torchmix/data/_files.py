@@ -1,0 +1,138 @@
+"""Rows in files, read in chunks with no copy on disk."""
+
+import copy
+import glob
+import itertools
+import os
+import re
+from bisect import bisect_right
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._core.aliases import FilePath
+from ._shards import SHARDS, NumpyShard, Shard
+from ._sources import Source
+
+
+def _natural(path: Path) -> list[str | int]:
+    """Order part-2 before part-10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def _find(location: FilePath) -> list[Path]:
+    path = Path(location).expanduser()
+    if path.is_file():
+        found = [path]
+    elif path.is_dir():
+        # Writers leave their own records and unfinished files under such names.
+        found = [
+            p for p in path.rglob("*") if not any(v[0] in "._" for v in p.relative_to(path).parts)
+        ]
+    else:
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
+    usable = [p for p in found if p.suffix.lower() in SHARDS and p.is_file()]
+    if not usable:
+        kinds = sorted({p.suffix for p in found if p.is_file()})
+        raise ValueError(
+            f"found no {', '.join(SHARDS)} file at {os.fspath(location)!r}"
+            + (f", only {kinds}" if kinds else "; if that is a text, embed it first")
+        )
+    return sorted(usable, key=_natural)
+
+
+class Files:
+    """Rows in Parquet, ``.npy`` or safetensors files, for wherever rows are taken.
+
+    Under ``distributed=True``, ranks that name the same files each read only their :meth:`share`.
+
+    Args:
+        path: a file, a folder, a pattern such as "shards/*.parquet", or a list of those. The files
+            of each are read in natural order, so part-2 comes before part-10.
+        column: the list column, or the tensor, that holds the rows; by default the only one that
+            can.
+
+    Attributes:
+        paths: the files, in the order of their rows.
+        shape: that of all the rows together.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/part-0.npy", np.ones((5, 3)))
+    ...     Files(folder).shape
+    (5, 3)
+    """
+
+    def __init__(self, path: FilePath | Sequence[FilePath], column: str | None = None) -> None:
+        locations = [path] if isinstance(path, str | os.PathLike) else list(path)
+        self.paths, self.column = [found for place in locations for found in _find(place)], column
+        shards = [SHARDS[p.suffix.lower()](p, column) for p in self.paths]
+        self._shards = [shard for shard in shards if shard.shape[0]]
+        self._starts = [0, *itertools.accumulate(shard.shape[0] for shard in self._shards)]
+        first = self._shards[0] if self._shards else None
+        for shard in self._shards:
+            if first and shard.shape[1:] != first.shape[1:]:
+                raise ValueError(
+                    f"row 0 of {shard.path} has shape {list(shard.shape[1:])}, but the rows of "
+                    f"{first.path} have {list(first.shape[1:])}"
+                )
+        self.shape = (self._starts[-1], *(first.shape[1:] if first else (0,)))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"Files({len(self.paths)} files, shape={self.shape})"
+
+    def share(self, rank: int, world_size: int) -> slice:
+        """Return the rows that a rank reads, and that its ``labels_`` are for."""
+        return slice(len(self) * rank // world_size, len(self) * (rank + 1) // world_size)
+
+
+class _Reader:
+    """Some consecutive rows of files, indexed as an array is. It keeps one block and one file."""
+
+    def __init__(self, files: Files, part: slice) -> None:
+        self.shards, self.starts = [copy.copy(shard) for shard in files._shards], files._starts
+        self.offset, self.shape = part.start, (part.stop - part.start, *files.shape[1:])
+        self.dtype = np.result_type(np.int8, *(shard.dtype for shard in self.shards))
+        self._shard: Shard | None = None
+        self._first, self._block = 0, np.empty(0)
+
+    def _hold(self, row: int) -> None:
+        if not self._first <= row < self._first + len(self._block):
+            number = bisect_right(self.starts, row) - 1
+            if self._shard and self._shard is not self.shards[number]:
+                self._shard.close()
+            self._shard = self.shards[number]
+            first, self._block = self._shard.block(row - self.starts[number])
+            self._first = first + self.starts[number]
+
+    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        wanted = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
+        order = None if (wanted[1:] >= wanted[:-1]).all() else wanted.argsort(kind="stable")
+        wanted = (wanted if order is None else wanted[order]) + self.offset
+        rows, done = np.empty((len(wanted), *self.shape[1:]), self.dtype), 0
+        while done < len(wanted):
+            self._hold(int(wanted[done]))
+            end = int(wanted.searchsorted(self._first + len(self._block)))
+            rows[slice(done, end) if order is None else order[done:end]] = self._block[
+                wanted[done:end] - self._first
+            ]
+            done = end
+        return rows
+
+
+class FileSource(Source):
+    """All of some files' rows, or one rank's share."""
+
+    def __init__(self, files: Files, part: slice | None = None) -> None:
+        super().__init__(_Reader(files, part or slice(0, len(files))))
+        self.files, self.sparse = files, False
+
+    @property
+    def on_disk(self) -> bool:
+        """Whether reading again costs so little that the rows aren't worth holding."""
+        return all(isinstance(shard, NumpyShard) for shard in self.files._shards)
