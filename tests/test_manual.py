@@ -1,7 +1,10 @@
 """The code in the README and docs, and the examples, run as a user would run them."""
 
+import os
 import re
 import runpy
+import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -37,6 +40,31 @@ def test_examples_run(example, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [example.name, "--quick"])
     runpy.run_path(str(example), run_name="__main__")
     printed = capsys.readouterr().out
-    assert re.search(r"\d", printed) and "nan" not in printed
+    assert re.search(r"\d", printed) and not re.search(r"\bnan\b", printed)
     for name in re.findall(r"saved (\S+)", printed):
         assert (tmp_path / name).stat().st_size > 10_000
+
+
+def test_the_shards_example_runs_under_torchrun(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launcher = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    script = [f"--master-port={port}", ROOT / "examples/shards_to_report.py", "--quick"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    subprocess.run(
+        [sys.executable, "-m", *launcher, *script],
+        cwd=tmp_path,
+        env=environment,
+        check=True,
+        timeout=200,
+    )
+    assert (tmp_path / "report.html").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tune_text_encoder", "cluster_photographs", "segment_images"])
+def test_examples_run_with_real_encoders(name, tmp_path):
+    """These download their models."""
+    command = [sys.executable, ROOT / f"examples/{name}.py"]
+    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert 2 <= int(re.search(r"(?:^|\[)(\d+)", printed)[1]) <= 200

@@ -1,6 +1,7 @@
 """Data beyond memory, and several processes."""
 
 import os
+import resource
 import tempfile
 import time
 from pathlib import Path
@@ -10,10 +11,12 @@ import torch
 import torch.distributed as dist
 from sklearn.metrics import adjusted_rand_score as ari
 
-from torchmix import DPMixture, FiniteMixture, SphericalKMeans
+import torchmix
+from torchmix import DPMixture, EmbeddingClustering, FiniteMixture, SphericalKMeans
 from torchmix.manifolds import Sphere
 
 from ..common import PeakMemory, Setting, benchmark, host, show
+from .tuning import banking77
 
 
 @benchmark
@@ -84,3 +87,87 @@ def ranks(setting):
     for name in one:
         show(name, ">= 1.6", speedup=one[name] / two[name], one_rank_s=one[name])
     show("sent by a sampling step at K = 200", MB=sent / 1e6)
+
+
+def write_shards(folder, rows):
+    """Write Parquet shards of 250,000 × 128 rows in 1,000 clusters, and return their labels."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    centres, labels = Sphere().projx(torch.randn(1000, 128)), torch.randint(1000, (rows,))
+    for number, part in enumerate(labels.split(250_000)):
+        x = centres[part].add_(torch.randn(len(part), 128), alpha=0.8 / 128**0.5)
+        column = pa.FixedSizeListArray.from_arrays(x.numpy().ravel(), 128)
+        path = f"{folder}/part-{number}.parquet"
+        pq.write_table(pa.table({"embedding": column}), path, use_dictionary=False)
+    return labels.numpy()
+
+
+def _fit_shards(rank, size, folder, threads, device):
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    torch.set_num_threads(threads)
+    dist.init_process_group("gloo", f"file://{folder}/meeting{size}", rank=rank, world_size=size)
+    sent, reduce, gather = [], dist.all_reduce, dist.all_gather_object
+    dist.all_reduce = lambda value, *rest: (sent.append(value.nbytes), reduce(value, *rest))
+    dist.all_gather_object = lambda into, value, group: (
+        sent.append(getattr(value, "nbytes", 0)),
+        gather(into, value, group),
+    )
+    model = EmbeddingClustering(distributed=True, random_state=0, device=device)
+    start = time.perf_counter()
+    labels = model.fit_predict(f"{folder}/*.parquet")
+    figures = {"s": time.perf_counter() - start, "K": model.n_clusters_, "sent_MB": sum(sent) / 1e6}
+    # Linux keeps this count through exec, so the parent must stay smaller than its children.
+    figures["peak_GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    torch.save((torch.from_numpy(labels), figures), f"{folder}/result{rank}")
+    dist.destroy_process_group()
+
+
+def fit_shards(setting, folder, size, threads):
+    torch.multiprocessing.spawn(_fit_shards, (size, folder, threads, setting.device), nprocs=size)
+    labels, figures = zip(*(torch.load(f"{folder}/result{k}") for k in range(size)), strict=True)
+    return torch.cat(labels).numpy(), figures[0]
+
+
+@benchmark
+def parquet(setting):
+    """EmbeddingClustering on Parquet shards of 1,000 clusters: one and ten million rows of 128."""
+    for rows in (1_000_000, 10_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            truth = write_shards(folder, rows)
+            labels, figures = fit_shards(setting, folder, 1, torch.get_num_threads())
+        show(
+            f"{rows:,} rows",
+            "ARI >= 0.95, < 3 GB, 12 times the time",
+            ARI=ari(truth, labels),
+            **figures,
+        )
+
+
+@benchmark
+def parquet_ranks(setting):
+    """Two one-thread ranks against one, on two million rows of such shards."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_shards(folder, 2_000_000)
+        (one, alone), (two, shared) = (fit_shards(setting, folder, size, 1) for size in (1, 2))
+    show("two ranks", "ARI >= 0.99", ARI=ari(one, two), speedup=alone["s"] / shared["s"], **shared)
+
+
+@benchmark
+def report(setting):
+    """A report on 10,000 of Banking77's texts, over the fit's time."""
+    x, texts = banking77(setting)[:10_000].numpy(), setting.load("banking77_text")["x"][:10_000]
+    fit, model = setting.time(
+        lambda: EmbeddingClustering(random_state=0, device=setting.device).fit(x)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, path = setting.time(
+            lambda: torchmix.report(model, x, f"{folder}/page.html", texts)
+        )
+        show(
+            "10,000 texts",
+            "< 5, < 15 MB",
+            ratio=seconds / fit,
+            s=seconds,
+            MB=path.stat().st_size / 1e6,
+        )

@@ -74,16 +74,20 @@ def fine_tuning(setting):
     show("mean", "tuned >= frozen + 0.03", **means(sum(table.values(), [])))
 
 
+def banking77(setting):
+    """Return all of its texts under the frozen encoder."""
+
+    def encoded():
+        (encoder, collate), texts = minilm(), setting.load("banking77_text")["x"].tolist()
+        return embed(DeepClustering(384, encoder), texts, collate).numpy()
+
+    return torch.nn.functional.normalize(torch.from_numpy(cached("banking77_all", encoded)))
+
+
 @untimed
 def few_labels(setting):
     """Banking77's test split, K told, with a tenth of the rows of 58 classes labelled."""
-    data, runs = setting.load("banking77_text"), []
-
-    def encoded():
-        encoder, collate = minilm()
-        return embed(DeepClustering(384, encoder), data["x"].tolist(), collate).numpy()
-
-    x = torch.nn.functional.normalize(torch.from_numpy(cached("banking77_all", encoded)))
+    data, x, runs = setting.load("banking77_text"), banking77(setting), []
     y, test = data["y"].astype(int), data["is_test"].astype(bool)
     for seed in range(3):
         rng = np.random.default_rng(seed_everything(seed, verbose=False))

@@ -120,11 +120,18 @@ def test_an_image_model_needs_none_and_a_data_module_prepares_every_batch():
     assert same_clusters(model.eval()(images / 255), y)
 
 
-def test_destroyed_neighbourhoods_get_a_warning():
-    ids = torch.randint(1, 40, (300, 6))
-    loader = DataLoader([{"input_ids": row} for row in ids], 20)
+def test_destroyed_neighbourhoods_get_a_warning(recwarn):
+    class Scramble(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            module.encoder.embeddings.word_embeddings.weight.data.normal_()
+
+    loader = DataLoader([{"input_ids": row} for row in torch.randint(1, 40, (300, 20))], 50)
+    fit(DeepClustering(32, bert()), loader, 1)
+    assert not any("destroying" in str(warning.message) for warning in recwarn)
+    model = DeepClustering(32, bert())
+    model.encoder.embeddings.word_embeddings.weight.data[:8] *= 20
     with pytest.warns(UserWarning, match="destroying the encoder's neighbourhoods.*lower lr"):
-        fit(DeepClustering(32, bert(), lr=0.3), loader)
+        fit(model, loader, 1, callbacks=[Scramble()])
 
 
 def holder(make):

@@ -68,8 +68,8 @@ def test_search_sort_level_and_clicks(page):
     page.locator("#level").fill("4")
     x, y = page.evaluate("""() => {
         const map = document.getElementById("map"), box = map.getBoundingClientRect();
-        const row = data.labels.indexOf(1), { xaxis, yaxis } = map._fullLayout;
-        return [box.left + xaxis.d2p(data.points[0][row]), box.top + yaxis.d2p(data.points[1][row])];
+        const [x, y] = data.points.map((values) => values[data.labels.indexOf(1)]);
+        return [box.left + map._fullLayout.xaxis.d2p(x), box.top + map._fullLayout.yaxis.d2p(y)];
     }""")
     page.mouse.move(x - 1, y)
     page.mouse.move(x, y, steps=3)

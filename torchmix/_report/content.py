@@ -52,7 +52,9 @@ def content(
     every = table.spread(labels, -1).cpu().numpy()
     sizes = np.bincount(every + 1, minlength=len(state) + 1)
     words = keywords(written, every, len(state)) if written else [{}] * len(state)
-    named = names if isinstance(names, Mapping) else dict(enumerate(() if names is None else names))
+    named: Mapping[int, str] = {}
+    if names is not None:
+        named = names if isinstance(names, Mapping) else dict(enumerate(names))
     clusters = []
     for place, k in enumerate(summary["cluster"].tolist()):
         known = summary["class"][place] if "class" in summary else None

@@ -38,9 +38,10 @@ def linkage(state: Clustering) -> np.ndarray:
     node, leaves, height, rows = list(range(len(state))), [1] * len(state), 0.0, []
     for first, second in joins:
         a, b = sizes[first], sizes[second]
-        # Rounds of joins and known classes may put a cheaper join later; heights must not fall.
+        # Rounds of joins and known classes may put a cheaper join later; heights must still rise.
         height = max(
-            height, (2 * a * b / (a + b)) ** 0.5 * np.linalg.norm(means[first] - means[second])
+            height * (1 + 1e-9),
+            (2 * a * b / (a + b)) ** 0.5 * np.linalg.norm(means[first] - means[second]),
         )
         means[first], sizes[first] = (a * means[first] + b * means[second]) / (a + b), a + b
         leaves[first] += leaves[second]

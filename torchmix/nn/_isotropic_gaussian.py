@@ -32,7 +32,7 @@ class IsotropicGaussian(DistributionModule):
 
     def __init__(self, loc: Tensor, scale: ArrayLike) -> None:
         loc = as_float(loc)
-        normal = Normal(loc, as_float(scale, loc).unsqueeze(-1), validate_args=True)
+        normal = Normal(loc, as_float(scale, loc).unsqueeze(-1), validate_args=not loc.is_meta)
         super().__init__(Independent(normal, 1))
         self._hold("loc", normal.loc)
         self._hold("log_scale", log_parameter(normal.scale[..., 0]))
