@@ -101,6 +101,16 @@ class Partners:
         return torch.stack([found.labels[found.node] for found in runs])
 
     @torch.compiler.disable
+    def labelled(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Return up to so many random inputs of known classes, and those classes."""
+        generator, first = torch.Generator("cpu").manual_seed(seed), int((self.classes < 0).sum())
+        row = (
+            first
+            + torch.randperm(len(self.classes) - first, generator=generator, device="cpu")[:count]
+        )
+        return self.inputs[row], self.classes[row]
+
+    @torch.compiler.disable
     @numerical
     def draw(self, x: Tensor, known: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
         """Return a partner for each input, and the ``clusters`` [2·N] of the inputs, then of those.
