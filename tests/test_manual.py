@@ -4,26 +4,50 @@ import os
 import re
 import runpy
 import socket
+import string
 import subprocess
 import sys
 from pathlib import Path
 
 import matplotlib
 import pytest
+import transformers as hf
 
 from tests.guards import RECENT_TORCH
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [
     path for path in sorted((ROOT / "examples").glob("*.py")) if "--quick" in path.read_text()
 ]
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch):
+@pytest.fixture
+def tiny_encoder(monkeypatch):
+    """Stand in for the hub, with a random model that reads texts letter by letter."""
+    letters = [prefix + letter for prefix in ("", "##") for letter in string.ascii_lowercase]
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *letters]
+    sizes = {"hidden_size": 32, "intermediate_size": 32, "num_attention_heads": 1}
+    model = hf.BertModel(hf.BertConfig(vocab_size=len(words), num_hidden_layers=1, **sizes))
+    tokenizer = hf.BertTokenizer(vocab={word: k for k, word in enumerate(words)})
+    monkeypatch.setattr(hf.AutoModel, "from_pretrained", lambda name: model.eval())
+    monkeypatch.setattr(hf.AutoTokenizer, "from_pretrained", lambda name: tokenizer)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch, tiny_encoder):
+    run_page(page, tmp_path, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["topics", "head"])
+def test_tutorials_run_with_the_real_encoder(name, tmp_path, monkeypatch):
+    run_page(ROOT / f"docs/tutorials/{name}.md", tmp_path, monkeypatch)
+
+
+def run_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {"__name__": "manual"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

@@ -3,7 +3,18 @@
 import importlib
 from types import ModuleType
 
-from . import data, distributions, families, functional, heads, manifolds, nn, regression, special
+from . import (
+    _legacy,  # noqa: F401  (it registers the migrations)
+    data,
+    distributions,
+    families,
+    functional,
+    heads,
+    manifolds,
+    nn,
+    regression,
+    special,
+)
 from ._report import report
 from ._storage.registry import _rebuild  # noqa: F401  (pickles name it)
 from .cluster import (
@@ -18,8 +29,8 @@ from .cluster import (
 from .regression import DPGeodesicRegression, GeodesicRegression
 from .serialization import load, save
 
-__version__ = "0.2.0"
-# ``huggingface``, ``lightning`` and ``plot`` are public too. Their imports are slow, so they wait.
+__version__ = "0.3.0"
+# ``huggingface``, ``lightning`` and ``plot`` are public too. They load on first use.
 __all__ = [
     "DDPVMFMeans",
     "DPGeodesicRegression",

@@ -23,7 +23,7 @@ COLLAPSE = 0.3  # A task has collapsed if its ARI is this far under the better b
 CONSTANTS = {
     "fit": {
         "graph.graph": ["_NEIGHBOURS", "_NEAR", "_NEAR_LOCALLY", "_FAR"],
-        "graph.loud_axes": ["_STRUCTURE", "_LOUD"],
+        "graph.dominant_axes": ["_STRUCTURE", "_DOMINANT"],
         "graph.measures": [
             *("_SMOOTHED_AXES", "_SMOOTHING", "_HEIGHT", "_RAW_SHARE"),
             *("_FAINT", "_LARGE_TABLE", "_MOST_COPIES"),

@@ -54,7 +54,7 @@ def chunk_length(device: torch.device, width: int) -> int:
 def constants(make: _Maker) -> _Maker:
     """Keep what ``make`` returns for each tuple of arguments, of which one names the device.
 
-    An upload waits for the device, so a constant tensor is made once for each.
+    An upload synchronises with the host, so a constant tensor is made once for each device.
     """
 
     @functools.lru_cache(256)

@@ -35,7 +35,7 @@ def tally(labels: Tensor, weight: Tensor, count: int) -> Tensor:
 
 
 def count_labels(labels: Tensor, count: int) -> Tensor:
-    """Return how often each label occurs, in float64; ``bincount`` would wait for the device."""
+    """Return how often each label occurs, in float64; ``bincount`` would synchronise."""
     return tally(labels, torch.ones_like(labels, dtype=torch.float64), count)
 
 

@@ -10,11 +10,9 @@ import torch
 from .._core.aliases import FilePath
 from .._core.devices import restore_generator
 from .._storage.archive import read_archive, write_archive
+from .._storage.migrations import migrate
 from ..families import ClusterModel
 from .context import FitContext
-
-# Settings that earlier releases lacked, with the values under which they ran.
-_IMPLIED = {"n_chains": 1, "compile": False}
 
 
 class Checkpoint:
@@ -52,9 +50,8 @@ class Checkpoint:
 
     def _check(self, path: Path, content: object) -> None:
         identity = content.get("identity", {}) if isinstance(content, dict) else {}
-        # What a later release added to the identity is absent from an older file.
-        implied = {key: value for key, value in _IMPLIED.items() if key in self.identity}
-        changed = [k for k, value in (implied | identity).items() if self.identity.get(k) != value]
+        stored = migrate("a checkpoint's settings", 1, identity)
+        changed = [name for name, value in stored.items() if self.identity.get(name) != value]
         if changed or not identity:
             raise ValueError(
                 f"{path} is not a checkpoint of this fit (it differs in {changed or 'kind'}); "
@@ -78,8 +75,4 @@ class Checkpoint:
         restore_generator(self.streams.local, content["random"][1])
         state = content["state"]
         self.resumed, self.temperature = (content["steps"], state), content.get("temperature")
-        if "model" in content:
-            self.model = content["model"]
-        else:  # Release 0.1 kept only the latest model, which encodes rows as the first did.
-            latest = state.chain if hasattr(state, "chain") else state.current.state
-            self.model = getattr(latest, "model", None)
+        self.model = migrate("a checkpoint", 1, content)["model"]

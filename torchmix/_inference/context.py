@@ -10,7 +10,7 @@ from .._core.groups import tally
 from .._core.mapping import mapped
 from ..data import Rows
 
-# A budget for speed: beyond so many numbers in the rows, a wait costs less than a pass over them.
+# A budget for speed: beyond so many numbers, synchronising costs less than a pass over the rows.
 _FEW_NUMBERS = 2**16
 
 
@@ -39,8 +39,8 @@ class FitContext:
 class Focus:
     """Work on some rows or clusters: gathered, or else masked so that no shape depends on them.
 
-    Masks spare the host a wait, and a batch needs them. Gathering pays if rows are many or
-    ``costly``.
+    Masks need no host synchronisation, and work under ``vmap``. Gathering is faster if the rows
+    are many or ``costly``.
     """
 
     def __init__(self, context: FitContext, costly: bool) -> None:

@@ -128,7 +128,7 @@ def lloyd(
         length = torch.linalg.vector_norm(sums, dim=2, keepdim=True)
         centres = directions = torch.where(length > 1e-12, sums / length, directions)
         labels = points.best(centres)
-        # Asking makes the host wait for a GPU, so there it is done less often.
+        # This check synchronises a GPU with the host, so there it is done less often.
         if (labels.is_cpu or step % 4 == 3) and not ((last != labels) * points.weight).any():
             break
     return labels, centres, sizes
@@ -172,7 +172,7 @@ def joined(points: Points, labels: Tensor, seeds: int, count: int, steps: int) -
     """Return labels among ``count`` clusters, from those of more ``seeds``.
 
     In high dimension k-means++ misses some clusters and seeds others twice. Seeding some more, and
-    joining the closest after a few steps, mends most of that.
+    joining the closest after a few steps, corrects most of that.
     """
     labels = lloyd(points, labels, seeds, steps)[0]
     sums, sizes = points.sums(labels, seeds)

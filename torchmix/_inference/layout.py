@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.draws import normal_like
+from .graph.dominant_axes import widest_axes
 from .graph.graph import standardised
 from .graph.links import Links
-from .graph.loud_axes import widest_axes
 from .graph.neighbours import nearest_rows
 
 _NEIGHBOURS, _AXES, _STEPS, _RIVALS = 12, 128, 300, 8

@@ -59,11 +59,12 @@ def content(
     for place, k in enumerate(summary["cluster"].tolist()):
         known = summary["class"][place] if "class" in summary else None
         name = named.get(k, None if known is None or known == -1 else known)
-        cluster = {"id": k, "size": int(sizes[k + 1]), "name": None if name is None else str(name)}
         figures = {c: float(summary[c][place]) for c in ("coherence", "stability") if c in summary}
         clusters.append(
             {
-                **cluster,
+                "id": k,
+                "size": int(sizes[k + 1]),
+                "name": None if name is None else str(name),
                 **figures,
                 "nearest": int(summary["nearest"][place]),
                 "words": [*words[k].items()],

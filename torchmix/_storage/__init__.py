@@ -6,7 +6,6 @@ The layers below this one can't name their own classes, so that is done here.
 import torch
 
 from .. import distributions, manifolds, nn
-from .old_paths import serve_old_paths
 from .registry import pickled_as, storable
 
 for _name in nn.__all__:
@@ -19,4 +18,3 @@ pickled_as("distributions.MixtureWithMode")(distributions.MixtureWithMode)
 pickled_as("distributions.OnManifold")(distributions.OnManifold)
 pickled_as("nn.PointParameter")(nn.PointParameter)
 storable("Linear")(torch.nn.Linear)
-serve_old_paths()

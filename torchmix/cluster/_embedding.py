@@ -31,7 +31,6 @@ from .._inference.embeddings.votes import Known
 from .._inference.graph.atlas import Atlas
 from .._inference.graph.flat import FlatModel
 from .._inference.run import stages
-from .._storage.migrations import migration
 from .._storage.registry import storable
 from ..data import (
     Directions,
@@ -48,11 +47,8 @@ from ..families import Family
 from ._embedding_results import STABILITY, results
 from ._embedding_settings import check_ids, read_bounds, read_integers
 from ._embedding_summary import linkage, summarise
-from ._embedding_upgrade import with_classes_and_lineage, with_one_state
 
 _SPACES = {"cosine": Directions(), "euclidean": Vectors()}
-migration("EmbeddingClustering", 1)(with_classes_and_lineage)
-migration("EmbeddingClustering", 2)(with_one_state)
 
 
 @storable("EmbeddingClustering")
@@ -433,7 +429,7 @@ class EmbeddingClustering(Clusterer):
         So ``typicality(x) < 0.05`` flags one ordinary row in twenty, and strays far more often.
         """
         table, kept = self._read_new(x), self._state.sample
-        if self._ordinary is None:  # It costs a part of a fit, so it waits until it is needed.
+        if self._ordinary is None:  # It costs a part of a fit, so it is put off until it is needed.
             self._ordinary = ordinary_remoteness(kept.x, kept.weight, kept.copied)
         remote = remoteness(self._rows(table, groups), kept.x)
         return table.report(typicality(remote, self._ordinary).to(table.dtype), 0)

@@ -39,7 +39,8 @@ class Rows:
 
     Sums over them are completed across ranks by ``team``. So all ranks must make the same calls of
     :meth:`sum`, :meth:`take`, :meth:`fetch`, :meth:`argmax`, and of what makes new rows for the
-    team: :meth:`subset`, :meth:`thinned` and :meth:`reweighted`. Nothing else communicates.
+    team: :meth:`subset`, :meth:`thinned`, :meth:`reweighted` and :meth:`shared`, and the
+    constructor itself. No other method communicates.
 
     Args:
         read: maps a slice or positions [n] to those rows [n, ...], on their device.

@@ -104,7 +104,7 @@ class GeneralizedWatson(ManifoldDistribution):
         angle = angle.unsqueeze(-1).to(basis.dtype)
         inside = uniform_directions(angle.expand(*shape[:-1], rank), generator)
         outside = normal_like(angle.expand(shape), generator)
-        for _ in range(2):  # The second pass mends noise that lay almost inside the subspace.
+        for _ in range(2):  # The second pass corrects noise that lay almost inside the subspace.
             outside = unit(outside - combine(basis, project(outside, basis)))
         return unit(angle.cos() * combine(basis, inside) + angle.sin() * outside)
 

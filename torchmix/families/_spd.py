@@ -53,7 +53,7 @@ class SPDFamily(Family):
     Args:
         scale: the σ of every cluster, or None to infer one for each.
         shrinkage: in [0, 1]; each matrix moves that far towards the identity of the same trace,
-            which mends singular ones.
+            which makes singular ones usable.
     """
 
     def __init__(self, scale: float | None = None, shrinkage: float = 0.0) -> None:

@@ -19,7 +19,7 @@ from .._core.team import Team
 from .._core.torch_internals import exportable, is_exporting, is_sharded, is_traced
 from .._core.vectors import log_total
 from .._inference.embeddings.bounds import Bounds
-from .._storage.migrations import Fields, migration
+from .._storage.migrations import migrate
 from .._storage.registry import pickled_as, storable
 from ..cluster import EmbeddingClustering, read_bounds
 from ..data import Covariances, Directions, Points, Rows, read_classes, read_table
@@ -29,7 +29,7 @@ from ._reservoir import Reservoir
 from ._restructure import Clusters, recluster
 from ._slots import MASKED, Plan, by_cluster, hand_down_moments, shared_weights
 
-# Where a component has more numbers than this, skipping the free slots is worth a wait.
+# Where a component has more numbers than this, skipping free slots is worth a synchronisation.
 _LARGE_COMPONENT = 2**13
 #: Where an epoch may never end, the callbacks update a head after so many steps.
 ENDLESS_STEPS = 200
@@ -222,7 +222,7 @@ class ClusteringHead(Resettable):
         slots = torch.arange(self.max_clusters, device=active.device)
         owner = torch.where(active, slots, self.owner)
         log_weights = shared_weights(self.logits.masked_fill(~active, MASKED).log_softmax(0), owner)
-        # Eigenvalues of matrices wait for the device in any case.
+        # Eigenvalues of matrices synchronise with the host in any case.
         costly = (
             x.ndim > 2 or max(p[0].numel() for p in self._slotted().values()) > _LARGE_COMPONENT
         )
@@ -308,7 +308,7 @@ class ClusteringHead(Resettable):
         """Split and merge on the rows seen since the last update, and return the new K.
 
         Pass the optimizers that train the head, so that their moments follow the clusters. Under
-        torch.distributed, call it on every rank. It waits while the sample is under half the
+        torch.distributed, call it on every rank. It does nothing while the sample is under half the
         size of the last one, as after a part of an epoch.
         """
         self._check_whole()
@@ -382,12 +382,10 @@ class ClusteringHead(Resettable):
     def _load_from_state_dict(  # type: ignore[override]
         self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        sample = metadata.get("sample")
-        if (packed := state.pop(f"{prefix}_extra_state", None)) is not None:  # From release 0.1.
-            sample = packed[1:].view(-1, *self._reservoir.shape).float(), None, int(packed[0])
+        given = {"state": state, "prefix": prefix, "shape": self._reservoir.shape}
+        sample = migrate("a head's state dict", 1, given).get("sample", metadata.get("sample"))
         if (active := state.get(f"{prefix}active")) is not None:
             state[f"{prefix}active"] = active.to(torch.uint8)
-            state.setdefault(f"{prefix}owner", torch.arange(len(active), device=active.device))
             self._reservoir.clear()
         super()._load_from_state_dict(state, prefix, metadata, *rest)
         if sample is not None:
@@ -395,17 +393,3 @@ class ClusteringHead(Resettable):
 
     def extra_repr(self) -> str:
         return f"n_clusters={self.n_clusters}, max_clusters={self.max_clusters}"
-
-
-@migration("ClusteringHead", 1)
-def _with_one_component_each(fields: Fields) -> Fields:
-    active = fields["_buffers"]["active"]
-    added = {
-        "active": active.to(torch.uint8),
-        "owner": torch.arange(len(active), device=active.device),
-    }
-    return {
-        **fields,
-        "_buffers": {**fields["_buffers"], **added},
-        "_space": fields["family"].space(),
-    }

@@ -5,7 +5,6 @@ import contextlib
 import torch
 from torch import Tensor
 
-from .._storage.migrations import Fields, migration
 from .._storage.registry import storable
 
 _PRIME = 2**31 - 1
@@ -59,7 +58,7 @@ class Reservoir:
             return self.store.to(x), self.classes
 
     def add(self, x: Tensor, known: Tensor | None = None, wanted: Tensor | None = None) -> None:
-        """Offer the ``wanted`` rows of a batch, and their classes or −1, with no wait."""
+        """Offer the ``wanted`` rows of a batch, and their classes or −1, without synchronising."""
         store, classes = self._stores(x)
         wanted = x.new_ones(len(x), dtype=torch.bool) if wanted is None else wanted
         number = (wanted.cumsum(0) + self.seen - 1).clamp_min(0)
@@ -87,10 +86,3 @@ class Reservoir:
         if len(rows):
             self.add(rows, known)
             self.seen = seen if len(rows) >= self.capacity else len(rows)
-
-
-@migration("Reservoir", 1)
-def _with_no_classes(fields: Fields) -> Fields:
-    store = fields["store"]
-    unknown = None if store is None else store.new_full((len(store),), -1, dtype=torch.long)
-    return {**fields, "classes": unknown}

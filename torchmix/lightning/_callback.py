@@ -66,7 +66,7 @@ class SplitMerge(Callback):
         unknown = trainer.num_training_batches == math.inf
         return unknown and trainer.current_epoch == 0 and not self.every_n_steps
 
-    def _mend_average(self, trainer: Trainer, module: LightningModule) -> None:
+    def _restore_averaged_heads(self, trainer: Trainer, module: LightningModule) -> None:
         """Undo the averaging of heads. Callbacks come in any order, so this precedes every use."""
         if (average := _averaged_model(trainer)) is not None and trainer.state.fn == "fit":
             copy_heads(self._lagging or module, average)
@@ -105,12 +105,12 @@ class SplitMerge(Callback):
         self._step = trainer.global_step
         if due or (last and not self.every_n_steps):
             self._update(trainer, pl_module)
-        self._mend_average(trainer, pl_module)
+        self._restore_averaged_heads(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.every_n_steps:  # For an epoch that stopped early; else there are no rows.
             self._update(trainer, pl_module)
-        self._mend_average(trainer, pl_module)
+        self._restore_averaged_heads(trainer, pl_module)
         heads = heads_in(pl_module)
         for name, head in heads.items():
             key = "n_clusters" if len(heads) == 1 else f"{name}/n_clusters"
@@ -120,16 +120,16 @@ class SplitMerge(Callback):
         if not trainer.sanity_checking:
             if trainer.state.fn == "fit" and self._endless(trainer):
                 self._update(trainer, pl_module)
-            self._mend_average(trainer, pl_module)
+            self._restore_averaged_heads(trainer, pl_module)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: object
     ) -> None:
         if trainer.state.status == "running":
-            self._mend_average(trainer, pl_module)
+            self._restore_averaged_heads(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._mend_average(trainer, pl_module)
+        self._restore_averaged_heads(trainer, pl_module)
         self._lagging = None
         for head in heads_in(pl_module).values():
             head._reservoir.clear()  # What gets shipped must hold no training rows.

@@ -19,7 +19,6 @@ from .._core.arguments import check_choice, check_number
 from .._core.geoopt import geoopt
 from .._core.precision import full_precision, promote
 from .._core.team import Team
-from .._storage.migrations import Fields, migration
 from .._storage.registry import pickled_as
 from ..data import Directions
 from ..families import Family, family_from_settings, family_settings
@@ -397,9 +396,3 @@ class DeepClustering(LightningModule):
         if isinstance(schedule, ReduceLROnPlateau):
             schedule = {"scheduler": schedule, "monitor": "train_loss"}
         return {"optimizer": optimizer, "lr_scheduler": schedule}
-
-
-@migration("lightning.DeepClustering", 1)
-def _with_default_settings(fields: Fields) -> Fields:
-    unset = dict.fromkeys(["_make_optimizer", "_make_scheduler", "_label_key", "_partners"])
-    return {**fields, **unset, "_known": False, "_input_keys": []}

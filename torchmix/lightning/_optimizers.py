@@ -8,6 +8,7 @@ from torch import nn
 from torch.optim import Adam, Optimizer
 
 from .._core.geoopt import geoopt
+from .._storage.migrations import migrate
 
 OptimizerFactory = Callable[..., Optimizer]
 
@@ -29,16 +30,6 @@ def _parameters(optimizer: Optimizer) -> list[nn.Parameter]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
-def _part(state: dict[str, Any], positions: range, like: Optimizer) -> dict[str, Any]:
-    """Return the state of some of a group's parameters, for an optimizer with only those."""
-    moments, (group,) = state["state"], state["param_groups"]
-    settings = {**like.param_groups[0], "lr": group["lr"], "params": list(range(len(positions)))}
-    return {
-        "state": {new: moments[old] for new, old in enumerate(positions) if old in moments},
-        "param_groups": [settings],
-    }
-
-
 def accompany(leader: Optimizer, companion: Optimizer) -> None:
     """Have ``companion`` step, save and load whenever ``leader`` does.
 
@@ -54,13 +45,10 @@ def accompany(leader: Optimizer, companion: Optimizer) -> None:
         companion.zero_grad()
 
     def load(_: Optimizer, state: dict[str, Any]) -> dict[str, Any]:
-        own, other = len(_parameters(leader)), len(_parameters(companion))
+        groups = {"leader": leader.param_groups, "companion": companion.param_groups}
+        state = migrate("an optimizer's state dict", 1, {"state": state, **groups})["state"]
         if "companion" in state:
             companion.load_state_dict(state["companion"])
-        elif [len(group["params"]) for group in state["param_groups"]] == [other + own]:
-            # Release 0.1 had one optimizer, with the head's parameters first.
-            companion.load_state_dict(_part(state, range(other), companion))
-            return _part(state, range(other, other + own), leader)
         return state
 
     leader.register_step_post_hook(step)

@@ -118,13 +118,6 @@ class DistributionModule(Resettable):
             _restore_manifolds(self)
         return self
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        # Release 0.1 did the above in a hook, which would put its path into every later pickle.
-        hooks = self._load_state_dict_post_hooks
-        for key in [key for key, hook in hooks.items() if hook is _restore_manifolds]:
-            del hooks[key]
-
     def _hold(
         self, name: str, value: Tensor | None, manifold: geoopt.manifolds.Manifold | None = None
     ) -> None:

@@ -24,7 +24,7 @@ class Resettable(nn.Module):
         raise NotImplementedError
 
     def _after_loading(self) -> None:
-        """Mend what a loader's plain tensors have lost."""
+        """Restore what a loader's plain tensors have lost."""
 
     @torch.no_grad()
     def _reset(self, names: set[str] | None = None) -> None:

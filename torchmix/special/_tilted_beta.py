@@ -19,8 +19,8 @@ from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
 _MAX_ROUNDS, _NODES = 200, 48
-# So few draws try enough candidates at once never to wait for the device. With the second chance
-# all are rejected, and the first stands in.
+# Up to the first number of draws, each tries many candidates at once, so the host never has to
+# check whether one was accepted. With the second as its chance, none is, and the first is used.
 _FEW, _FAILURE = 512, 1e-7
 
 

@@ -14,10 +14,10 @@ from tests.estimators import same_clusters, topics
 from torchmix._core.vectors import highest
 from torchmix._inference.graph import choice
 from torchmix._inference.graph import linkage as agglomeration
+from torchmix._inference.graph.dominant_axes import find_damping, negentropy
 from torchmix._inference.graph.graph import build_graph, inverse_dimension
 from torchmix._inference.graph.linkage import Groups, average_linkage
 from torchmix._inference.graph.links import Links, connected
-from torchmix._inference.graph.loud_axes import find_damping, negentropy
 from torchmix._inference.graph.measures import Level, Views
 from torchmix._inference.graph.neighbours import nearest_rows
 from torchmix._inference.graph.tree import Tree, grow_tree
@@ -140,7 +140,7 @@ def test_negentropy_is_that_of_known_laws():
 
 
 @pytest.mark.parametrize(("count", "turn"), [(3, 0.0), (3, 0.3), (3, 0.8), (4, 0.0)])
-def test_loud_axes_that_part_clusters_only_together_are_kept(count, turn):
+def test_dominant_axes_that_part_clusters_only_together_are_kept(count, turn):
     angle = turn + 2 * torch.pi / count * (torch.arange(1200) % count)[torch.randperm(1200)]
     plane = torch.stack([1.1 * angle.cos(), angle.sin()], 1) + 0.27 * torch.randn(1200, 2)
     rest = 0.1 * torch.randn(1200, 30)

@@ -22,7 +22,7 @@ from ..kmeans import Dense
 from ..passes import fit_labels
 from ..seeding import batch_labels
 
-# Halving a crowd of clusters often gains nothing, so the warm-up starts from the best of so many.
+# Halving a group of many clusters often gains nothing, so the best of these counts is the start.
 _FIRST_COUNTS, _ROWS_EACH = (1, 4, 16), 4
 # Its rounds are as many whatever the problems hold, so that none has a say in another's.
 _MERGES, _CUTS = 2, (Cut.PRINCIPAL, Cut.OUTLIER, Cut.CORE, Cut.PRINCIPAL)

@@ -1,6 +1,6 @@
 """Greedy splits of all clusters at once, by sub-clusters (after Chang and Fisher 2013).
 
-Halving a crowd of many clusters often gains nothing although quartering it would. So large
+Halving a group of many true clusters often gains nothing although quartering it would. So large
 clusters are halved several levels deep, and each tree is then pruned to its best cut.
 """
 

@@ -45,7 +45,7 @@ class Step:
 
     Splits and merges cost more than a sweep and are seldom accepted, so only one step in a
     ``period`` has them, and updates the prior. With ``leads`` it skips the rows that are sure to
-    stay, which makes the host wait.
+    stay, which costs a host synchronisation.
     """
 
     pairs: int = 1

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from ..._core.groups import renumber
-from ..._storage.migrations import Fields, migration
 from ..._storage.registry import storable
 from ...data import Rows
 from ...families import VMFFamily
@@ -72,19 +71,6 @@ class Atlas(Components):
         shares = ((logits * power).clamp_min_(-60).softmax(1) for power in powers)
         fits = [(share.gather(1, theirs).add(1e-3).log() * strength).sum() for share in shares]
         return replace(self, power=powers[int(torch.stack(fits).argmax())])
-
-
-@migration("Atlas", 1)
-def _with_no_outliers(fields: Fields) -> Fields:
-    """A model that was stored sure of every row gives the probabilities that it gave."""
-    params = fields["params"]
-    usual = ((params.loc.shape[1] - 1) / (2 * params.concentration)).clamp_max(1)
-    return {**fields, "usual": usual, "edge": torch.full_like(usual, math.inf), "blur": 1.0}
-
-
-@migration("Atlas", 2)
-def _with_no_background(fields: Fields) -> Fields:
-    return {**fields, "reach": torch.full_like(fields["edge"], math.inf)}
 
 
 def describe(

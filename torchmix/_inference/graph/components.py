@@ -12,8 +12,8 @@ from ..._core.vectors import direction, highest, log_total, median_and_deviation
 from ...data import Rows
 from ...families import VMFModel, VMFParams
 from ...special import vmf_concentration
+from .dominant_axes import Damping
 from .flat import FlatModel
-from .loud_axes import Damping
 
 # Budgets for speed: a component for every few rows up to a first count, and for more rows up to a
 # second, but never fewer than the last.
@@ -186,7 +186,7 @@ def fit_components(
     """Fit a component to each ``part`` [N] of the clusters of distinct rows.
 
     ``straying`` [N] is the share of a row's links that leave its cluster. The means are damped
-    along the loud axes, which so decide no more labels than they did in the graph.
+    along the dominant axes, which so decide no more labels than they did in the graph.
     """
     x, clusters, spherical = widen(x), int(labels.max()) + 1, isinstance(model, VMFModel)
     # Rows with no part are described by their cluster's mean, and give no component.

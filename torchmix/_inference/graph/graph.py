@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
 from ..._core.team import Team
+from .dominant_axes import Damping, find_damping
 from .links import connected
-from .loud_axes import Damping, find_damping
 from .neighbours import Neighbours, merged_neighbours, nearest_rows, remaining_neighbours
 
 # Links fall off as 1/rank, so more neighbours than this would add little but time.
@@ -30,9 +30,9 @@ _FAR = 4.0
 class Graph:
     """N nodes, each a row or a group of near-copies.
 
-    ``x`` [N, D] is centred, with a mean squared length of 1, after the ``damping`` of loud axes. A
-    node stands for ``members`` [N] distinct rows, of a total ``weight`` [N]. ``common`` is the
-    share of the rows' squared length that centring took away, and ``variance`` what it left.
+    ``x`` [N, D] is centred, with a mean squared length of 1, after the ``damping`` of dominant
+    axes. A node stands for ``members`` [N] distinct rows, of a total ``weight`` [N]. ``common`` is
+    the share of the rows' squared length that centring took away, and ``variance`` what it left.
     """
 
     x: Tensor

@@ -9,10 +9,10 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
+from .dominant_axes import widest_axes
 from .graph import Graph, inverse_dimension, standardised
 from .linkage import Groups
 from .links import Links
-from .loud_axes import widest_axes
 
 Measures = dict[str, Tensor]
 

@@ -37,7 +37,7 @@ def _lifted(x: Tensor, spread: Tensor | None = None) -> tuple[Tensor, Tensor]:
 
 def _best(queries: Tensor, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the highest products [n, count] of each query, and those keys' positions."""
-    # Under some hundred queries at a time, the product waits for memory.
+    # With fewer queries than this at a time, memory bandwidth limits the product.
     step = max(256, Rows.of(queries).chunk_length(len(keys) // 2))
     found = [highest(part @ keys.mT, count) for part in queries.split(step)]
     return torch.cat([values for values, _ in found]), torch.cat([index for _, index in found])
@@ -111,7 +111,7 @@ def nearest_rows(
     return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
 
 
-def _mended(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -> Neighbours:
+def _repaired(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -> Neighbours:
     """Return the neighbours of rows ``x``, from lists of which some entries are ``bad`` [N, k].
 
     A list's last good entry fills the places left over. One with too few is searched for again.
@@ -138,7 +138,7 @@ def merged_neighbours(
     listed, order = torch.cat([node[row, None], index], 1).sort(dim=1, stable=True)
     again = torch.nn.functional.pad(listed.diff(dim=1) == 0, (1, 0))
     again = again.scatter(1, order, again)[:, 1:]
-    return _mended(neighbours[row].replace(index=index), again, x, generator)
+    return _repaired(neighbours[row].replace(index=index), again, x, generator)
 
 
 def remaining_neighbours(
@@ -148,4 +148,4 @@ def remaining_neighbours(
     number = kept.new_full((len(neighbours),), -1)
     index = number.index_copy_(0, kept, torch.arange(len(kept), device=x.device))
     index = index[neighbours.index[kept]]
-    return _mended(neighbours[kept].replace(index=index), index < 0, x, generator)
+    return _repaired(neighbours[kept].replace(index=index), index < 0, x, generator)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ..._storage.migrations import Fields, migration
 from ..._storage.registry import storable
 from .linkage import Groups, Linkage, candidates, listed_pairs
 from .links import roots
@@ -32,11 +31,6 @@ class Tree:
         own = torch.arange(len(self), device=self.joins.device)
         root = roots(own.index_copy(0, second, first))
         return (root == own).cumsum(0).sub_(1)[root]
-
-
-@migration("Tree", 1)
-def _without_scores(fields: Fields) -> Fields:
-    return {"joins": fields["joins"]}
 
 
 def level_gaps(costs: Tensor) -> list[float]:

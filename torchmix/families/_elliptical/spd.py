@@ -60,7 +60,7 @@ class SPDTangentFamily(Family):
             full covariances. None gives full ones up to 4 × 4 matrices, and for 5 × 5 if there
             are 150 rows or the fit is one of ``functional``'s; else rank 8.
         shrinkage: in [0, 1]; each matrix moves that far towards the identity of the same trace,
-            which mends singular ones.
+            which makes singular ones usable.
     """
 
     def __init__(self, rank: int | None = None, shrinkage: float = 0.0) -> None:

@@ -5,7 +5,7 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-from .registry import pickled_class
+from .._storage.registry import pickled_class
 
 # Each module that is gone, and the classes in it, whose lasting names are their own.
 _OLD_PATHS = {
@@ -28,5 +28,5 @@ class _OldPaths(MetaPathFinder, Loader):
 
 
 def serve_old_paths() -> None:
-    """Let pickle import the modules that are gone."""
-    sys.meta_path.insert(0, _OldPaths())
+    """Let pickle import the modules that are gone. Every other finder has its turn first."""
+    sys.meta_path.append(_OldPaths())

@@ -16,7 +16,7 @@ _AXES_ROWS, _ENTROPY_ROWS, _EXAMINED = 4096, 600, 3
 # standard deviations apart have about as much.
 _STRUCTURE = 0.2
 # Axes swamp the rest from about this share of the variance. Faint clusters lie along lesser ones.
-_LOUD = 0.06
+_DOMINANT = 0.06
 
 
 def widest_axes(x: Tensor, count: int) -> Tensor:
@@ -55,7 +55,7 @@ def find_damping(x: Tensor, spherical: bool) -> Damping:
     """Turn down the leading axes, as far as they are jointly Gaussian and so hold no clusters.
 
     Such an axis ends as far below the next in variance as it began above it. One that is hardly
-    wider than the next hardly changes, so no threshold has to say which are loud.
+    wider than the next hardly changes, so no threshold has to say which are dominant.
     """
     centred = (x := x[:: math.ceil(len(x) / _AXES_ROWS)]) - x.mean(0)
     axes = widest_axes(centred, 2 * _EXAMINED + 2)
@@ -63,18 +63,18 @@ def find_damping(x: Tensor, spherical: bool) -> Damping:
     variance = (centred @ axes).double().square().mean(0).clamp_min(1e-300)
     total, scales = centred.double().square().sum(1).mean(), torch.ones_like(variance[:count])
     some = x[:: math.ceil(len(x) / _ENTROPY_ROWS)].double()
-    for loud in range(1, count + 1):
-        along = some @ axes[:, :loud].double()
+    for dominant in range(1, count + 1):
+        along = some @ axes[:, :dominant].double()
         if spherical:
-            # Scaling a row to unit length squeezes a loud column towards ±1, and this undoes that.
+            # This undoes the squeeze towards ±1 that unit length gives a dominant column.
             along = along / (1 - along.square().sum(1, keepdim=True)).clamp_min(1e-12).sqrt()
         # A standard error or so gives a few rows the benefit of the doubt.
         structure = negentropy(along).clamp_min(0) + len(along) ** -0.5
         plain = (-((structure / _STRUCTURE) ** 4)).exp()
         # There is only something to uncover if the other axes are many, and hold much variance.
-        rest = (total - variance[:loud].sum()).clamp_min(0)
-        hidden = (rest / variance[loud] * rest / total).nan_to_num().square()
-        swamping = (variance[:count] / (_LOUD * total)) ** 4
+        rest = (total - variance[:dominant].sum()).clamp_min(0)
+        hidden = (rest / variance[dominant] * rest / total).nan_to_num().square()
+        swamping = (variance[:count] / (_DOMINANT * total)) ** 4
         strength = (plain / (1 + 1 / hidden) / (1 + 1 / swamping)).nan_to_num()
-        scales = scales.minimum((variance[loud] / variance[:count]).clamp_max(1) ** strength)
+        scales = scales.minimum((variance[dominant] / variance[:count]).clamp_max(1) ** strength)
     return Damping(axes[:, :count], scales)

@@ -9,7 +9,7 @@ from .._inference.embeddings.labelling import Placed, no_exceptions, sketches
 from .._inference.embeddings.lineage import Lineage
 from .._inference.embeddings.sample import Sample
 from .._inference.embeddings.state import Clustering
-from .._storage.migrations import Fields
+from .._storage.migrations import Fields, migration
 from ..data import Batch, Rows, export
 
 _NEW_SETTINGS = {
@@ -23,7 +23,8 @@ _NEW_SETTINGS = {
 }
 
 
-def with_classes_and_lineage(fields: Fields) -> Fields:
+@migration("EmbeddingClustering", 1)
+def _with_classes_and_lineage(fields: Fields) -> Fields:
     """Return the attributes of format 2, from those of format 1."""
     if "_atlas" not in fields:
         return fields
@@ -67,7 +68,8 @@ def _latest(fields: Fields, sample: Sample, start: int) -> Placed:
     return Placed(component=component, strength=strength, inside=component >= 0, sketch=sketch)
 
 
-def with_one_state(fields: Fields) -> Fields:
+@migration("EmbeddingClustering", 2)
+def _with_one_state(fields: Fields) -> Fields:
     """Return the attributes of format 3, from those of format 2."""
     fields = {**_NEW_SETTINGS, **fields}
     if "_atlas" not in fields:

@@ -1,0 +1,65 @@
+"""The attributes of objects that earlier releases stored, brought up to date."""
+
+import math
+
+import torch
+
+from .. import nn
+from .._storage.migrations import Fields, migration
+
+
+@migration("Atlas", 1)
+def _with_no_outliers(fields: Fields) -> Fields:
+    """A model that was stored sure of every row gives the probabilities that it gave."""
+    params = fields["params"]
+    usual = ((params.loc.shape[1] - 1) / (2 * params.concentration)).clamp_max(1)
+    return {**fields, "usual": usual, "edge": torch.full_like(usual, math.inf), "blur": 1.0}
+
+
+@migration("Atlas", 2)
+def _with_no_background(fields: Fields) -> Fields:
+    return {**fields, "reach": torch.full_like(fields["edge"], math.inf)}
+
+
+@migration("Tree", 1)
+def _without_scores(fields: Fields) -> Fields:
+    return {"joins": fields["joins"]}
+
+
+@migration("Reservoir", 1)
+def _with_no_classes(fields: Fields) -> Fields:
+    store = fields["store"]
+    unknown = None if store is None else store.new_full((len(store),), -1, dtype=torch.long)
+    return {**fields, "classes": unknown}
+
+
+@migration("ClusteringHead", 1)
+def _with_one_component_each(fields: Fields) -> Fields:
+    active = fields["_buffers"]["active"]
+    added = {
+        "active": active.to(torch.uint8),
+        "owner": torch.arange(len(active), device=active.device),
+    }
+    return {
+        **fields,
+        "_buffers": {**fields["_buffers"], **added},
+        "_space": fields["family"].space(),
+    }
+
+
+@migration("lightning.DeepClustering", 1)
+def _with_default_settings(fields: Fields) -> Fields:
+    unset = dict.fromkeys(["_make_optimizer", "_make_scheduler", "_label_key", "_partners"])
+    return {**fields, **unset, "_known": False, "_input_keys": []}
+
+
+def _without_the_loading_hook(fields: Fields) -> Fields:
+    """Release 0.1 restored manifolds in a hook, whose path would enter every later pickle."""
+    hooks = fields.get("_load_state_dict_post_hooks", {})
+    for key in [key for key, hook in hooks.items() if hook is nn.restore_manifolds]:
+        del hooks[key]
+    return fields
+
+
+for _name in nn.__all__:
+    migration(f"nn.{_name}", 1)(_without_the_loading_hook)

@@ -1,0 +1,57 @@
+"""State dicts and checkpoints, which carry no version. Each step leaves a present one as it is."""
+
+import torch
+
+from .._storage.migrations import Fields, migration
+
+
+@migration("a head's state dict", 1)
+def _with_owners(fields: Fields) -> Fields:
+    """Release 0.1 packed the sample among the tensors, and lent no slots."""
+    state, prefix = fields["state"], fields["prefix"]
+    if (packed := state.pop(f"{prefix}_extra_state", None)) is not None:
+        fields["sample"] = packed[1:].view(-1, *fields["shape"]).float(), None, int(packed[0])
+    if (active := state.get(f"{prefix}active")) is not None:
+        state.setdefault(f"{prefix}owner", torch.arange(len(active), device=active.device))
+    return fields
+
+
+def _part(state: Fields, positions: range, settings: Fields) -> Fields:
+    """Return the state of some of a group's parameters, for an optimizer with only those."""
+    moments, (group,) = state["state"], state["param_groups"]
+    return {
+        "state": {new: moments[old] for new, old in enumerate(positions) if old in moments},
+        "param_groups": [{**settings, "lr": group["lr"], "params": list(range(len(positions)))}],
+    }
+
+
+@migration("an optimizer's state dict", 1)
+def _with_a_companion(fields: Fields) -> Fields:
+    """Release 0.1 had one optimizer, with the head's parameters first."""
+    state, leader, companion = fields["state"], fields["leader"], fields["companion"]
+    own, other = (sum(len(group["params"]) for group in groups) for groups in (leader, companion))
+    if "companion" in state or [len(g["params"]) for g in state["param_groups"]] != [other + own]:
+        return fields
+    head = _part(state, range(other), companion[0])
+    return {"state": {**_part(state, range(other, other + own), leader[0]), "companion": head}}
+
+
+@migration("a checkpoint", 1)
+def _with_its_model(fields: Fields) -> Fields:
+    """Release 0.1 kept only the latest model, which encodes rows as the first did."""
+    if "model" in fields:
+        return fields
+    state = fields["state"]
+    latest = state.chain if hasattr(state, "chain") else state.current.state
+    return {**fields, "model": getattr(latest, "model", None)}
+
+
+@migration("a checkpoint's settings", 2)
+def _with_later_settings(fields: Fields) -> Fields:
+    """Add the settings that earlier releases lacked, with the values under which they ran."""
+    implied = (
+        {"n_chains": 1, "compile": False}
+        if fields.get("estimator", "").startswith("DPMixture")
+        else {}
+    )
+    return implied | fields
