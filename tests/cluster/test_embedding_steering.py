@@ -12,7 +12,7 @@ from tests.estimators import same_clusters, topics
 from tests.guards import device_guard
 from torchmix import EmbeddingClustering
 from torchmix._core.vectors import unit
-from torchmix._inference.graph.consensus import stability
+from torchmix._inference.embeddings.consensus import stability
 
 DIGITS, DIGIT = (v[:700] for v in load_digits(return_X_y=True))
 

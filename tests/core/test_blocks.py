@@ -29,8 +29,8 @@ USES = {
 
 
 def shrink_blocks(monkeypatch):
-    for name in ("_HOST_NUMBERS", "_DEVICE_NUMBERS", "_KEPT_NUMBERS"):
-        monkeypatch.setattr(blocks, name, 1100)
+    monkeypatch.setattr(blocks, "_KEPT_NUMBERS", 1100)
+    monkeypatch.setattr(blocks, "chunk_length", lambda _, width: max(8800 // width, 1))
 
 
 @pytest.mark.parametrize("name", USES)

@@ -81,5 +81,5 @@ def test_copies_share_a_cluster_at_any_radius(estimator, radius):
 @pytest.mark.parametrize("family", ["gaussian", "tangent_gaussian"])
 def test_covariances_beyond_memory_are_refused(family, monkeypatch):
     monkeypatch.setattr("torchmix._core.limits.device_memory", lambda _: 1e8)
-    with pytest.raises(ValueError, match="2 full covariances in 2,000 dimensions.*memory"):
+    with pytest.raises(ValueError, match="full covariances in 2,000 dimensions.*memory"):
         functional.fit_mixture(torch.randn(4, 2000), 2, family)

@@ -178,7 +178,8 @@ def test_wrong_shapes_and_arguments_say_what_was_expected(name):
     model = make(name).fit(x)
     with pytest.raises(ValueError, match="expect"):
         model.predict(x[:, :2] if x.ndim == 2 else x[:, :2, :2])
-    for setting in set(model.get_params(deep=False)) - {"progress", "distributed", "keep_samples"}:
+    flags = {"progress", "distributed", "keep_samples", "compile", "noise"}
+    for setting in set(model.get_params(deep=False)) - flags:
         with pytest.raises(ValueError, match=setting):
             make(name, **{setting: -1.5}).fit(x)
     if "n_clusters" in model.get_params():
@@ -213,9 +214,11 @@ def test_one_blob_is_one_cluster(name, size):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in FINDS_K if "max_clusters" in make(name).get_params()]
+    "name",
+    [name for name in FINDS_K if name != "embedding" and "max_clusters" in make(name).get_params()],
 )
 def test_the_cap_on_clusters_warns_only_when_reached(name):
+    """For EmbeddingClustering it is a bound that the user wants, and no cap on memory."""
     x = clusters(name)[0]
     assert fit_silently(make(name, max_clusters=12), x).n_clusters_ == 3
     with pytest.warns(UserWarning, match="max_clusters=2"):

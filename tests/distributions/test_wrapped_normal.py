@@ -207,4 +207,5 @@ def test_bad_manifolds_and_points_are_named():
     with pytest.raises(ValueError, match=r"cov_factor must have shape \[\.\.\., 3, r\]"):
         WrappedNormal(Rotations(), torch.eye(3), 1.0, torch.ones(9, 1))
     with pytest.raises(ValueError, match="OnManifold"):
-        WrappedNormal(geoopt.PoincareBall(), torch.zeros(2), 1.0).log_prob(torch.ones(2))
+        law = WrappedNormal(geoopt.PoincareBall(), torch.zeros(2), 1.0, validate_args=True)
+        law.log_prob(torch.ones(2))

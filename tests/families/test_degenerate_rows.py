@@ -29,9 +29,11 @@ def test_empty_columns_hide_no_direction():
     assert ari(y, DPMixture("tangent_gaussian", n_samples=3, random_state=0).fit_predict(x)) == 1
 
 
+@pytest.mark.parametrize("diagonal", [False, True])
 @pytest.mark.parametrize("size", [3, 5, 6])
-def test_padding_changes_no_fit_of_matrices(size):
+def test_padding_changes_no_fit_of_matrices(size, diagonal):
     noise = torch.randn(80, size, size, dtype=torch.float64)
+    noise = noise * torch.eye(size) if diagonal else noise
     x = torch.matrix_exp(0.1 * (noise + noise.mT))
     alone, padded = (
         functional.fit_mixture(rows, 2, "spd_tangent", mask=torch.arange(len(rows)) < 80, n_iter=3)

@@ -84,7 +84,7 @@ def test_scores_include_the_mass_that_wraps():
         assert 7 * model.fit(x).score_samples(grid).exp() @ volume == pytest.approx(1, abs=2e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_low_rank_clusters_near_the_rim(seed):
     torch.manual_seed(seed)
     ball, y = geoopt.PoincareBall(), torch.arange(400) % 4

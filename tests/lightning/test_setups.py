@@ -137,7 +137,7 @@ def test_batches_in_doubt_are_refused():
 def test_partners_are_true_neighbours_where_a_batch_has_none():
     x, y = topics([20] * 100, 32, 0.9)
     known = torch.where(y < 2, 0, -1)
-    partners = Partners.among(x, known, spherical=True)
+    partners = Partners.among(x, known, spherical=True, bounds=None)
 
     def topic(rows):
         return y[torch.cdist(rows, x).argmin(1)]

@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from torch.testing import assert_close
 
 import torchmix
-from benchmarks.bench_regression import local_geodesics, symmetric
+from benchmarks.suites.regression import local_geodesics, symmetric
 from tests.estimators import same_clusters
 from tests.guards import device_guard
 from tests.inference.dp.posteriors import averaged_posterior

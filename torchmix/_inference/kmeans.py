@@ -156,7 +156,7 @@ def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
         joins = max(left // 2, 1)
         chosen = price.masked_fill(gone, math.inf).topk(joins, largest=False).indices
         group, left = group.scatter(1, chosen, partner.gather(1, chosen)), left - joins
-        for _ in range(joins.bit_length()):
+        for _ in range(int(joins).bit_length()):
             group = group.gather(1, group)
         if left:
             live = sizes * ~gone

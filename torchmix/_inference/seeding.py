@@ -122,9 +122,10 @@ def whitened_features(context: FitContext, model: ClusterModel) -> Features | No
     This is the invariant coordinate selection of Tyler, Critchley, Dümbgen and Oja (2009).
     """
     rows = context.rows
-    x = model.features(rows.take(rows._spread_out(_WHITENED_ROWS, rows.count))).double()
-    if x.shape[1] > _WHITENED_COLUMNS or (model.n_parameters or 0) <= x.shape[1] + 1:
+    columns = model.features(rows.take(rows.arange(1))).shape[1]
+    if columns > _WHITENED_COLUMNS or (model.n_parameters or 0) <= columns + 1:
         return None
+    x = model.features(rows.take(rows._spread_out(_WHITENED_ROWS, rows.count))).double()
     mean = x.mean(0)
     values, axes = eigh((x - mean).mT @ (x - mean) / len(x))
     varied = values > 1e-9 * values[-1]

@@ -59,7 +59,9 @@ def content(
     for place, k in enumerate(summary["cluster"].tolist()):
         known = summary["class"][place] if "class" in summary else None
         name = named.get(k, None if known is None or known == -1 else known)
-        figures = {c: float(summary[c][place]) for c in ("coherence", "stability") if c in summary}
+        figures: dict[str, float] = {
+            c: float(summary[c][place]) for c in ("coherence", "stability") if c in summary
+        }
         clusters.append(
             {
                 "id": k,

@@ -7,10 +7,10 @@ from torch import Tensor
 from .._core.groups import count_labels, group_means, tally
 from .._core.vectors import direction
 from .._estimator.mixture import mixture_module
+from .._inference.embeddings.consensus import stability
 from .._inference.embeddings.labelling import sketches
 from .._inference.embeddings.state import Clustering
 from .._inference.embeddings.stream import exemplars
-from .._inference.graph.consensus import stability
 from ..data import Rows, export
 
 STABILITY = "stability_", "row_stability_", "n_clusters_range_"

@@ -84,7 +84,7 @@ class SubspaceClustering(MixtureEstimator):
         def afresh(count: int) -> Subspaces:
             # Tight pieces are far apart in KL, and join rightly only if the rest is in pieces too.
             seed = even_kmeans_labels if self.method == "kl2" and not axial else kmeans_labels
-            count = min(count, context.rows.count)
+            count = min(int(count), context.rows.count)
             labels = seed(context, count, model.features if axial else lambda x: x)
             start = from_labels(context, model, labels, count)
             return alternate(context, model, start, self.max_iter)

@@ -37,7 +37,7 @@ def _find(location: FilePath) -> list[Path]:
     if not usable:
         kinds = sorted({p.suffix for p in found if p.is_file()})
         raise ValueError(
-            f"found no {', '.join(SHARDS)} file at {os.fspath(location)!r}"
+            f"expected rows, but found no {', '.join(SHARDS)} file at {os.fspath(location)!r}"
             + (f", only {kinds}" if kinds else "; if that is a text, embed it first")
         )
     return sorted(usable, key=_natural)

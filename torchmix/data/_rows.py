@@ -252,8 +252,8 @@ class Rows:
 
     def argmax(self, values: Tensor, groups: Tensor, count: int) -> Tensor:
         """Return the position, over all ranks, of the highest value in each group; 0 if empty."""
-        best = values.new_full((count,), -math.inf).scatter_reduce_(0, groups, values, "amax")
+        best = values.new_full((count,), -math.inf).scatter_reduce(0, groups, values, "amax")
         position = torch.where(
             values == self.team.max(best)[groups], self.arange(self.size) + self.offset, 0
         )
-        return self.team.max(position.new_zeros(count).scatter_reduce_(0, groups, position, "amax"))
+        return self.team.max(position.new_zeros(count).scatter_reduce(0, groups, position, "amax"))

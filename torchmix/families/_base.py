@@ -113,6 +113,8 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
     #: Whether :meth:`scores` gives upper bounds, to be sharpened by :meth:`paired` where needed.
     bounded: ClassVar[bool] = False
+    # Whether a mean takes many estimates to travel far, so that a split's halves start at rows.
+    _slow_means: ClassVar[bool] = False
 
     @abstractmethod
     def scores(self, x: Tensor, params: Params) -> Tensor:

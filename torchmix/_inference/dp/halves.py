@@ -34,12 +34,8 @@ def second_half_odds(
         if len(halves) == 2 and not model.bounded:
             return model.scores(x, halves).diff()[:, 0]
         if len(halves) <= _FEW and x.numel() <= _SMALL and not model.bounded:
-            return (
-                model.scores(x, halves)
-                .view(len(x), -1, 2)
-                .diff()[:, :, 0]
-                .gather(1, groups[part, None])[:, 0]
-            )
+            scores = model.scores(x, halves)
+            return (scores[:, 1::2] - scores[:, 0::2]).gather(1, groups[part, None])[:, 0]
         first = 2 * groups[part]
         return model.paired(x, halves, first + 1) - model.paired(x, halves, first)
 

@@ -94,7 +94,11 @@ def halve(
 ) -> tuple[Level, Tensor]:
     model, count = chain.model, len(params)
     side = _first_sides(context, model, groups, params, cut)
-    halves = params[context.rows.arange(count).repeat_interleave(2)]
+    rows = context.rows
+    if model._slow_means:
+        halves = model.start(rows.take(rows.argmax(rows.weights(), 2 * groups + side, 2 * count)))
+    else:
+        halves = params[rows.arange(count).repeat_interleave(2)]
     if not model.sufficient:
         halves = model.rough_estimate(measure(context, model, 2 * groups + side, halves), halves)
     stats = measure(context, model, 2 * groups + side, halves)

@@ -14,11 +14,11 @@ from ...data import Rows
 from ..graph.atlas import Atlas, describe, offered_levels
 from ..graph.background import Background
 from ..graph.components import Components
-from ..graph.consensus import consensus
 from ..graph.flat import FlatModel
 from ..graph.known import cluster_classes, commonest
 from ..graph.partition import Partition, find_partition
 from .bounds import Bounds, level_at_distance, within_bounds
+from .consensus import consensus
 from .edits import with_edits
 from .labelling import as_background, honouring, labels_of, no_exceptions, place
 from .lineage import Lineage

@@ -22,22 +22,29 @@ _NEIGHBOUR = 16
 
 
 def flat_blur(rows: Rows, features: Callable[[Tensor], Tensor]) -> Tensor | None:
-    """Return the covariance [F, F] to add to every row, or None if none is needed."""
-    x = features(rows.take(rows._spread_out(_SAMPLE, rows.count))).double()
+    """Return the covariance [F, F] to add to every row, or None if none is needed.
+
+    ``features`` may return several images of the rows, one after another.
+    """
+    index = rows._spread_out(_SAMPLE, rows.count)
+    x = features(rows.take(index)).double()
     if x.shape[1] > _MOST_COLUMNS:
         return None
-    centred = x - x.mean(0)
-    values, axes = eigh(centred.mT @ centred / len(x))
+    # The rows of no weight are padding.
+    real = rows.fetch(rows.weights(), index).repeat(len(x) // len(index)) > 0
+    count = real.sum().clamp_min(1)
+    centred = (x - real.double() @ x / count) * real[:, None]
+    values, axes = eigh(centred.mT @ centred / count)
     live = (values > _FLAT * values.mean()).sum()
     square = centred.square().sum(1)
     distance = square + square[:, None] - 2 * centred @ centred.mT
-    copies = distance <= 1e-10 * values.sum()
-    near = distance.masked_fill(copies, math.inf).sort(1).values[:, len(x) // _NEIGHBOUR]
-    near = near.nan_to_num(posinf=0).sort().values[len(x) // 2]
-    variance = (near / (2 * live.clamp_min(1))).clamp_min(1e-300)
+    copies = (distance <= 1e-10 * values.sum()) & real
+    ordered = distance.masked_fill(copies | ~real, math.inf).sort(1).values
+    near = ordered.index_select(1, count[None] // _NEIGHBOUR)[:, 0].nan_to_num(posinf=0)
+    near = near.where(real, math.inf).sort().values.index_select(0, count[None] // 2)[0]
+    variance = (near.nan_to_num(posinf=0) / (2 * live.clamp_min(1))).clamp_min(1e-300)
     # A few rows leave most directions out by chance, which says nothing of the next row.
-    told = 2 * live < (1 / copies.sum(1).double()).sum()
+    told = 2 * live < (real / copies.sum(1).clamp_min(1).double()).sum()
     blur = told * variance / (1 + values.clamp_min(0) / (_FLAT * variance)).square()
-    if surely(~(blur.max() > _FLAT * variance)):
-        return None
-    return compose(blur, axes)
+    needed = blur.max() > _FLAT * variance
+    return None if surely(~needed) else compose(needed * blur, axes)

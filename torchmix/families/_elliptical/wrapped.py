@@ -184,9 +184,14 @@ class WrappedGeometry(Geometry):
 
     def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
         mean = mean_tangent(stats)
-        # Only the rows' spread counts, and not how far they lie from here.
-        own = self.log_jacobian(self.centre, mean) - stats.jacobian / stats.weight.clamp_min(1e-300)
-        return mean / _stiffness(own, mean.shape[1])[:, None]
+        size = mean.shape[1]
+        offset = -self.log_jacobian(self.centre, mean).clamp_max(0)
+        # The rest of the rows' Jacobian comes from their spread, and not from how far they lie.
+        spread = (-stats.jacobian / stats.weight.clamp_min(1e-300) - offset).clamp_min(1e-100)
+        # Under negative curvature, far rows that are far apart too are seen in almost one
+        # direction. A step must end where the geodesics to them part, at about −log(angle).
+        parting = (offset / spread).log1p().clamp_min(1e-100) / 3
+        return mean / _stiffness(spread, size).maximum(offset / size / parting)[:, None]
 
     def around_centre(self, extra: Tensor | float = 0.0) -> WrappedNormal:
         """Return the prior on means, with some ``extra`` variance."""
@@ -207,6 +212,7 @@ class _OnChart(ClusterModel):
     """
 
     geometry: WrappedGeometry
+    _slow_means = True  # That is so under negative curvature.
 
     @property
     def width(self) -> int:

@@ -7,10 +7,10 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
-from . import choice
-from .graph import subgraph
-from .linkage import Groups, groups_within
-from .partition import Partition, partition_graph, with_classes
+from ..graph import choice
+from ..graph.graph import subgraph
+from ..graph.linkage import Groups, groups_within
+from ..graph.partition import Partition, partition_graph, with_classes
 
 # Each further run clusters this share of the nodes.
 _SHARE = 0.7
