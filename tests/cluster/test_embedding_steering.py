@@ -45,6 +45,14 @@ def test_a_bound_takes_the_best_level_and_not_the_nearest(seed):
     assert nested(y, coarse) and nested(coarse, y // 3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cap_gives_more_than_one_clear_cluster_beside_the_rest(seed):
+    torch.manual_seed(seed)
+    x, y = topics([15] * 40, 64, 0.8)
+    x = x + torch.eye(64)[(y > 0).long()]
+    assert fit(x, max_clusters=12).cluster_sizes_.max() < len(x) / 2
+
+
 @pytest.mark.parametrize("settings", [{}, {"n_clusters": 7}, {"min_clusters": 7}, {"noise": True}])
 def test_no_cluster_is_too_small(settings):
     model = fit(DIGITS, min_cluster_size=60, **settings)

@@ -131,7 +131,9 @@ def _fusable_product(a: Tensor, b: Tensor) -> Tensor:
     """Write a batch of short products as sums, which a compiler fuses and BLAS takes one by one."""
     if a.shape[2] > _SHORT_PRODUCT:
         return cast(Tensor, NotImplemented)
-    return (a[:, :, :, None] * b[:, None]).sum(2)
+    # A strided view makes the compiler store b. It would else work b out again for every row of a.
+    b = b.contiguous()
+    return (a[:, :, :, None] * b.as_strided(b.shape, b.stride())[:, None]).sum(2)
 
 
 def trace_operations(function: Callable[..., Any], example: list[Tensor]) -> nn.Module:

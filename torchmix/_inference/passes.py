@@ -151,16 +151,16 @@ def shortlisted_log_joint(
     return torch.full_like(guesses, -math.inf).scatter_(1, listed, exact) * power + offset
 
 
-def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """Overwrite logits with exp(logits − max), and return that and the maxima [n, 1]."""
+def relative_mass(logits: Tensor, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
+    """Return exp(logits − max) in a ``dtype``, and the maxima [n, 1]; ``logits`` is overwritten."""
     top = logits.amax(1, keepdim=True)
     # The floor keeps exp, and products with its result, clear of slow denormals.
-    return logits.sub_(top).clamp_min_(-60).exp_(), top
+    return as_dtype(logits.sub_(top), dtype or logits.dtype).clamp_min_(-60).exp_(), top
 
 
 def draw_labels(logits: Tensor, draws: Generator | Tensor) -> Tensor:
     """Draw one label for each row, from one uniform number [n]; ``logits`` is overwritten."""
-    cumulative = relative_mass(logits)[0]
+    cumulative = relative_mass(logits, draws.dtype if isinstance(draws, Tensor) else None)[0]
     cumulative = cumulative.cumsum(1) if mapped() else cumulative.cumsum_(1)
     draws = draws if isinstance(draws, Tensor) else uniform_like(cumulative[:, 0], draws)
     target = cumulative[:, -1:] * draws[:, None].to(cumulative.dtype)

@@ -34,6 +34,7 @@ from ._partners import Partners, can_be_read_again, gathered, nearest_in_batch, 
 # Embeddings that are adapted have only their nearest rivals left to be told from.
 _TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.05
 _TUNING_TEMPERATURE = 0.1
+# Labels are few, so each batch gets more labelled rows, as many as this share of its size.
 _LABELLED_SHARE = 0.5
 # A pretrained encoder forgets what it knows at the rate that suits a new one.
 _LR, _PRETRAINED_LR = 1e-3, 5e-5
@@ -228,7 +229,7 @@ class DeepClustering(LightningModule):
             if graph:
                 return self._tuning_loss(graph, z, known, seed)
         elif graph and len(views) == 1 and _is_measurable(x) and graph.fits(x):
-            if known is not None:  # Labels are few, so each batch gets some more of their rows.
+            if known is not None:
                 more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
                 x, known = torch.cat([x, more.to(x)]), torch.cat([known, classes.to(known)])
                 z = torch.cat([z, self.embed(x[size:])]) if len(more) else z

@@ -15,7 +15,7 @@ from .._estimator.sampling import check_sampler, report_run
 from .._inference.context import FitContext
 from .._inference.dp.chain import start_chain
 from .._inference.dp.sampler import Sampler, SamplerState
-from .._inference.dp.summary import point_estimate
+from .._inference.dp.summary import SUPPORT, point_estimate
 from .._inference.passes import assign, draw_labels, measure, refit_clusters
 from .._inference.predictive import Draw
 from .._inference.run import run
@@ -75,7 +75,8 @@ def _join_same_geodesics(
         stats, params = refit_clusters(
             context, model, joined[labels], params.put(left[best], at[best])[keep], 3
         )
-        if not model.posterior(stats, params).response_evidence().sum() > evidence.sum():
+        # Some geodesic joins any two short pieces, so the odds alone are often near even.
+        if not model.posterior(stats, params).response_evidence().sum() > evidence.sum() - SUPPORT:
             break
         group = joined
     return group

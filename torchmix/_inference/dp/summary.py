@@ -10,7 +10,7 @@ from .chain import Chain, estimated
 from .merges import sweep_and_merge
 
 # A cluster stays if it beats giving its rows to larger ones by these log odds (20 to 1).
-_SUPPORT = 3.0
+SUPPORT = 3.0
 _MERGE_ROUNDS = 10
 _EM_STEPS = 3
 
@@ -33,7 +33,7 @@ def supported(context: FitContext, chain: Chain) -> Tensor:
         + sizes.lgamma()
         + model.posterior(chain.stats, chain.params).log_evidence()
     )
-    return (own > rows.sum(elsewhere, count * model.width) + _SUPPORT) | (order == 0)
+    return (own > rows.sum(elsewhere, count * model.width) + SUPPORT) | (order == 0)
 
 
 def settle(context: FitContext, chain: Chain, prune: bool) -> Chain:

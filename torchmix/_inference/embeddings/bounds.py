@@ -99,11 +99,18 @@ def within_bounds(
         regrouped = replace(components, owner=owner)
         return _without_small(regrouped, mass, fixed, bounds.smallest, noise)
 
-    def by_score(found: Hierarchy, low: int, high: int, bound: int) -> list[int]:
+    def informative(owner: Tensor) -> float:
+        # Whoever caps many clusters wants an overview, and not one clear cluster beside the rest.
+        entropy = torch.special.entr(tally(owner, mass, len(owner)) / mass.sum()).sum()
+        return max(score(owner), 1e-9) * float(entropy) ** 0.5
+
+    def best_first(
+        found: Hierarchy, low: int, high: int, bound: int, worth: Callable[[Tensor], float]
+    ) -> list[int]:
         counts = {k for k in (bound, *level_counts(found.costs)) if low <= k <= high}
         if len(counts) < 2:
             return list(counts)
-        return sorted(counts, key=lambda k: -score(found.tree.cut(k)))
+        return sorted(counts, key=lambda k: -worth(found.tree.cut(k)))
 
     def count(components: Components) -> int:
         return int(components.owner.max()) + 1
@@ -114,7 +121,8 @@ def within_bounds(
         whole, size = grown(components), int((mass > 0).sum())
         # Small clusters drop out of a level, so a finer one may be needed to leave enough.
         finer = range(bounds.fewest + 1, size + 1, size // 100 + 1)
-        for level in [*by_score(whole, bounds.fewest, min(most, size), bounds.fewest), *finer]:
+        levels = best_first(whole, bounds.fewest, min(most, size), bounds.fewest, score)
+        for level in [*levels, *finer]:
             if count(chosen := large(whole.tree.cut(level))) >= bounds.fewest:
                 found = replace(whole, components=chosen) if count(chosen) == level else None
                 break
@@ -127,5 +135,5 @@ def within_bounds(
     if count(chosen) <= most:
         return found
     fewest = max(bounds.fewest, len(chosen.owner[fixed].unique()))
-    level = by_score(found, min(fewest, most), most, most)[0]
+    level = best_first(found, min(fewest, most), most, most, informative)[0]
     return replace(found, components=replace(chosen, owner=found.tree.cut(level)))

@@ -26,8 +26,8 @@ from .sample import Sample, grouped_strays, rows_needed, take_sample
 from .state import Clustering
 from .votes import Known, by_majority
 
-# Budgets for speed: the rows that a sample missed are added, and again while they are at least this
-# share of it.
+# Budgets for speed: the rows that a sample missed are added if they outnumber this share of its
+# clusters, and again while they are this share of its rows.
 _ROUNDS, _WORTH_A_ROUND = 4, 0.01
 # A budget for speed. The clusters are found again once the rows that came since are this share of
 # those that they were found on. So all the fits of a stream cost a few times the last one.
@@ -194,7 +194,8 @@ def cluster_rows(rows: Rows, known: Known, request: Request) -> Clustering:
         stray = (described.components.familiarity(component, distance) < 0.5) & (weight > 0)
         missed = grouped_strays(rows, stray.nonzero()[:, 0], distance, generator, shared)
         missed = missed[~wanted[missed]]
-        if sum(team.gather(len(missed))) <= _WORTH_A_ROUND * room * (attempt > 0):
+        enough = _WORTH_A_ROUND * (room if attempt else int(described.sample.label.max()))
+        if sum(team.gather(len(missed))) <= enough:
             break
         count = int(team.sum(wanted.index_fill_(0, missed, True).sum()))
         room = request.capped(max(size + count, 2 * count))

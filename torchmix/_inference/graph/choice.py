@@ -17,7 +17,8 @@ from .tree import Tree, level_counts
 
 # In a row's vote, its cosine to a cluster's mean counts so many times its share of links to it.
 _MEAN_VOTE = 4.0
-_VOTES, _COMPARED_ROWS = 2, 300  # Budgets for speed.
+# Budgets for speed. Among so many clusters, a row with most of its links in its own doesn't vote.
+_VOTES, _COMPARED_ROWS, _MANY_CLUSTERS = 2, 300, 1024
 
 
 def weigh(measures: Measures, table: dict[str, float]) -> Tensor:
@@ -133,6 +134,8 @@ def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
         means = normalize(nodes.pooled(labels, count).mean) * _MEAN_VOTE
         # A row that is still alone has been judged to be no fragment, and stays.
         torn = (labels.take(links.index) != labels[:, None]).any(1)
+        if count > _MANY_CLUSTERS:
+            torn = links.held(labels) < 0.5
         torn &= count_labels(labels, count)[labels] > 1
         torn = (torn if free is None else torn & free).nonzero()[:, 0]
 

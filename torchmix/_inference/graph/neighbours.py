@@ -18,6 +18,7 @@ _EXACT_ROWS = 5000
 # that finds about 95% of the neighbours.
 _ROWS_PER_CELL, _NEAR_CELLS = 200, 12
 _CELL_STEPS, _CELL_SAMPLE = 4, 48
+_DOUBTED = 32  # One row in so many gets a full search afterwards.
 # Searching for more rows than this in full costs as much as searching for all through cells.
 _STALE_ROWS = 4000
 
@@ -79,6 +80,19 @@ def _through_cells(
     return team.sum(products), team.sum(found)
 
 
+def _second_look(
+    queries: Tensor, keys: Tensor, products: Tensor, index: Tensor, team: Team
+) -> None:
+    """Search in full for the rows whose neighbours are farthest, in place.
+
+    Cells miss the whole of a small cluster for a few of its rows, which would then seem alone.
+    """
+    nearness = products[:, : products.shape[1] // 3].mean(1) + keys[:, -1]
+    rows = nearness.topk(len(queries) // _DOUBTED, largest=False).indices
+    own = rows.tensor_split(team.size)[team.rank]
+    products[rows], index[rows] = map(team.cat, _best(queries[own], keys, index.shape[1]))
+
+
 def _without_itself(products: Tensor, index: Tensor, own: Tensor, keys: Tensor) -> Neighbours:
     """Drop each query's ``own`` key, which rounding may have put after a near-copy."""
     distance = (-2 * (keys[own, -1:] + products)).clamp_min(0)
@@ -108,6 +122,8 @@ def nearest_rows(
         products, index = map(team.cat, _best(own, keys, count))
     else:
         products, index = _through_cells(queries, keys, count, generator, team)
+        if spread is None and count > 3:
+            _second_look(queries, keys, products, index, team)
     return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
 
 
