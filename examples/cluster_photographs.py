@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from encoders import dinov2, pixel_values
+from helpers.encoders import dinov2, pixel_values
 from PIL import Image
 from skimage import data
 

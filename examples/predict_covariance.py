@@ -7,8 +7,8 @@ import argparse
 
 import numpy as np
 import torch
+from helpers.training import train
 from skimage import data
-from training import train
 
 import torchmix
 from torchmix.manifolds import logm

@@ -6,8 +6,8 @@ The scene is scikit-image's Middlebury stereo pair. Alternate stripes of it are 
 import argparse
 
 import torch
-from scene import load_scene
-from training import train
+from helpers.scene import load_scene
+from helpers.training import train
 
 import torchmix
 

@@ -3,7 +3,7 @@
 import argparse
 
 import torch
-from training import train
+from helpers.training import train
 
 from torchmix.manifolds import Rotations
 from torchmix.nn import WrappedNormalOutput

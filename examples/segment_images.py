@@ -5,7 +5,7 @@ import argparse
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from encoders import dinov2, pixel_values
+from helpers.encoders import dinov2, pixel_values
 from skimage import color, data, transform
 
 from torchmix.functional import dp_mixture

@@ -4,7 +4,7 @@ import argparse
 
 import matplotlib.pyplot as plt
 import torch
-from scene import load_scene
+from helpers.scene import load_scene
 
 import torchmix
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from encoders import minilm
+from helpers.encoders import minilm
+from helpers.texts import sklearn_sentences
 from lightning.pytorch import Trainer, seed_everything
-from texts import sklearn_sentences
 from torch.utils.data import DataLoader
 
 from torchmix.lightning import DeepClustering

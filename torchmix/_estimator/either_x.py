@@ -21,7 +21,7 @@ def _taking_either_x(method: Callable[..., Any]) -> Callable[..., Any]:
 class EitherX:
     """Lets the public methods of our subclasses take either name."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         for name, method in list(vars(cls).items()):
             ours = inspect.isfunction(method) and method.__module__.startswith("torchmix.")

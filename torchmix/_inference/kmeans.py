@@ -83,7 +83,7 @@ def far_apart(points: Points, draws: Tensor, pace: int) -> tuple[Tensor, Tensor]
     """Return seeds [B, K, F] by greedy k-means++ (Arthur and Vassilvitskii 2007), and labels.
 
     Each is the best of its own tries, by uniform ``draws`` [B, K, tries]. They come one more at a
-    time for every ``pace`` that there are, so that products are wide and ranks seldom wait.
+    time for every ``pace`` that there are, so that products are wide and ranks seldom communicate.
     """
     (count, tries), norms = draws.shape[1:], points.norms
     nearest, mass, chosen, seeds = torch.full_like(norms, math.inf), points.weight, 0, []

@@ -17,7 +17,7 @@ class Attempt:
     converged: bool = False
     trace: list[float] = field(default_factory=list)
 
-    def advanced(self, state: Any, objective: float, converged: bool) -> "Attempt":
+    def advanced(self, state: object, objective: float, converged: bool) -> "Attempt":
         """Return the attempt one step later."""
         return Attempt(state, objective, converged, [*self.trace, objective])
 

@@ -17,7 +17,7 @@ from torch import Tensor
 Key = str | int | None
 
 
-def shape_of(value: Any) -> tuple[int, ...] | None:
+def shape_of(value: object) -> tuple[int, ...] | None:
     """Return the shape of an array or of evenly nested lists of numbers, and else None."""
     if isinstance(value, list | tuple):
         kinds = set(map(type, value))
@@ -36,7 +36,7 @@ def shape_of(value: Any) -> tuple[int, ...] | None:
     return tuple(value.shape)
 
 
-def describe(value: Any, depth: int = 0) -> str:
+def describe(value: object, depth: int = 0) -> str:
     """Show a batch's form in a few words."""
     kind = type(value).__name__
     if isinstance(value, Mapping) and depth < 3:
@@ -49,7 +49,7 @@ def describe(value: Any, depth: int = 0) -> str:
     return f"{kind} {list(value.shape)}" if hasattr(value, "shape") else kind
 
 
-def _is_empty(value: Any) -> bool:
+def _is_empty(value: object) -> bool:
     if isinstance(value, Mapping | list | tuple):
         return all(map(_is_empty, value.values() if isinstance(value, Mapping) else value))
     return tuple(getattr(value, "shape", ()))[:1] == (0,)
@@ -140,7 +140,7 @@ class BatchReader:
         axes = {tuple(len(shape_of(part) or ()) for part in item) for item in batch}
         return len(axes) == 1 and self.ndim in axes.pop()
 
-    def _has_fields(self, batch: Any) -> bool:
+    def _has_fields(self, batch: object) -> bool:
         if not isinstance(batch, list | tuple) or not batch:
             return isinstance(batch, Mapping)
         if self.key is not None or hasattr(batch, "_fields"):

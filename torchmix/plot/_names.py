@@ -13,7 +13,7 @@ _LONGEST = 32
 _SPIRAL = 600
 
 
-def name_of(label: Any, names: Names) -> str:
+def name_of(label: object, names: Names) -> str:
     """Return a label's name on one line, cut short if it is long; with none, the label itself."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(names, Mapping):

@@ -1,0 +1,1 @@
+"""Data, encoders and a training loop that the examples share."""
