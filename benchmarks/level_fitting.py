@@ -1,5 +1,6 @@
 """Fitting the weights that choose clusters, to tasks whose classes are known."""
 
+import re
 from dataclasses import dataclass
 from unittest import mock
 
@@ -18,22 +19,22 @@ from torchmix.data import Rows
 
 # How much a task of each kind counts; other synthetic ones count thrice, and real ones once.
 IMPORTANCE = {
-    "whole": 3,
+    "whole": 4,
     "sample": 1.5,
-    "one-offs": 1.5,
-    "300 rows": 1.5,
+    "one-offs": 3,
+    "300 rows": 2,
     "UMAP": 0.5,
     "PCA": 0.5,
-    "blob": 0.5,
+    "blob": 0.1,
 }
 # A cluster's worth is this much F-score, and the rest ARI. Better branches are to lead by so many
 # times their lead in worth. The ridge keeps weights small that few tasks ask for.
-F_SHARE, MARGIN, RIDGE = 0.5, 10.0, 3e-5
+F_SHARE, MARGIN, RIDGE = 0.5, 10.0, 3e-4
 # A cluster's own measures get a stronger ridge than its level's, or they would fit the quirks of
-# single data sets. Those of lone rows and of few dimensions are spared, as few tasks have them.
-BRANCH_RIDGE = 4e-4
+# single data sets. Measures that only some kinds of table have, such as lone rows, get a weaker.
+BRANCH_RIDGE, RARE_RIDGE = 5e-3, 3e-5
 # For a fragment, one cluster too many or too few among K costs this much ARI over K.
-WRONG_K = 0.15
+WRONG_K = 0.05
 # Cutting up a blob costs this much. Blobs are many among the tasks, and rare among real tables.
 CUT_BLOB = 0.6
 
@@ -123,11 +124,13 @@ class BranchFit:
 
     def __init__(self, cases, level_names, cluster_names):
         self.tasks, self.depths, starts = len(cases), [], {}
-        branch = (
-            RIDGE if "lone" in name or "dimension" in name else BRANCH_RIDGE
-            for name in cluster_names
+        self.ridge = torch.tensor(
+            [
+                RARE_RIDGE if re.search("lone|even|dimension|large", name) else usual
+                for names, usual in ((level_names, RIDGE), (cluster_names, BRANCH_RIDGE))
+                for name in names
+            ]
         )
-        self.ridge = torch.tensor([RIDGE] * len(level_names) + [*branch])
         trees = [self._tree(case, level_names, cluster_names) for case in cases]
         for depth in range(max(map(len, trees))):
             parts, start, place = [], 0, 0
@@ -230,7 +233,7 @@ class WeightFit:
         return {k: {name: round(v, 2) for name, v in table.items()} for k, table in tables.items()}
 
     @staticmethod
-    def _classifier(names, examples, ridge=RIDGE / 10):
+    def _classifier(names, examples, ridge=RARE_RIDGE / 10):
         x, gain = zip(
             *((columns(measures, names), gain) for measures, gain in examples), strict=True
         )
@@ -244,7 +247,9 @@ class WeightFit:
                 # A large table's search misses a few neighbours, which leaves rows alone like this.
                 labels = renumber(labels.index_copy(0, torch.arange(2), torch.arange(-2, 0)))[0]
             host, measures = choice.fragment_measures(case.views, labels)
-            yield measures, case.importance * fragment_gains(case, labels, host)
+            gain = fragment_gains(case, labels, host)
+            # The root keeps a few large clusters from outweighing all the lone rows.
+            yield measures, case.importance * gain.sign() * gain.abs().sqrt()
 
     def structures(self, tables, left_out):
         """Yield the last table without each ``left_out`` source, for these tables' clusters.
@@ -264,5 +269,6 @@ class WeightFit:
         for name in left_out:
             some = [example for source, *example in examples if source != name]
             yield {
-                k: round(v, 2) for k, v in self._classifier(weights.STRUCTURE, some, RIDGE).items()
+                k: round(v, 2)
+                for k, v in self._classifier(weights.STRUCTURE, some, RARE_RIDGE).items()
             }

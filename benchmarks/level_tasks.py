@@ -86,7 +86,8 @@ def real_tasks(setting, name, rng, draws, most_rows):
     """Yield unequal tasks, samples of any size, rows with copies, and rows in a few dimensions."""
     (x, y), source = sets.load(setting, name), source_of(name)
     yield from unequal_tasks(name, x, y, rng, draws)
-    yield Task(source, "whole", *sets.shuffled(x, y, rng, most_rows))
+    for _ in range(draws // 4 + 1):
+        yield Task(source, "whole", *sets.shuffled(x, y, rng, most_rows))
     for _ in range(draws // 2 + 1):
         yield Task(source, "300 rows", *sets.shuffled(x, y, rng, between(rng, 200, 450)))
         yield Task(source, "sample", *sets.shuffled(x, y, rng, between(rng, 800, 5000)))
@@ -128,6 +129,16 @@ def _weak_topics(rng):
     count, dim = between(rng, 2, 30), between(rng, 128, 768)
     sizes = [between(rng, 30, 3000 // count)] * count
     return *round_clusters(sizes, dim, rng.uniform(3.5, 7) / dim**0.5, rng), "cosine"
+
+
+def _loose_and_tight(rng):
+    dim, count = between(rng, 128, 768), between(rng, 2, 12)
+    parts = [
+        round_clusters([between(rng, 5, 300)], dim, rng.uniform(0.7, 0.98), rng)[0]
+        for _ in range(count)
+    ]
+    parts.append(round_clusters([between(rng, 30, 300)], dim, rng.uniform(5, 8) / dim**0.5, rng)[0])
+    return np.concatenate(parts), np.arange(count + 1).repeat([*map(len, parts)]), "cosine"
 
 
 def _identities(rng):
@@ -177,6 +188,19 @@ def _flat_blobs(rng):
     return centres[y] + rng.normal(size=(len(y), dim)), y, "euclidean"
 
 
+def _blobs_in_a_row(rng):
+    """Their centres span one or two dimensions, among others of noise."""
+    count, dim = between(rng, 2, 12), between(rng, 2, 64)
+    steps = normalize(np.c_[np.ones(count), rng.choice([0, 1]) * rng.normal(size=count)])
+    centres = (steps * rng.uniform(6, 12) * dim**0.5 * rng.uniform(1, 1.5, (count, 1))).cumsum(0)
+    y = np.arange(count).repeat(between(rng, 20, 200))
+    return (
+        np.pad(centres, ((0, 0), (0, dim - 2)))[y] + rng.normal(size=(len(y), dim)),
+        y,
+        "euclidean",
+    )
+
+
 def _sectors(rng):
     count = between(rng, 3, 20)
     y = np.arange(count).repeat(between(rng, 25, 200))
@@ -223,6 +247,8 @@ SYNTHETIC = {
     "stock phrases": _stock_phrases,
     "noisy column": _noisy_column,
     "thin blob": _thin_blob,
+    "blobs in a row": _blobs_in_a_row,
+    "loose and tight": _loose_and_tight,
 }
 
 

@@ -12,11 +12,11 @@ from sklearn.metrics import silhouette_samples
 
 from tests.estimators import same_clusters, topics
 from torchmix._core.vectors import highest
-from torchmix._inference.graph import choice
+from torchmix._inference.graph import choice, measures
 from torchmix._inference.graph import linkage as agglomeration
 from torchmix._inference.graph.dominant_axes import find_damping, negentropy
 from torchmix._inference.graph.graph import build_graph, inverse_dimension
-from torchmix._inference.graph.linkage import Groups, average_linkage
+from torchmix._inference.graph.linkage import Groups, average_linkage, graph_linkage
 from torchmix._inference.graph.links import Links, connected
 from torchmix._inference.graph.measures import Level, Views
 from torchmix._inference.graph.neighbours import nearest_rows
@@ -65,17 +65,39 @@ def test_the_dimension_of_a_surface(dim):
 
 
 @seeds
-def test_with_no_slack_the_tree_is_scipys_average_linkage(seed, monkeypatch):
+def test_average_linkage_is_scipys(seed):
     torch.manual_seed(seed)
-    monkeypatch.setattr(agglomeration, "_SLACK", 1.0)
     x = torch.randn(120, 4).double()
-    joins, costs = average_linkage(
-        Groups.single(x), nearest_rows(x, None, 15).index, torch.Generator()
-    )
+    joins, costs = average_linkage(Groups.single(x), math.inf, torch.Generator())
     expected = linkage(x, "average", "sqeuclidean")
     torch.testing.assert_close(costs, torch.from_numpy(expected[:, 2]))
     for count in (2, 7, 60):
         assert same_clusters(Tree(joins).cut(count), fcluster(expected, count, "maxclust"))
+
+
+@seeds
+def test_by_distance_alone_a_full_graphs_tree_is_scipys(seed, monkeypatch):
+    torch.manual_seed(seed)
+    monkeypatch.setattr(agglomeration, "_SLACK", 1.0)
+    monkeypatch.setattr(agglomeration, "_LINK_POWER", 0.0)
+    x = torch.randn(60, 4)
+    links = Links.ranked(nearest_rows(x, None, 59).index)
+    tree = Tree(graph_linkage(Groups.single(x), links, torch.Generator())[0])
+    expected = linkage(x, "average", "sqeuclidean")
+    for count in (2, 7, 30):
+        assert same_clusters(tree.cut(count), fcluster(expected, count, "maxclust"))
+
+
+@seeds
+def test_links_join_a_wide_cluster_before_two_tight_ones(seed):
+    """A bar's halves are farther apart than the two small blobs, which share no link."""
+    torch.manual_seed(seed)
+    bar = torch.stack([torch.linspace(0, 4, 200), 0.1 * torch.randn(200)], 1)
+    blobs = torch.tensor([[1.1, 9.0], [2.9, 9.0]]).repeat_interleave(40, 0)
+    x = torch.cat([bar, blobs + 0.02 * torch.randn(80, 2)])
+    links = Links.ranked(nearest_rows(x, None, 15).index)
+    joins = graph_linkage(Groups.single(x), links, torch.Generator())[0]
+    assert same_clusters(Tree(joins).cut(3), [0] * 200 + [1] * 40 + [2] * 40)
 
 
 @seeds
@@ -108,6 +130,17 @@ def test_silhouettes_are_scikit_learns():
     rows = torch.from_numpy(silhouette_samples(graph.x, labels, metric="sqeuclidean")).float()
     expected = torch.stack([rows[labels == k].mean() for k in range(4)])
     torch.testing.assert_close(level.measures["silhouette"], expected)
+
+
+def test_the_angular_silhouette_is_the_cosines_if_rows_are_of_one_length(monkeypatch):
+    monkeypatch.setattr(measures, "_HEIGHT", 0.0)
+    x, y = topics([20, 9], 16, 0.5)
+    x, y, generator = torch.cat([x, -x]), torch.cat([y, y + 2]), torch.Generator()
+    graph = build_graph(x, torch.ones(58).double(), True, generator)[0]
+    level = Views(graph, Links.ranked(graph.neighbours.index), generator).measure(y)
+    rows = torch.from_numpy(silhouette_samples(x, y, metric="cosine")).float()
+    expected = torch.stack([rows[y == k].mean() for k in range(4)])
+    torch.testing.assert_close(level.measures["angular silhouette"], expected)
 
 
 @seeds

@@ -10,13 +10,14 @@ from torch.nn.functional import normalize
 from ..._core.groups import count_labels, renumber
 from ...data import Rows
 from . import weights
-from .linkage import Groups, average_linkage
+from .linkage import Groups, graph_linkage
 from .links import roots
 from .measures import Level, Measures, Views
 from .tree import Tree, level_counts
 
-# In a row's vote, its cosine to a cluster's mean counts so many times its share of links to it.
-_MEAN_VOTE = 4.0
+# In a row's vote, its log squared distance to a cluster's mean counts so many times its share of
+# links to that cluster.
+_MEAN_VOTE = 1.0
 # Budgets for speed. Among so many clusters, a row with most of its links in its own doesn't vote.
 _VOTES, _COMPARED_ROWS, _MANY_CLUSTERS = 2, 300, 1024
 
@@ -31,8 +32,7 @@ def weigh(measures: Measures, table: dict[str, float]) -> Tensor:
 
 def tree_levels(views: Views, generator: Generator) -> Iterator[tuple[Level, Tensor]]:
     """Yield nested levels from single nodes up, with the parent of each finer cluster."""
-    near = views.graph.neighbours.index
-    joins, costs = average_linkage(views.nodes.joint(), near, generator)
+    joins, costs = graph_linkage(views.nodes.joint(), views.links, generator)
     tree, clusters = Tree(joins), views.nodes
     labels = parent = torch.arange(len(tree), device=joins.device)
     for count in level_counts(costs):
@@ -87,28 +87,29 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     def remoteness(view: Groups) -> Tensor:
         return (1 - view.inner()[host] / view.distance(own, host).clamp_min(1e-9)).clamp_min(-1)
 
-    remote = remoteness(clusters.raw)
     linked = (labels.take(views.links.index) == host[labels, None]) * views.links.weight
     ordered = sizes.sort().values
-    as_small = ordered.cumsum(0)[torch.searchsorted(ordered, sizes, right=True) - 1]
+    as_small = torch.searchsorted(ordered, sizes, right=True)
     even = level.overall["even consistency"] / (1 - level.overall["lone"]).clamp_min(1e-3)
     # A large table's search may have missed a lone row's neighbours, but not its host.
     at_most = (clusters.raw.distance(own, host) / 2).square()
+    lone = level.measures["lone and remote"].minimum(at_most)
     return host, {
         **level.measures,
-        "lone and remote": level.measures["lone and remote"].minimum(at_most),
+        "lone and remote": lone,
+        "lone among clear clusters": lone * level.overall["silhouette by pairs"],
         "constant": torch.ones_like(sizes),
         # How much farther its rows are from the host's than those are from each other.
-        "remoteness": remote,
+        "remoteness": remoteness(clusters.raw),
         "smoothed remoteness": remoteness(clusters.smooth),
         "links to host": torch.zeros_like(sizes).scatter_add_(0, labels, linked.sum(1)) / sizes,
         "host smallness": sizes[host].rsqrt(),
         # A small cluster is ordinary where many rows lie in clusters that are no larger.
-        "share in as small": as_small / len(labels),
+        "root share in as small": (ordered.cumsum(0)[as_small - 1] / len(labels)).sqrt(),
+        "log count of as small": as_small.to(sizes.dtype).log(),
         "typical silhouette": level.overall["silhouette by pairs"].expand_as(sizes),
         # Where clusters are even, a row that is as near as their own rows surely belongs.
         "typical evenness": even.expand_as(sizes),
-        "remoteness if even": even * remote,
         "inverse dimension": views.inverse_dimension.expand_as(sizes),
     }
 
@@ -128,10 +129,10 @@ def absorb_fragments(views: Views, labels: Tensor, kept: int = 0) -> Tensor:
 
 def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
     """Move ``free`` rows to the cluster with most of their links and the nearest mean."""
-    links, nodes = views.links, views.nodes.joint()
+    links, nodes = views.links, views.nodes.raw
     for _ in range(_VOTES):
         labels, count = renumber(labels)
-        means = normalize(nodes.pooled(labels, count).mean) * _MEAN_VOTE
+        means = nodes.pooled(labels, count).mean
         # A row that is still alone has been judged to be no fragment, and stays.
         torn = (labels.take(links.index) != labels[:, None]).any(1)
         if count > _MANY_CLUSTERS:
@@ -140,7 +141,8 @@ def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
         torn = (torn if free is None else torn & free).nonzero()[:, 0]
 
         def best(_: slice, row: Tensor) -> Tensor:
-            votes = normalize(nodes.mean[row]) @ means.mT
+            distance = torch.cdist(nodes.mean[row], means, compute_mode="use_mm_for_euclid_dist")
+            votes = distance.log_().mul_(-2 * _MEAN_VOTE)
             return votes.scatter_add_(1, labels[links.index[row]], links.weight[row]).argmax(1)
 
         width = max(count // 2, means.shape[1])

@@ -163,8 +163,8 @@ def split_clusters(labels: Tensor, levels: list[Tensor], least: int) -> Tensor:
     owner = labels.new_zeros(count).scatter_(0, part, labels)
     sizes = count_labels(part, count)
     largest = sizes.new_zeros(clusters).scatter_reduce_(0, owner, sizes, "amax")
-    enough = sizes.topk(min(needed, count)).values[-1].clamp_max(3)
-    return part.where((sizes >= largest[owner].minimum(enough))[part], -1)
+    kept = sizes >= largest[owner].clamp_max(3)
+    return part.where(kept.index_fill_(0, sizes.topk(min(needed, count)).indices, True)[part], -1)
 
 
 def _left_out_distances(x: Tensor, means: Tensor, own: Tensor, spherical: bool) -> Tensor:

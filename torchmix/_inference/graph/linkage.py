@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from ..._core.groups import renumber, sorted_sum
 from ...data import Rows
-from .links import best_offer, roots
+from .links import Links, best_offer, roots, sum_pairs
 from .neighbours import nearest_rows
 
 # Budgets for speed. A join is made once it costs at most so many times the best that either side
@@ -21,6 +21,11 @@ from .neighbours import nearest_rows
 _SLACK, _CANDIDATES, _ROUNDS = 1.1, 8, 4
 # A level that a user names by its distance should be the one that exact linkage has there.
 _SLACK_TO_A_LIMIT = 1.00001
+# In a graph, a join's cost falls with this power of the links between its two sides, for each row
+# of the smaller. Distance alone would join two tight clusters before the halves of a wide one.
+_LINK_POWER = 0.3
+# Fewer links than this for each row count about the same as none.
+_FEW_LINKS = 0.01
 
 
 @dataclass(frozen=True)
@@ -160,21 +165,18 @@ def candidates(groups: Groups, generator: Generator | None) -> Tensor:
     return nearest_rows(groups.mean, generator, _CANDIDATES, groups.spread).index
 
 
-def average_linkage(
-    groups: Groups, near: Tensor, generator: Generator, limit: float | None = None
-) -> tuple[Tensor, Tensor]:
-    """Return the joins [N − 1, 2] of groups, and the mean squared distance across each.
+def average_linkage(groups: Groups, limit: float, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Return the joins [n, 2] of groups, and the mean squared distance across each.
 
-    ``near`` [N, k] lists groups that are near each, and stands in for the first search. Given a
-    ``limit``, it ends once no join under that is left.
+    It ends once no join under the ``limit`` is left.
     """
-    linkage = Linkage(groups, None if limit is None else _SLACK_TO_A_LIMIT)
-    index = near[:, :_CANDIDATES]
-    while True:
+    linkage = Linkage(groups, _SLACK_TO_A_LIMIT)
+    while len(linkage) > 1:
+        index = candidates(linkage.groups, generator)
         first, second = listed_pairs(index)
         cost = linkage.groups.distance(first, second)
-        if limit is not None and cost.min() >= limit:
-            return linkage.finish()
+        if cost.min() >= limit:
+            break
         bound = cost.view(index.shape).amax(1)
         for turn in range(_ROUNDS):
             size = linkage.groups.size
@@ -185,16 +187,39 @@ def average_linkage(
             # A union's distance to any group is the mean of its parts', and so is its bound.
             bound = torch.zeros_like(linkage.height).scatter_add_(0, label, bound * size)
             bound, cost = bound / linkage.groups.size, linkage.groups.distance(first, second)
-        if len(linkage) == 1:
-            return linkage.finish()
-        index = candidates(linkage.groups, generator)
+    return linkage.finish()
+
+
+def graph_linkage(groups: Groups, links: Links, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Return the joins [N − 1, 2] of linked groups and their costs, by distance and by links."""
+    linkage = Linkage(groups)
+    first, second = listed_pairs(links.index)
+    weight = links.weight.flatten()
+    while len(linkage) > 1:
+        for _ in range(_ROUNDS):
+            apart = (first != second).nonzero()[:, 0]
+            if not len(apart):
+                break
+            first, second = first[apart], second[apart]
+            first, second, weight = sum_pairs(
+                first.minimum(second), first.maximum(second), weight[apart], len(linkage)
+            )
+            size = linkage.groups.size
+            density = (weight / size[first].minimum(size[second])).add_(_FEW_LINKS)
+            cost = linkage.groups.distance(first, second) * density.pow_(-_LINK_POWER)
+            label = linkage.join(first, second, cost)
+            first, second = label[first], label[second]
+        if len(linkage) > 1:
+            # Near groups may have no link, and so a graph in pieces still has one tree.
+            near = listed_pairs(candidates(linkage.groups, generator))
+            first, second = torch.cat([first, near[0]]), torch.cat([second, near[1]])
+            weight = torch.nn.functional.pad(weight, (0, len(near[0])))
+    return linkage.finish()
 
 
 def groups_within(groups: Groups, limit: float, generator: Generator) -> Tensor:
     """Return the labels of groups that average linkage joins under a mean squared distance."""
     own = torch.arange(len(groups), device=groups.size.device)
-    if len(groups) == 1:
-        return own
-    joins, costs = average_linkage(groups, candidates(groups, generator), generator, limit)
+    joins, costs = average_linkage(groups, limit, generator)
     first, second = joins[costs < limit].unbind(1)
     return renumber(roots(own.index_copy(0, second, first)))[0]

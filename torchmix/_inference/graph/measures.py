@@ -21,11 +21,13 @@ _SMOOTHED_AXES = 32
 # They are averaged with their neighbours so many times √N, which draws a curved cluster together.
 # More rows make a cluster more links wide. The cap is a budget for speed.
 _SMOOTHING, _MOST_ROUNDS = 0.25, 32
-# Only their directions are kept, after this constant coordinate is added. Without it, clusters on
-# one ray from the centre would coincide.
-_HEIGHT = 0.15
+# A second form is averaged only so many times, which keeps a large table's small clusters apart.
+_LIGHT_ROUNDS = 6
+# Only their directions are kept, as seen from a point above their centre. Its height is this over
+# the number of axes that they spread along. From the centre, clusters on one ray would coincide.
+_HEIGHT = 3.0
 # In the tree, the rows count this much beside their smoothed forms. They keep outliers apart.
-_RAW_SHARE = 0.7
+_RAW_SHARE = 0.8
 # Silhouettes of sentence embeddings start at about this size, so logarithms are taken from here.
 _FAINT = 0.02
 # A table of so many rows is half way from small to large, for the weights that depend on that.
@@ -36,16 +38,24 @@ _MOST_COPIES = 4.0
 _FEWEST_PROBES, _MOST_PROBES, _PROBED_PAIRS = 128, 1500, 2**21
 
 
-def smoothed(x: Tensor, links: Links) -> Tensor:
-    """Return directions [N, F] for centred rows, averaged with those of their neighbours."""
+def _leading_coordinates(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return coordinates [N, F] for centred rows, and the height to see them from."""
     z = x @ widest_axes(x, _SMOOTHED_AXES)
     # Shrink the leading axes. Otherwise one large split dominates every silhouette.
     variance = z.square().mean(0)
     z = standardised(z * (variance + variance.mean()).clamp_min(1e-30) ** -0.25)
-    z = normalize(torch.nn.functional.pad(z, (0, 1), value=_HEIGHT))
-    for _ in range(min(math.ceil(_SMOOTHING * len(x) ** 0.5), _MOST_ROUNDS)):
+    return z, _HEIGHT * z.square().mean(0).square().sum()
+
+
+def smoothed(z: Tensor, height: Tensor, links: Links) -> tuple[Tensor, Tensor]:
+    """Return centred rows as directions [N, F + 1], lightly and fully averaged along links."""
+    z = normalize(torch.cat([z, height.expand(len(z), 1)], 1))
+    rounds, forms = min(math.ceil(_SMOOTHING * len(z) ** 0.5), _MOST_ROUNDS), {}
+    for done in range(1, max(rounds, _LIGHT_ROUNDS) + 1):
         z = normalize(links.average(z).mul_(2).add_(z))
-    return standardised(z)
+        if done in (rounds, _LIGHT_ROUNDS):
+            forms[done] = standardised(z)
+    return forms[_LIGHT_ROUNDS], forms[rounds]
 
 
 @dataclass(frozen=True)
@@ -64,21 +74,19 @@ class Level:
         """The measures of the whole partition, which are means over rows unless by pairs.
 
         ARI counts the pairs of rows in one cluster, and so cares most for the largest clusters.
+        Each row is paired with itself too, or a few tight pairs would speak for many lone rows.
         """
-        weights = normalize(torch.stack([self.sizes, self.sizes * (self.sizes - 1)]), 1, 1)
+        weights = normalize(torch.stack([self.sizes, self.sizes.square()]), 1, 1)
         means = weights @ torch.stack(list(self.measures.values()), 1)
         rows, pairs = (dict(zip(self.measures, v, strict=True)) for v in means)
         large = len(self.labels) / (len(self.labels) + _LARGE_TABLE)
         return {
             **rows,
-            "log smoothed silhouette": _log_size(rows["smoothed silhouette"]),
             "silhouette by pairs": pairs["silhouette"],
             "consistency by pairs": _consistency(pairs["silhouette"], pairs["squared silhouette"]),
-            "isolation by pairs": pairs["isolation"],
-            "log share per dimension by pairs": pairs["log share per dimension"],
-            "smoothed silhouette if large": large * rows["smoothed silhouette"],
+            "angular silhouette by pairs": pairs["angular silhouette"],
+            "angular silhouette per dimension by pairs": pairs["angular silhouette per dimension"],
             "share if large": large * rows["share"].sqrt(),
-            "smallness if large": large * rows["smallness"],
         }
 
 
@@ -87,23 +95,15 @@ def _consistency(mean: Tensor, mean_square: Tensor) -> Tensor:
     return mean * (mean_square + 1e-12).rsqrt()
 
 
-def _log_size(silhouette: Tensor) -> Tensor:
-    return (silhouette.clamp_min(0) / _FAINT).log1p()
-
-
-def _log_nearness(share: Tensor) -> Tensor:
-    """Return what grows as a share nears 1, to about 4."""
-    return -(1 + _FAINT - share).log()
-
-
 class Clusters(NamedTuple):
-    """The same groups of nodes, as they are and smoothed."""
+    """The same groups of nodes, as they are and in both smoothed forms."""
 
     raw: Groups
+    light: Groups
     smooth: Groups
 
     def pooled(self, labels: Tensor, count: int) -> "Clusters":
-        return Clusters(self.raw.pooled(labels, count), self.smooth.pooled(labels, count))
+        return Clusters(*(view.pooled(labels, count) for view in self))
 
     def joint(self) -> Groups:
         """Return the groups in the one space that trees are grown in."""
@@ -116,7 +116,9 @@ class Views:
 
     def __init__(self, graph: Graph, links: Links, generator: Generator) -> None:
         self.graph, self.links = graph, links
-        self.nodes = Clusters(Groups.single(graph.x), Groups.single(smoothed(graph.x, links)))
+        z, height = _leading_coordinates(graph.x)
+        self.nodes = Clusters(*map(Groups.single, (graph.x, *smoothed(z, height, links))))
+        self._lift = height.square() + 1e-12
         order = torch.randperm(len(graph), generator=generator, device=graph.x.device)
         self._probes = order[:_MOST_PROBES]
         self._probed = [view.mean[self._probes] for view in self.nodes]
@@ -134,22 +136,34 @@ class Views:
         return self.nodes.pooled(labels, int(labels.max()) + 1)
 
     def _silhouettes(self, own: Tensor, clusters: Clusters) -> Tensor:
-        """Return both silhouettes [2, P] of the first probes, which lie in the clusters ``own``."""
-        sizes, found = clusters.raw.size, []
-        size = sizes[own, None]
+        """Return silhouettes [4, P] of the first probes, which lie in the clusters ``own``.
+
+        They are by distance, by angle from above the table's centre, and in the two smoothed forms.
+        """
+        sizes, own, found = clusters.raw.size, own[:, None], []
+        size = sizes[own]
+        others = (size - 1).clamp_min(1)
+        # Only by distance are a few rows a rival to a large cluster. Otherwise setting them apart
+        # would cost all of its rows more than they could gain.
+        outliers = sizes < size.sqrt().minimum(sizes.topk(2).values[1])
         for probes, view in zip(self._probed, clusters, strict=True):
             x = probes[: len(own)]
-            offset = torch.linalg.vector_norm(view.mean, dim=1).square_().add_(view.spread)
-            distance = torch.addmm(offset, x, view.mean.mT, alpha=-2)
-            inner = distance.gather(1, own[:, None])
-            if view is clusters.smooth:
-                # Smoothing puts outliers inside large clusters, so they are no rivals to those.
-                least = size.sqrt().minimum(sizes.topk(2).values[1])
-                distance.masked_fill_(sizes < least, math.inf)
-            outer = distance.scatter_(1, own[:, None], math.inf).amin(1, keepdim=True)
-            found.append(torch.cat([inner, outer], 1) + x.square().sum(1, keepdim=True))
-        inner, outer = torch.stack(found).clamp_min(1e-9).unbind(2)
-        inner = inner * (size / (size - 1).clamp_min(1))[:, 0]
+            square = x.square().sum(1, keepdim=True)
+            mean_square = torch.linalg.vector_norm(view.mean, dim=1).square_().add_(view.spread)
+            products = x @ view.mean.mT
+            inner = products.gather(1, own)
+            products.scatter_(1, own, -math.inf)
+            if view is not clusters.raw:
+                products.masked_fill_(outliers, -math.inf)
+            outer = torch.add(mean_square, products, alpha=-2).amin(1, keepdim=True) + square
+            found.append([(mean_square[own] - 2 * inner + square) * (size / others), outer])
+            if view is clusters.raw:
+                inverse, length = (mean_square + self._lift).rsqrt(), (square + self._lift).sqrt()
+                within = ((size * inner - square) / others + self._lift) * inverse[own]
+                products.masked_fill_(outliers, -math.inf).add_(self._lift)
+                across = products.mul_(inverse).amax(1, keepdim=True)
+                found.append([1 - within / length, 1 - across / length])
+        inner, outer = (torch.cat(side, 1).mT.clamp_min(1e-9) for side in zip(*found, strict=True))
         return (outer - inner) / outer.maximum(inner) * (size[:, 0] > 1)
 
     def measure(self, labels: Tensor, clusters: Clusters | None = None) -> Level:
@@ -165,23 +179,31 @@ class Views:
         unseen = 1 - totals[-1] / sizes
         ordinary = values[:-1].sum(1, keepdim=True) / (several[own].sum() + 1)
         means = totals[:-1].addcmul(unseen, ordinary) / (totals[-1] + unseen)
-        raw, smooth, square = means * several
-        consistency = (_consistency(raw, square) * (1 - 1 / sizes)).clamp_min(0)
+        raw, angular, light, smooth, square = means * several
+        # Any two or three neighbours seem a cluster, the more so once they have been averaged.
+        trust = 1 - 1 / sizes
+        light, smooth = light * trust, smooth * trust
+        consistency = (_consistency(raw, square) * trust).clamp_min(0)
 
-        by_node = torch.cat([self.links.held(labels)[None], self._by_node])
-        means = by_node.new_zeros(len(by_node), count).index_add_(1, labels, by_node) / sizes
-        remote, repeated, frequent = means[2:] * ~several
-        evenness = (means[1] / clusters.raw.inner().clamp_min(1e-9)).clamp_max(1).square()
+        means = (
+            raw.new_zeros(len(self._by_node), count).index_add_(1, labels, self._by_node) / sizes
+        )
+        remote, repeated, frequent = means[1:] * ~several
+        evenness = (means[0] / clusters.raw.inner().clamp_min(1e-9)).clamp_max(1).square()
         measures = {
             "silhouette": raw,
-            "log silhouette": _log_size(raw),
+            "log silhouette": (raw.clamp_min(0) / _FAINT).log1p(),
             "squared silhouette": square,
+            "angular silhouette": angular,
+            "lightly smoothed silhouette": light,
             "smoothed silhouette": smooth,
             "even silhouette": evenness * raw,
             "even consistency": evenness.square() * consistency,
-            "clarity": _log_nearness(consistency.square()),
-            "isolation": _log_nearness(means[0]),
+            "clarity": -(1 + _FAINT - consistency.square()).log(),
             "share": share,
+            "silhouette per dimension": raw * self.inverse_dimension,
+            "angular silhouette per dimension": angular * self.inverse_dimension,
+            "smoothed silhouette per dimension": smooth * self.inverse_dimension,
             "log share per dimension": share.log() * self.inverse_dimension,
             "smallness": sizes.rsqrt(),
             "lone": 1 - several.float(),

@@ -4,13 +4,14 @@ A row's silhouette compares its mean squared distance to its own cluster with th
 other. Each cluster has these measures:
 
 silhouette                  the mean over its rows; also its logarithm, and the mean of its square
-smoothed silhouette         the same on rows that were averaged with their neighbours
+angular silhouette          the same by angles about the table's centre
+smoothed silhouette         the same on rows that were averaged with their neighbours, or lightly so
 clarity                     how consistent those are: high if all rows have the same, however small
 even silhouette, even       the silhouette and its consistency, as far as a row's nearest neighbour
 consistency                 is no nearer than the rest of its cluster, which then has no parts
-isolation                   minus the log of the share of its links that leave it
 share                       its share of all rows
-log share per dimension     in few dimensions even a blob's pieces stand apart, so this counts there
+... per dimension           a measure over the rows' intrinsic dimension. It counts in few
+                            dimensions, where angles say little and a blob's pieces stand apart
 smallness                   one over the root of its size
 lone                        1 for a single node. It is remote if its nearest row is as far as any,
                             repeated if it has copies, and frequent if those outnumber the nodes
@@ -21,67 +22,61 @@ FRAGMENT and STRUCTURE that are not among these are defined in choice.py.
 
 # A cluster gives each of its rows this score,
 CLUSTER = {
-    "silhouette": 2.18,
-    "log silhouette": 4.59,
-    "smoothed silhouette": 5.26,
-    "even silhouette": 0.27,
-    "even consistency": 0.91,
-    "clarity": -0.14,
-    "isolation": 2.73,
-    "share": -5.76,
-    "log share per dimension": 7.62,
-    "smallness": -4.48,
-    "lone": 2.1,
-    "lone and remote": 14.75,
-    "lone among clear clusters": 1.3,
-    "lone and repeated": 39.93,
-    "lone and frequent": 18.16,
+    "silhouette": 0.09,
+    "smoothed silhouette": 1.46,
+    "clarity": 1.8,
+    "even silhouette": 26.61,
+    "even consistency": 0.23,
+    "silhouette per dimension": 2.66,
+    "smoothed silhouette per dimension": 25.3,
+    "log share per dimension": -0.44,
+    "lone among clear clusters": 21.51,
+    "lone and repeated": 35.01,
+    "lone and frequent": 21.52,
 }
 # plus this score of the level that it is taken from. The branches with the highest total win.
 LEVEL = {
-    "log smoothed silhouette": 6.9,
-    "silhouette by pairs": 45.5,
-    "consistency by pairs": 5.64,
-    "isolation by pairs": 4.09,
-    "log share per dimension by pairs": -8.39,
-    "smoothed silhouette if large": 23.31,
-    "share if large": -19.15,
-    "smallness if large": 6.11,
+    "lightly smoothed silhouette": 11.21,
+    "smoothed silhouette": 15.72,
+    "clarity": 5.65,
+    "angular silhouette by pairs": 15.33,
+    "angular silhouette per dimension by pairs": 17.41,
+    "share if large": -10.53,
 }
 # A chosen cluster joins the nearest larger one if this sum is positive.
 FRAGMENT = {
-    "constant": -1.51,
-    "silhouette": -1.37,
-    "clarity": 0.29,
-    "smallness": 2.21,
-    "lone and remote": -3.94,
-    "lone and repeated": -10.18,
-    "remoteness": -3.96,
-    "smoothed remoteness": 0.73,
-    "links to host": 4.15,
-    "host smallness": 7.56,
-    "share in as small": -6.04,
-    "typical silhouette": -0.12,
-    "typical evenness": -5.91,
-    "remoteness if even": -2.81,
-    "inverse dimension": 1.2,
+    "constant": 1.68,
+    "silhouette": 0.1,
+    "smallness": -0.99,
+    "lone and remote": -5.09,
+    "lone and repeated": -8.43,
+    "remoteness": -2.37,
+    "smoothed remoteness": -0.56,
+    "links to host": 4.56,
+    "host smallness": 6.29,
+    "root share in as small": -5.18,
+    "log count of as small": 0.15,
+    "lone": 1.91,
+    "typical silhouette": -2.54,
+    "typical evenness": -7.54,
+    "lone among clear clusters": -3.67,
+    "inverse dimension": 0.43,
 }
 # The clusters stand if this sum is positive. Otherwise they are the pieces of one blob.
 STRUCTURE = {
-    "constant": -4.7,
-    "log silhouette": -1.97,
-    "clarity": 4.87,
-    "silhouette": 4.22,
-    "even silhouette": 8.35,
-    "consistency by pairs": -0.38,
-    "even consistency": 1.93,
-    "smoothed silhouette": 2.11,
-    "isolation": 0.12,
-    "share": -2.64,
-    "log share per dimension": -2.8,
-    "lone and repeated": 8.52,
-    "root inverse dimension": -9.61,
-    "few rows": 8.46,
-    "unevenness": 1.17,
-    "skew": 7.64,
+    "constant": -4.67,
+    "log silhouette": -2.71,
+    "clarity": 3.99,
+    "silhouette": 3.81,
+    "even silhouette": 9.85,
+    "consistency by pairs": -0.52,
+    "even consistency": -1.41,
+    "smoothed silhouette": 7.97,
+    "share": -1.61,
+    "log share per dimension": -1.46,
+    "lone and repeated": 8.7,
+    "root inverse dimension": -6.99,
+    "few rows": 7.27,
+    "unevenness": 1.02,
+    "skew": 7.47,
 }
