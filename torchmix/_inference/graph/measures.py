@@ -35,7 +35,7 @@ _LARGE_TABLE = 2000
 # Weights count as so many copies at most, since their unit is the user's to choose.
 _MOST_COPIES = 4.0
 # Budgets for speed: silhouettes are taken on a sample of rows, which is smaller at fine levels.
-_FEWEST_PROBES, _MOST_PROBES, _PROBED_PAIRS = 128, 1500, 2**21
+_FEWEST_PROBES, _MOST_PROBES, _PROBED_PAIRS = 128, 1500, 2**19
 
 
 def _leading_coordinates(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +121,8 @@ class Views:
         self._lift = height.square() + 1e-12
         order = torch.randperm(len(graph), generator=generator, device=graph.x.device)
         self._probes = order[:_MOST_PROBES]
-        self._probed = [view.mean[self._probes] for view in self.nodes]
+        probed = (view.mean[self._probes] for view in self.nodes)
+        self._probed = [(x, x.square().sum(1, keepdim=True)) for x in probed]
         self.inverse_dimension = inverse_dimension(graph.neighbours)
         copies = graph.members * (graph.weight / graph.members).clamp(1, _MOST_COPIES)
         nearest = graph.neighbours.distance[:, 0]
@@ -142,28 +143,29 @@ class Views:
         """
         sizes, own, found = clusters.raw.size, own[:, None], []
         size = sizes[own]
-        others = (size - 1).clamp_min(1)
+        # A row's distance to itself is left out of its cluster's mean.
+        unbiased = size / (size - 1).clamp_min(1)
+        itself = torch.arange(len(sizes), device=own.device) == own
         # Only by distance are a few rows a rival to a large cluster. Otherwise setting them apart
         # would cost all of its rows more than they could gain.
-        outliers = sizes < size.sqrt().minimum(sizes.topk(2).values[1])
+        no_rival = (sizes < size.sqrt().minimum(sizes.topk(2).values[1])).logical_or_(itself)
+
+        def sides(distance: Tensor, excluded: Tensor) -> list[Tensor]:
+            inner = distance.gather(1, own)
+            return [inner, distance.masked_fill_(excluded, math.inf).amin(1, keepdim=True)]
+
         for probes, view in zip(self._probed, clusters, strict=True):
-            x = probes[: len(own)]
-            square = x.square().sum(1, keepdim=True)
+            x, square = (part[: len(own)] for part in probes)
             mean_square = torch.linalg.vector_norm(view.mean, dim=1).square_().add_(view.spread)
             products = x @ view.mean.mT
-            inner = products.gather(1, own)
-            products.scatter_(1, own, -math.inf)
-            if view is not clusters.raw:
-                products.masked_fill_(outliers, -math.inf)
-            outer = torch.add(mean_square, products, alpha=-2).amin(1, keepdim=True) + square
-            found.append([(mean_square[own] - 2 * inner + square) * (size / others), outer])
+            distance = torch.add(mean_square, products, alpha=-2).add_(square)
+            found += sides(distance, itself if view is clusters.raw else no_rival)
             if view is clusters.raw:
-                inverse, length = (mean_square + self._lift).rsqrt(), (square + self._lift).sqrt()
-                within = ((size * inner - square) / others + self._lift) * inverse[own]
-                products.masked_fill_(outliers, -math.inf).add_(self._lift)
-                across = products.mul_(inverse).amax(1, keepdim=True)
-                found.append([1 - within / length, 1 - across / length])
-        inner, outer = (torch.cat(side, 1).mT.clamp_min(1e-9) for side in zip(*found, strict=True))
+                # A cluster's rows are taken to be of one length, so that its mean is enough.
+                products.add_(self._lift).mul_(mean_square.add_(self._lift).rsqrt_())
+                found += sides(1 - products.mul_((square + self._lift).rsqrt_()), no_rival)
+        inner, outer = torch.stack(found).clamp_min_(1e-9).view(4, 2, -1).unbind(1)
+        inner = inner * unbiased[:, 0]
         return (outer - inner) / outer.maximum(inner) * (size[:, 0] > 1)
 
     def measure(self, labels: Tensor, clusters: Clusters | None = None) -> Level:
