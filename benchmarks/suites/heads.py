@@ -33,7 +33,7 @@ def head_step(setting):
             lambda: torch.nn.functional.cross_entropy(linear(rows), y).backward(),
             repeats=40,
         )
-        show(label, "at most 3", ratio=ours / bare, ms=1000 * ours)
+        show(label, "at most 2", ratio=ours / bare, ms=1000 * ours)
 
 
 @untimed

@@ -13,9 +13,9 @@ from ..graph.linkage import Groups, groups_within
 from ..graph.partition import Partition, partition_graph, with_classes
 
 # Each further run clusters this share of the nodes.
-_SHARE = 0.7
+_SHARE = 0.55
 # Fewer rows make coarser clusters, so groups are joined only if under this share of runs part them.
-_PARTED = 0.4
+_PARTED = 0.3
 _CODE_COLUMNS = 128  # A budget for speed.
 
 
