@@ -4,7 +4,7 @@ A row's silhouette compares its mean squared distance to its own cluster with th
 other. Each cluster has these measures:
 
 silhouette                  the mean over its rows; also its logarithm, and the mean of its square
-angular silhouette          the same by angles about the table's centre
+angular silhouette          the same by angles, seen from above the table's centre
 smoothed silhouette         the same on rows that were averaged with their neighbours, or lightly so
 clarity                     how consistent those are: high if all rows have the same, however small
 even silhouette, even       the silhouette and its consistency, as far as a row's nearest neighbour
