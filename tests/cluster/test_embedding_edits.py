@@ -39,6 +39,20 @@ def consistent(model, x):
     assert len(set(zip(labels, finer, strict=True))) == len(set(finer))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_confirmed_rows_stay_in_their_part_of_a_split(seed):
+    torch.manual_seed(seed)
+    x, y = topics([300] * 4 + [12], 48, 0.8)
+    first = torch.cat([(y == 4).nonzero()[:, 0], (y < 4).nonzero()[:200, 0]])
+    model, small = EmbeddingClustering(random_state=0).fit(x[first]), x[y == 4]
+    cluster = int(model.labels_[0])
+    model.move(list(range(12)), cluster)
+    model.split(cluster, 6)
+    parts = model.predict(small)
+    model.partial_fit(x[y < 4][200:])
+    assert len(parts.unique()) == 6 and torch.equal(model.predict(small), parts)
+
+
 def test_a_merge_changes_only_its_clusters(model):
     before = model.labels_
     model.merge([5, 2, 7])

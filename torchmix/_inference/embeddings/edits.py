@@ -115,6 +115,19 @@ def _with_new_components(
     return replace(state, exceptions=as_exceptions(now[turned]).cat(exceptions), latest=latest)
 
 
+def _moves_following(state: Clustering, copy: Tensor, x: Tensor, label: Tensor) -> Clustering:
+    """Give each move that is a ``copy`` [P] of one of the rows ``x`` that row's new ``label``.
+
+    A row that was moved to its own cluster is still kept, and a later batch goes by its move.
+    """
+    moves = ((copy >= 0) & (state.exceptions.position >= 0)).nonzero()[:, 0]
+    if not len(moves):
+        return state
+    best = best_within(state.atlas, Rows.of(x[copy[moves]]), label[copy[moves]])
+    component = state.exceptions.component.index_copy(0, moves, best)
+    return replace(state, exceptions=state.exceptions.replace(component=component))
+
+
 def split(state: Clustering, cluster: int, count: int) -> Clustering:
     """Cut a cluster into so many, of which the largest keeps the id."""
     state, placed = _refreshed(state)
@@ -137,6 +150,8 @@ def split(state: Clustering, cluster: int, count: int) -> Clustering:
     else:
         part = _parts(Groups.single(standardised(sample.x[own])), weight, count)
         state, label = _with_new_components(state, placed, own, part, ids), ids[part]
+        copy = match(atlas, placed[own], state.exceptions.sketch)
+        state = _moves_following(state, copy, sample.x[own], label)
 
     # A known class stays with the part that has most of its rows, and lets the others go.
     known = sample.known[own]
