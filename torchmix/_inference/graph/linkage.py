@@ -20,6 +20,7 @@ from .neighbours import nearest_rows
 # candidates for each group, and serves so many rounds.
 _SLACK, _CANDIDATES, _ROUNDS = 1.1, 8, 4
 # Among more groups than this, the slack is wider, and links stand in for a search while they last.
+# That saves rounds, but it also changes the tree of a large table, and so its clusters.
 _MANY_GROUPS, _WIDE_SLACK = 2048, 1.4
 # A level that a user names by its distance should be the one that exact linkage has there.
 _SLACK_TO_A_LIMIT = 1.00001
