@@ -1,15 +1,16 @@
 """Every use of torch that is private, or that only its later releases offer."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Generator, Tensor, nn
+from torch.fx import GraphModule
 from torch.utils import _pytree
 
 _Class = TypeVar("_Class", bound=type)
-_SHORT_PRODUCT = 7
 
 
 class _OneSwitch:
@@ -127,20 +128,35 @@ def may_need_gradient(x: object) -> bool:
     return isinstance(x, Tensor) and (x.requires_grad or is_transformed())
 
 
-def _fusable_product(a: Tensor, b: Tensor) -> Tensor:
-    """Write a batch of short products as sums, which a compiler fuses and BLAS takes one by one."""
-    if a.shape[2] > _SHORT_PRODUCT:
-        return cast(Tensor, NotImplemented)
-    # A strided view makes the compiler store b. It would else work b out again for every row of a.
-    b = b.contiguous()
-    return (a[:, :, :, None] * b.as_strided(b.shape, b.stride())[:, None]).sum(2)
-
-
-def trace_operations(function: Callable[..., Any], example: list[Tensor]) -> nn.Module:
-    """Return the graph of the operations that a function runs on tensors like these."""
+def trace_operations(
+    function: Callable[..., Any], example: list[Tensor], rewritten: dict[Any, Callable[..., Tensor]]
+) -> GraphModule:
+    """Return the graph of a function's operations on such tensors, with some ``rewritten``."""
     from torch.fx.experimental.proxy_tensor import make_fx  # It takes a second to import.
 
-    return make_fx(function, {torch.ops.aten.bmm.default: _fusable_product})(*example)
+    return make_fx(function, rewritten)(*example)
+
+
+def compiled_graph(graph: GraphModule, example: list[Tensor]) -> Callable[..., Any]:
+    """Compile a traced graph for tensors like these. It draws what the graph would."""
+
+    def compiled(in_cpp: bool) -> Callable[..., Any]:
+        options: dict[str, Any] = {"fallback_random": True, "cpp_wrapper": in_cpp}
+        options["triton.cudagraphs"] = example[0].is_cuda
+        run = torch.compile(graph, fullgraph=True, dynamic=False, options=options)
+        run(*example)
+        return run
+
+    # Calling many small kernels from Python takes longer than they do. But a C++ caller logs each
+    # use of linear algebra as a warning, and some releases can't write one for every operation.
+    logger = logging.getLogger("torch._inductor.ir")
+    logger.addFilter(quiet := lambda record: "c-shim" not in str(record.msg))
+    try:
+        return compiled(in_cpp=example[0].is_cpu)
+    except RuntimeError:
+        return compiled(in_cpp=False)
+    finally:
+        logger.removeFilter(quiet)
 
 
 def has_amx() -> bool:

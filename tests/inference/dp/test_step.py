@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from sklearn.datasets import load_iris
 
 from tests.estimators import same_clusters, topics
 from tests.guards import LaunchCounter, SyncCounter, needs_recent_torch
@@ -15,6 +16,7 @@ from torchmix._core.mapping import map_tensors, tensors_of
 from torchmix._inference.batched import sampler
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp.chain import start_chain
+from torchmix._inference.dp.slice_sweep import Weights
 from torchmix._inference.dp.stack import Stepper
 from torchmix._inference.dp.step import Step, prepared
 from torchmix.data import Rows
@@ -32,7 +34,9 @@ def ready(family, dim):
     model = family.bind(Rows.of(x))
     context = FitContext(model.encode(Rows.of(x)), Streams(0, CPU))
     chain = start_chain(context, model, y, 4, 1.0)
-    return context, *prepared(chain, context.counts(y, 4), 2, 64, context.streams)
+    counts, shared = context.counts(y, 4), context.streams.shared
+    weights = Weights.drawn(counts, chain.alpha, shared).completed(64, shared)
+    return context, *prepared(chain, counts, weights, 2, 64, context.streams)
 
 
 @both_families
@@ -98,6 +102,28 @@ def test_compiled_chains_follow_the_eager_law(family, backend, monkeypatch):
         errors.append(counts.var() / model.ess_["n_clusters"])
     assert abs(means[0] - means[1]) < 4 * sum(errors) ** 0.5 < 1
     assert torch.equal(state, torch.get_rng_state())
+
+
+@needs_recent_torch
+def test_a_compiled_step_that_lacks_room_is_taken_again_with_the_same_weights(monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)
+    found = []
+    for compiled in (False, True):
+        size, x = torch.full((4,), 5), FIVE.expand(4, -1, -1)
+        stack, model, _ = sampler.bind(VMFFamily(KAPPA), x, size, 1.0, Streams(0, CPU), 64)
+        alpha = torch.full((4,), 20.0).double()
+        chain = sampler.fitted(stack, model, torch.zeros(4, 5).long(), alpha)
+        stepper = Stepper(stack, Step(), compiled, _slots=int(compiled), _sticks=3)
+        found.append(tensors_of(stepper(chain, 1)))
+    assert all(map(torch.equal, *found)) and stepper._slots > 9 and stepper._sticks > 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_agree_on_iris(seed):
+    """A tenth of its posterior gives a dozen large flowers a cluster, which sweeps seldom undo."""
+    model = DPMixture("gaussian", n_chains=16, n_samples=1500, random_state=seed)
+    assert model.fit(load_iris().data).rhat_["n_clusters"] < 1.08
 
 
 def test_other_families_say_that_they_cannot_compile():

@@ -3,8 +3,9 @@
 Anchors are chosen without looking at the state. A pair acts only if no earlier pair touches its
 clusters; no move changes which pairs those are, so all of them can run at once.
 
-A guide is a partition of the rows that is independent of the state, such as another chain's.
-Anchors are then taken from two of its clusters, and the halves start as it divides them.
+A guide is a partition of the rows that is independent of the state, such as another chain's,
+numbered with no gaps. Anchors are then taken from two of its clusters, and the halves start as it
+divides them.
 """
 
 import math
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._core.draws import metropolis, uniform_like
-from ..._core.groups import widen
+from ..._core.groups import count_labels, widen
 from ...data import Batch
 from ...families import ClusterModel, Statistics
 from ..context import FitContext, Focus
@@ -25,6 +26,8 @@ from .halves import log_division, nearer_second, second_half_odds
 
 # With so many features the nearer anchor already tells the halves apart, and one refit is enough.
 _WIDE, _REFITS = 24, 2
+# Halves that were fitted to so few rows are too sure of them, so their odds are flattened.
+_FEW_ROWS = 64
 
 
 def _anchors(
@@ -34,18 +37,21 @@ def _anchors(
     rows, shared = context.rows, context.streams.shared
     size = 8 * pairs + min(rows.count // 16, 32)
     draws = 1 - uniform_like(rows.zeros(size + pairs), shared)
-    pool = (draws[:size] * (rows.total if context.padded else rows.count)).long()
+    if guide is None:
+        pool = (draws[:size] * (rows.total if context.padded else rows.count)).long()
+    else:  # Its clusters get equal turns, or a small one would seldom be made or removed.
+        turns = count_labels(guide, len(guide))[guide].reciprocal().cumsum(0)
+        pool = torch.searchsorted(turns, draws[:size] * turns[-1])
     x = rows.take(pool)
     features = widen(model.features(x))
     distance = torch.addmm(features.square().sum(1), features[:pairs], features.mT, alpha=-2)
     kind = pool if guide is None else guide[pool]
     distance = distance.masked_fill(kind[:pairs, None] == kind, math.inf)
-    rank = (size ** draws[size:, None]).long() - 1
+    # The partner's rank is log-uniform within the nearest quarter of the pool.
+    rank = ((size / 4) ** draws[size:, None]).long() - 1
     chosen = torch.cat(
         [rows.arange(pairs)[:, None], distance.argsort(stable=True).gather(1, rank)], 1
     )
-    if guide is not None:  # Pairs from neighbouring clusters of the guide get the first turn.
-        chosen = chosen[features[chosen].diff(dim=1).square().sum((1, 2)).argsort(stable=True)]
     return pool[chosen], x[chosen]
 
 
@@ -102,7 +108,8 @@ def _judged(
     whole = halves[0::2].where(launch.weight[0::2] >= launch.weight[1::2], halves[1::2])
     if not model.sufficient:
         whole = model.rough_estimate(measure(local, model, groups, whole), whole)
-    odds = odds.masked_fill(is_first, -math.inf).masked_fill(is_second, math.inf)
+    trust = (1 + _FEW_ROWS / launch.weight.view(-1, 2).sum(1).clamp_min(1)).rsqrt()
+    odds = (odds * trust[groups]).masked_fill(is_first, -math.inf).masked_fill(is_second, math.inf)
 
     drawn = uniform_like(odds, local.streams.local) <= odds.sigmoid()
     side = torch.where(splitting[groups], drawn, chain.labels == owners[groups, 1])

@@ -16,7 +16,7 @@ _FIRST_COUNTS = (4, 16, 64)
 # It takes so many steps between two looks at Ctrl-C.
 _MOST_NUMBERS, _BLOCK = 2**21, 100
 # In a batch, moves cost little more for being many: about one for each cluster, up to a cap.
-# Among fewer clusters than that, one move changes much, so every second step has some.
+# Among fewer clusters than that, one move changes much, so every step has some.
 _MOST_PAIRS = 8
 
 
@@ -68,7 +68,7 @@ class Chains:
         x, weight = map_tensors(lambda values: values.expand(count, *values.shape), rows)
         assert x is not None
         stack = Stack(x, weight, None, context.power, context.streams, context.max_clusters)
-        period = 2 if count > 1 and pairs < _MOST_PAIRS else Step.period
+        period = 1 if count > 1 and pairs < _MOST_PAIRS else Step.period
         step = Step(pairs, sampler.infer_alpha, period=period)
         return Stepper(stack, step, self.compile, one_table=True)
 

@@ -2,15 +2,19 @@
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
+from torch.fx import GraphModule, Node
 
 from ..._core.mapping import filled, tensors_of
-from ..._core.torch_internals import trace_operations
+from ..._core.torch_internals import compiled_graph, trace_operations
 
 Result = TypeVar("Result")
+# Budgets for speed: the longest product that is written as a sum, and how many times larger than
+# an operand a result must be for that operand to be stored.
+_SHORT, _MUCH_LARGER = 7, 32
 
 
 @contextlib.contextmanager
@@ -29,6 +33,44 @@ def _drawing_from(generator: Generator) -> Iterator[None]:
         default.set_state(before)
 
 
+def _short_product(a: Tensor, b: Tensor) -> Tensor:
+    """Write a batch of short products as sums, which a compiler fuses and BLAS takes one by one."""
+    if a.shape[2] > _SHORT:
+        return cast(Tensor, NotImplemented)
+    return (a[:, :, :, None] * b[:, None]).sum(2)
+
+
+def _store_small_operands(graph: GraphModule) -> None:
+    """Have the compiler store what belongs to clusters, and not work it out again for every row."""
+
+    def size(node: Node) -> int:
+        value = node.meta.get("val")
+        return value.numel() if isinstance(value, Tensor) else 0
+
+    for node in list(graph.graph.nodes):
+        for operand in node.all_input_nodes:
+            if operand.op != "placeholder" and 0 < _MUCH_LARGER * size(operand) <= size(node):
+                with graph.graph.inserting_before(node):
+                    stored = graph.graph.call_function(_stored, (operand,))
+                node.replace_input_with(operand, stored)
+    graph.recompile()
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    """Return a strided view, which only a tensor in memory has."""
+    tensor = _copy(tensor)
+    return tensor.as_strided(tensor.shape, tensor.stride())
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """Return a tensor with the strides that graphs are compiled for; only a view may lack them."""
+    return tensor if tensor.is_contiguous() and tensor._base is None else _copy(tensor)
+
+
 class Compiled:
     """Keeps one graph for each ``key`` and set of shapes. All else in the arguments is fixed.
 
@@ -45,21 +87,21 @@ class Compiled:
         generator: Generator,
         *arguments: object,
     ) -> Result:
-        # Copies, so that two arguments which are one tensor now aren't taken to be for ever.
-        given = [v.clone(memory_format=torch.contiguous_format) for v in tensors_of(arguments)]
-        key, on_gpu = (key, *(tensor.shape for tensor in given)), generator.device.type == "cuda"
+        given, on_gpu = [*map(_plain, tensors_of(arguments))], generator.device.type == "cuda"
+        key = key, *(tensor.shape for tensor in given)
         if key not in self._graphs:
             results = []
 
             def flat(*tensors: Tensor) -> list[Tensor]:
                 results.append(function(*filled(arguments, list(tensors))))
-                return tensors_of(results[0])
+                return [*map(_copy, tensors_of(results[0]))]
 
+            # Copies, so that two arguments which are one tensor now aren't taken to be for ever.
+            given = [*map(_copy, given)]
             with _drawing_from(generator.clone_state()):
-                graph = trace_operations(flat, given)
-            options: dict[str, Any] = {"fallback_random": True, "triton.cudagraphs": on_gpu}
-            compiled = torch.compile(graph, fullgraph=True, dynamic=False, options=options)
-            self._graphs[key] = compiled, results[0]
+                graph = trace_operations(flat, given, {torch.ops.aten.bmm.default: _short_product})
+                _store_small_operands(graph)
+                self._graphs[key] = compiled_graph(graph, given), results[0]
         run, form = self._graphs[key]
         with _drawing_from(generator):
             found = run(*given)

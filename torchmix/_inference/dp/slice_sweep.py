@@ -5,10 +5,11 @@ is in a lighter cluster stays. That is a Gibbs step, for which only a few sticks
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from ..._core.arguments import warn
 from ..._core.draws import uniform_like
@@ -26,41 +27,66 @@ _FLOOR = 0.3
 _STICKS_A_SLOT, _FEW_SLOTS = 4, 32
 
 
-def _break_sticks(
-    log_rest: Tensor, log_floor: Tensor, alpha: Tensor, most: int, generator: Generator
-) -> Tensor:
-    """Break Beta(1, α) pieces off each rest [..., 1], until all are below their floors."""
-    pieces = [log_rest[..., :0]]
-    while (needed := float(((log_rest - log_floor) * alpha).max())) > 0:
-        if most <= 0:
-            warn(
-                "alpha is so high that a sweep would propose far more clusters than max_clusters "
-                "allows; it proposes fewer, and is not exact. Lower alpha, or raise max_clusters"
-            )
-            break
-        count = min(int(needed + 6 * math.sqrt(needed)) + 8, most)
-        log_left = uniform_like(alpha.expand(*alpha.shape[:-1], count), generator).log() / alpha
-        log_after = log_rest + log_left.cumsum(-1)
-        pieces.append(log_after - log_left + (-log_left.expm1()).log())
-        log_rest, most = log_after[..., -1:], most - count
-    return torch.cat(pieces, -1)
+@dataclass(frozen=True)
+class Weights:
+    """The log weights of present ``clusters`` [..., S], and of the broken ``sticks`` [..., T].
 
-
-def draw_weights(
-    counts: Tensor, alpha: Tensor, max_clusters: int, generator: Generator
-) -> tuple[Tensor, Tensor]:
-    """Return the log weights of clusters of sizes [..., K], and those of some new ones.
-
-    Any that is below the floor, or empty, has −inf.
+    The log weight of the ``rest``, the log ``floor`` and ``alpha`` are [..., 1].
     """
-    alpha = alpha[..., None]
-    shares = torch.cat([counts.clamp_min(1e-300), alpha], -1)
-    log_floor = (_FLOOR / shares.sum(-1, keepdim=True).clamp_min(1)).log()
-    log_weights = log_dirichlet(shares, generator)
-    most = _STICKS_A_SLOT * max(max_clusters, _FEW_SLOTS)
-    sticks = _break_sticks(log_weights[..., -1:], log_floor, alpha, most, generator)
-    old, new = (v.masked_fill(v < log_floor, -math.inf) for v in (log_weights[..., :-1], sticks))
-    return old, new
+
+    clusters: Tensor
+    sticks: Tensor
+    rest: Tensor
+    floor: Tensor
+    alpha: Tensor
+
+    @classmethod
+    def drawn(cls, counts: Tensor, alpha: Tensor, generator: Generator) -> "Weights":
+        """Draw the weights of slots of sizes [..., S], with no stick broken yet."""
+        shares = torch.cat([counts.clamp_min(1e-300), alpha[..., None]], -1)
+        floor = (_FLOOR / shares.sum(-1, keepdim=True).clamp_min(1)).log()
+        clusters, rest = log_dirichlet(shares, generator).tensor_split([-1], -1)
+        return cls(clusters, rest[..., :0], rest, floor, alpha[..., None])
+
+    def broken(self, count: int, generator: Generator) -> "Weights":
+        """Break so many more Beta(1, α) pieces off the rest."""
+        if not count:
+            return self
+        alpha = self.alpha.expand(*self.alpha.shape[:-1], count)
+        log_left = uniform_like(alpha, generator).log() / alpha
+        log_after = self.rest + log_left.cumsum(-1)
+        pieces = log_after - log_left + (-log_left.expm1()).log()
+        return replace(self, sticks=torch.cat([self.sticks, pieces], -1), rest=log_after[..., -1:])
+
+    def lacking(self) -> Tensor:
+        """Return about how many more sticks take every rest below its floor, if that is above 0."""
+        return ((self.rest - self.floor) * self.alpha).max()
+
+    def completed(self, max_clusters: int, generator: Generator) -> "Weights":
+        """Break sticks until no more can be above the floor."""
+        weights, most = self, _STICKS_A_SLOT * max(max_clusters, _FEW_SLOTS)
+        while (needed := float(weights.lacking())) > 0:
+            if (left := most - weights.sticks.shape[-1]) <= 0:
+                warn(
+                    "alpha is so high that a sweep would propose far more clusters than "
+                    "max_clusters allows; it proposes fewer, and is not exact. Lower alpha, or "
+                    "raise max_clusters"
+                )
+                break
+            weights = weights.broken(min(int(needed + 6 * math.sqrt(needed)) + 8, left), generator)
+        return weights
+
+    def in_slots(self, counts: Tensor, max_clusters: int) -> tuple[Tensor, Tensor]:
+        """Return log weights [..., S + T], where the heaviest sticks fill the first empty slots.
+
+        Any that is below the floor, or empty, has −inf. Also tell which slots hold rows.
+        """
+        more = 0, self.sticks.shape[-1]
+        used = pad(counts > 0, more)
+        new = self.sticks.masked_fill(used.sum(-1, keepdim=True) >= max_clusters, -math.inf)
+        new = pad(new.sort(descending=True).values, (1, counts.shape[-1]), value=-math.inf)
+        found = pad(self.clusters, more).where(used, new.gather(-1, (~used).cumsum(-1)))
+        return found.masked_fill_(found < self.floor, -math.inf), used
 
 
 def draw_above_floor(

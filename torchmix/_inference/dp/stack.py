@@ -1,5 +1,6 @@
 """Several chains along a batch axis: those of one table, or one for each of many problems."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,14 +9,15 @@ from typing import TypeVar
 import torch
 from torch import Generator, Tensor
 
-from ..._core.draws import Streams
+from ..._core.draws import Streams, uniform_like
 from ..._core.mapping import filled, for_each, map_tensors, take, tensors_of
 from ...data import Rows
 from ...families import ClusterModel, GaussianModel, VMFModel
 from ..context import FitContext
 from .chain import Chain
 from .compiling import Compiled
-from .step import Noise, Step, observed, prepared
+from .slice_sweep import Weights
+from .step import Noise, Step, observed, prepared, resized
 
 Result = TypeVar("Result")
 
@@ -83,16 +85,17 @@ class Stack:
         return self.packed(self.each(move, chain, *extra))
 
 
-def _guides(labels: Tensor, generator: Generator) -> Tensor:
-    """Return guides [B, N]: half of the chains, chosen at random, lend their labels to the others.
+def _guides(labels: Tensor, counts: Tensor, generator: Generator) -> Tensor:
+    """Return guides [B, N]: half of the chains, chosen at random, lend labels to the others.
 
+    The finest partition is lent, by the entropy of its ``counts`` [B, S], since it suggests most.
     The lenders get a partition into single rows, which suggests nothing. Since their own moves then
     depend on no other chain, the product of the chains' posteriors stays invariant.
     """
-    order = torch.randperm(len(labels), generator=generator, device=labels.device)
-    place, lenders = order.argsort(), len(labels) // 2
-    alone = torch.arange(labels.shape[1], device=labels.device)
-    return labels[order[place % lenders]].where(place[:, None] >= lenders, alone)
+    lends = uniform_like(counts[:, 0], generator).argsort() < len(labels) // 2
+    finest = counts.xlogy(counts).sum(1).where(lends, math.inf).argmin(0, keepdim=True)
+    lent = (counts[finest] > 0).cumsum(1).sub_(1).gather(1, labels[finest])
+    return lent.where(~lends[:, None], torch.arange(labels.shape[1], device=labels.device))
 
 
 @dataclass
@@ -106,37 +109,61 @@ class Stepper:
     step: Step
     compile: bool = False
     one_table: bool = False
+    # A compiled step has so many slots, and breaks so many sticks.
     _slots: int = 0
+    _sticks: int = 0
     _compiled: Compiled = field(default_factory=Compiled)
+
+    def _weights(self, stack: Stack, chain: Chain) -> tuple[Tensor, Weights]:
+        counts, generator = stack.counts(chain), stack.streams.shared
+        return counts, Weights.drawn(counts, chain.alpha, generator).broken(self._sticks, generator)
 
     def _take(self, step: Step, stack: Stack, chain: Chain, noise: Noise) -> tuple[Chain, Tensor]:
         def one(context: FitContext, chain: Chain, noise: Noise) -> tuple[Chain, Tensor]:
             chain, info = step(context, chain, noise)
             return chain, torch.cat([observed(context, chain), info]) if self.one_table else info
 
+        if self.one_table and step.pairs and len(chain.labels) > 1:
+            guide = _guides(chain.labels, stack.counts(chain), stack.streams.shared)
+            noise = replace(noise, guide=guide)
         return stack.each(one, chain, noise)
+
+    def _in_fixed_slots(
+        self, step: Step, stack: Stack, chain: Chain
+    ) -> tuple[Chain, Tensor, Tensor]:
+        """Take a step that changes no shape, and tell last whether it had room enough."""
+        (counts, weights), slots = self._weights(stack, chain), self._slots
+        log_weights, used = weights.in_slots(counts, stack.max_clusters)
+        wanted = (used | (log_weights > -math.inf)).sum(1).max()
+        enough = (wanted + step.pairs <= slots) & (weights.lacking() <= 0)
+        noise = Noise(log_weights[:, :slots], used[:, :slots], slots, stack.streams)
+        return *self._take(step, stack, chain, noise), enough
 
     def __call__(self, chain: Chain, number: int) -> tuple[Chain, Tensor]:
         """Return the next states, and their moves [B, 4] after any observed quantities."""
-        stack, step, slots = self.stack, self.step.at(number), max(self._slots, int(self.compile))
-        settings = step.pairs, stack.max_clusters, stack.streams, slots
-        chain, noise = prepared(chain, stack.counts(chain), *settings)
-        if self.one_table and step.pairs and len(chain.labels) > 1:
-            noise = replace(noise, guide=_guides(chain.labels, stack.streams.shared))
-        if not self.compile:
-            return self._take(step, stack, chain, noise)
-        self._slots, noise = noise.fresh, replace(noise, streams=Streams.default())
-        stack = replace(stack, streams=noise.streams)
-        take = partial(self._take, step)
-        return self._compiled(step.pairs, take, self.stack.streams.shared, stack, chain, noise)
+        stack, step, generator = self.stack, self.step.at(number), self.stack.streams.shared
+        if chain.stats.weight.shape[1] <= self._slots:
+            chain, before = resized(chain, self._slots), generator.get_state()
+            arguments = replace(stack, streams=Streams.default()), chain
+            take, key = partial(self._in_fixed_slots, step), (step.pairs, self._sticks)
+            after, info, enough = self._compiled(key, take, generator, *arguments)
+            if enough:
+                return after, info
+            generator.set_state(before)  # New weights would favour those that need less room.
+        counts, weights = self._weights(stack, chain)
+        weights = weights.completed(stack.max_clusters, generator)
+        chain, noise = prepared(
+            chain, counts, weights, step.pairs, stack.max_clusters, stack.streams
+        )
+        if self.compile:  # Each new shape is compiled again, so leave room to spare.
+            slots, sticks = noise.used.shape[1], weights.sticks.shape[1]
+            self._slots = self._slots if slots <= self._slots else slots + slots // 8 + 8
+            self._sticks = max(self._sticks if sticks <= self._sticks else 2 * sticks, self._slots)
+        return self._take(step, stack, chain, noise)
 
 
 def stacked(chains: list[Chain]) -> Chain:
     """Return the states of several chains as one, with empty slots where a chain has fewer."""
-    width, leaves = max(map(len, chains)), []
-    for chain in chains:
-        index = torch.arange(width, device=chain.labels.device).clamp_max_(len(chain) - 1)
-        leaves.append(
-            tensors_of(replace(chain, params=chain.params[index], stats=chain.stats[index]))
-        )
+    width = max(map(len, chains))
+    leaves = [tensors_of(resized(chain, width)) for chain in chains]
     return filled(chains[0], [torch.stack(column) for column in zip(*leaves, strict=True)])

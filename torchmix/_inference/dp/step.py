@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._core.draws import Streams
 from ..._core.mapping import map_tensors
@@ -17,7 +18,7 @@ from ..passes import measure
 from .anchored import split_or_merge
 from .chain import Chain, log_partition_prior, update_alpha
 from .leads import Leads
-from .slice_sweep import draw_weights, slice_sweep
+from .slice_sweep import Weights, slice_sweep
 
 #: What a step's info counts, in order.
 MOVES = "splits_tried", "splits_made", "merges_tried", "merges_made"
@@ -82,39 +83,37 @@ class Step:
         return Chain(model, chain.labels, params, stats, alpha), moves
 
 
-def prepared(
-    chain: Chain, counts: Tensor, pairs: int, cap: int, streams: Streams, slots: int = 0
-) -> tuple[Chain, Noise]:
-    """Draw the weights for chains whose slots have these sizes [..., S], and make room for a step.
+def resized(chain: Chain, width: int) -> Chain:
+    """Return one or more chains with so many slots. Any that are dropped must be empty."""
+    *batch, held = chain.stats.weight.shape
+    if width == held:
+        return chain
+    index = torch.arange(width, device=chain.labels.device).clamp_max_(held - 1)
+    params, stats = map_tensors(
+        lambda field: field.index_select(len(batch), index), (chain.params, chain.stats)
+    )
+    return replace(chain, params=params, stats=stats)
 
-    Given ``slots``, there are at least so many, and more only if the step needs more.
-    """
-    old, new = draw_weights(counts, chain.alpha, cap, streams.shared)
-    clusters = (counts > 0).sum(-1, keepdim=True)
-    new = new.masked_fill_(clusters >= cap, -math.inf).sort(descending=True).values
-    wanted = clusters + (new > -math.inf).sum(-1, keepdim=True)
-    last = (counts > 0).cumsum(-1).argmax(-1).max()
-    fewest, most, last = torch.stack([clusters.min(), wanted.max(), last]).tolist()
-    held, width = counts.shape[-1], max(most + pairs, last + 1, slots)
-    if slots and width > slots:  # Each new width is compiled again, so leave room to spare.
-        width += width // 8 + 8
-    if width != held:
-        index = torch.arange(width, device=counts.device).clamp_max_(held - 1)
-        params, stats = map_tensors(
-            lambda field: field.index_select(counts.ndim - 1, index), (chain.params, chain.stats)
-        )
-        chain = replace(chain, params=params, stats=stats)
-        counts, old = (torch.nn.functional.pad(v, (0, width - held)) for v in (counts, old))
-    used = counts > 0
-    new = torch.nn.functional.pad(new, (1, width), value=-math.inf)
-    log_weights = old.where(used, new.gather(-1, (~used).cumsum(-1)))
-    return chain, Noise(log_weights, used, width if slots else width - fewest, streams)
+
+def prepared(
+    chain: Chain, counts: Tensor, weights: Weights, pairs: int, cap: int, streams: Streams
+) -> tuple[Chain, Noise]:
+    """Make room for a step of chains whose slots have these sizes [..., S] and weights."""
+    log_weights, used = weights.in_slots(counts, cap)
+    wanted, clusters = (used | (log_weights > -math.inf)).sum(-1), used.cumsum(-1)
+    ends = clusters[..., -1].min(), wanted.max(), clusters.argmax(-1).max()
+    fewest, most, last = torch.stack(ends).tolist()
+    width = max(most + pairs, last + 1)
+    more = 0, width - used.shape[-1]
+    noise = Noise(pad(log_weights, more, value=-math.inf), pad(used, more), width - fewest, streams)
+    return resized(chain, width), noise
 
 
 def advance(context: FitContext, chain: Chain, step: Step) -> tuple[Chain, Tensor]:
     """Take a step of one chain, which has no empty slot before or after it."""
-    counts = context.counts(chain.labels, len(chain))
-    ready = prepared(chain, counts, step.pairs, context.max_clusters, context.streams)
+    counts, shared = context.counts(chain.labels, len(chain)), context.streams.shared
+    weights = Weights.drawn(counts, chain.alpha, shared).completed(context.max_clusters, shared)
+    ready = prepared(chain, counts, weights, step.pairs, context.max_clusters, context.streams)
     chain, moves = step(context, *ready)
     return chain.occupied(context), moves
 
