@@ -26,6 +26,7 @@ IMPORTANCE = {
     "UMAP": 0.5,
     "PCA": 0.5,
     "blob": 0.1,
+    "tight handfuls": 10,
 }
 # A cluster's worth is this much F-score, and the rest ARI. Better branches are to lead by so many
 # times their lead in worth. The ridge keeps weights small that few tasks ask for.
@@ -82,10 +83,9 @@ class Case:
         gain = (gain / (size * alike * (1 - even))).clamp_min(-1)
         return gain.lerp(f_score, F_SHARE).float()
 
-    def chosen(self):
-        """Return the best branches under the weights that are in force."""
-        scored = ((level, parent, choice.cluster_scores(level)) for level, parent in self.levels)
-        return choice.best_branches(scored)
+    def candidates(self):
+        """Yield the choices of branches under the weights that are in force."""
+        return choice.candidates(self.levels, [0] * len(self.levels))
 
 
 def columns(measures, names):
@@ -153,10 +153,9 @@ class BranchFit:
         for level, children in reversed(case.levels):
             if len(level) > most:
                 break
-            overall, own = (
-                columns(level.overall, level_names),
-                columns(level.measures, cluster_names),
-            )
+            scored = level.discounted()
+            overall = columns(scored.overall, level_names)
+            own = columns(scored.measures, cluster_names)
             tree.append((overall, own, case.worths(level), level.sizes / above[parent], parent))
             parent, above = children, level.sizes
         return tree
@@ -226,7 +225,7 @@ class WeightFit:
         }
         cases = [case for case in self.cases if case.source != left_out]
         with in_force(tables):
-            chosen = [(case, case.chosen()) for case in cases]
+            chosen = [(case, next(case.candidates())) for case in cases]
         tables["FRAGMENT"] = self._classifier(
             weights.FRAGMENT, self._fragments(pair for pair in chosen if pair[0].kind != "blob")
         )
@@ -243,10 +242,11 @@ class WeightFit:
     @staticmethod
     def _fragments(chosen):
         for case, labels in chosen:
-            if case.source == "synthetic":
-                # A large table's search misses a few neighbours, which leaves rows alone like this.
-                labels = renumber(labels.index_copy(0, torch.arange(2), torch.arange(-2, 0)))[0]
+            # A large table's search misses some rows' neighbours, and leaves them alone like this.
+            missed = torch.arange(2 * (case.source == "synthetic"))
+            labels = renumber(labels.index_copy(0, missed, missed - len(missed)))[0]
             host, measures = choice.fragment_measures(case.views, labels)
+            measures["links to host"][missed] = 0
             gain = fragment_gains(case, labels, host)
             # The root keeps a few large clusters from outweighing all the lone rows.
             yield measures, case.importance * gain.sign() * gain.abs().sqrt()
@@ -259,13 +259,15 @@ class WeightFit:
         examples = []
         with in_force(tables):
             for case in self.cases:
-                labels = choice.vote(case.views, choice.absorb_fragments(case.views, case.chosen()))
-                if labels.max() > 0:
-                    ari = adjusted_rand_score(case.y, labels[case.node])
-                    gain = torch.tensor(ari if case.y.any() else -CUT_BLOB)
-                    examples.append(
-                        (case.source, choice.structure_measures(case.views, labels), gain)
-                    )
+                # Only a blob should come to its second choice.
+                tried = [*case.candidates()][: 1 if case.y.any() else 2]
+                for branches in tried:
+                    labels = choice.vote(case.views, choice.absorb_fragments(case.views, branches))
+                    if labels.max() > 0:
+                        ari = adjusted_rand_score(case.y, labels[case.node])
+                        gain = torch.tensor(ari if case.y.any() else -CUT_BLOB / len(tried))
+                        measures = choice.structure_measures(case.views, labels)
+                        examples.append((case.source, measures, gain))
         for name in left_out:
             some = [example for source, *example in examples if source != name]
             yield {

@@ -153,6 +153,12 @@ def _handful(rng):
     return *round_clusters(sizes, between(rng, 32, 512), rng.uniform(0.6, 0.95), rng), "cosine"
 
 
+def _tight_handfuls(rng):
+    """Their rows are near enough to be taken for copies."""
+    sizes = rng.integers(4, 16, between(rng, 3, 60))
+    return *round_clusters(sizes, between(rng, 12, 128), rng.uniform(0.94, 0.995), rng), "cosine"
+
+
 def _blob(rng):
     rank, size = between(rng, 1, 400), between(rng, 5, 4000)
     draw = rng.normal if rng.random() < 0.85 else rng.uniform
@@ -249,6 +255,7 @@ SYNTHETIC = {
     "thin blob": _thin_blob,
     "blobs in a row": _blobs_in_a_row,
     "loose and tight": _loose_and_tight,
+    "tight handfuls": _tight_handfuls,
 }
 
 

@@ -25,11 +25,10 @@ CONSTANTS = {
         "graph.graph": ["_NEIGHBOURS", "_NEAR", "_NEAR_LOCALLY", "_FAR"],
         "graph.dominant_axes": ["_STRUCTURE", "_DOMINANT"],
         "graph.measures": [
-            *("_SMOOTHED_AXES", "_SMOOTHING", "_LIGHT_ROUNDS", "_HEIGHT", "_RAW_SHARE"),
+            *("_SMOOTHED_AXES", "_SMOOTHING", "_HEIGHT", "_RAW_SHARE"),
             *("_FAINT", "_LARGE_TABLE", "_MOST_COPIES"),
         ],
         "graph.linkage": ["_LINK_POWER", "_FEW_LINKS"],
-        "graph.choice": ["_MEAN_VOTE"],
         "graph.components": ["_PULL", "_TYPICAL_ROWS", "_EDGE", "_EDGE_WAY"],
     },
     "known": {

@@ -46,6 +46,25 @@ def test_one_large_topic_beside_small_ones(any_draw):
     assert same_clusters(fit(x).labels_, y)
 
 
+@pytest.mark.parametrize("remote", [2, 6])
+def test_a_few_remote_rows_hide_no_topic(any_draw, remote):
+    x, y = topics([80] * 6, 256, 0.4)
+    x = unit(x + 3 * unit(torch.randn(256)))
+    far = unit(unit(torch.randn(256)) + 0.2 * unit(torch.randn(remote, 256)))
+    assert same_clusters(fit(torch.cat([x, far])).labels_[:480], y)
+
+
+def test_a_few_remote_rows_stand_apart_from_one_blob(any_draw):
+    x, y = topics([1000, 5], 128, 0.5)
+    assert same_clusters(fit(x).labels_, y)
+
+
+@pytest.mark.parametrize("dim", [24, 128])
+def test_small_clusters_as_tight_as_copies(any_draw, dim):
+    x, y = topics([9] * 27, dim, 0.98)
+    assert ari(y, fit(x).labels_) > 0.9
+
+
 def test_coarse_levels_join_groups_that_no_neighbour_links(any_draw):
     documents, y = topics([8] * 5, 384, 0.4)
     x = documents.repeat_interleave(20, 0) + unit(torch.randn(800, 384))
@@ -131,7 +150,10 @@ def test_a_wrong_metric_is_named():
 @pytest.mark.parametrize("towns", [1, 2])
 def test_clusters_that_float32_cannot_resolve_name_float64(name, towns):
     y = torch.arange(320) % 8
-    places = unit(torch.randn(towns, 3)).repeat(8 // towns, 1).double() + 5e-4 * torch.randn(8, 3)
+    centres, turn = unit(torch.randn(towns, 3)).double(), torch.arange(8.0)[:, None] * torch.pi / 4
+    east = unit(torch.linalg.cross(centres, torch.randn(towns, 3).double()))
+    centres, east = centres.repeat(8 // towns, 1), east.repeat(8 // towns, 1)
+    places = centres + 5e-4 * (east * turn.cos() + torch.linalg.cross(centres, east) * turn.sin())
     x, model = unit(places[y] + 1e-5 * torch.randn(320, 3)), getattr(torchmix, name)(random_state=0)
     with pytest.warns(UserWarning, match="float64"):
         model.fit(x.float())

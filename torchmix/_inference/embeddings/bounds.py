@@ -72,7 +72,7 @@ def _without_small(
         small &= noise | (sizes <= 2 * sizes[small].min())
         clusters = replace(parts.pooled(owner, count), size=sizes)
         own = torch.arange(count, device=owner.device)
-        owner = roots(hosts(clusters).where(small, own))[owner]
+        owner = roots(hosts(clusters, clusters.mean).where(small, own))[owner]
 
 
 def within_bounds(

@@ -20,8 +20,8 @@ from .state import Clustering
 _NEAREST, _PROBES, _CLUSTER_PROBES = 3, 128, 16
 # A batch has drifted if its rows are each other's neighbours too often, by so many deviations.
 _DEVIATIONS = 4.0
-# So many earlier rows are clustered beside each new one, to show the scale. More would cost time,
-# and with too few a new topic comes out in pieces.
+# Budgets for speed: so many earlier rows are clustered beside each new one, and at least so many in
+# all. They show the scale; with too few, a new topic comes out in pieces.
 _CONTEXT, _LEAST_CONTEXT = 0.25, 400
 # A cluster is new if its rows have under this share of the earlier neighbours that they would.
 _NEW = 0.4

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -15,9 +16,6 @@ from .links import roots
 from .measures import Level, Measures, Views
 from .tree import Tree, level_counts
 
-# In a row's vote, its log squared distance to a cluster's mean counts so many times its share of
-# links to that cluster.
-_MEAN_VOTE = 1.0
 # Budgets for speed. Among so many clusters, a row with most of its links in its own doesn't vote.
 _VOTES, _COMPARED_ROWS, _MANY_CLUSTERS = 2, 300, 1024
 
@@ -63,8 +61,20 @@ def best_branches(levels: Iterable[tuple[Level, Tensor, Tensor]]) -> Tensor:
     return renumber(labels)[0]
 
 
-def hosts(groups: Groups) -> Tensor:
-    """Return the nearest cluster that is larger than each, or for the largest, itself."""
+def candidates(levels: list[tuple[Level, Tensor]], bonus: list[Tensor | int]) -> Iterator[Tensor]:
+    """Yield the best branches of levels that each get a ``bonus``, and then a second choice.
+
+    That gives full credit for being clear of a few rows, and is for when the rest is one blob.
+    """
+    for form in (Level.discounted, lambda level: level):
+        yield best_branches(
+            (level, parent, cluster_scores(form(level)) + extra)
+            for (level, parent), extra in zip(levels, bonus, strict=True)
+        )
+
+
+def hosts(groups: Groups, seen_from: Tensor) -> Tensor:
+    """Return the nearest larger cluster to a point [K, F] of each, or for the largest, itself."""
     order = groups.size.argsort(descending=True, stable=True)
     mean, place = groups.mean[order], torch.arange(len(order), device=order.device)
     offset = mean.square().sum(1).add_(groups.spread[order]) / -2
@@ -74,14 +84,17 @@ def hosts(groups: Groups) -> Tensor:
         products[:, part].masked_fill_(place[part] >= place[part, None], -math.inf)
         return products.argmax(1)
 
-    return order[Rows.of(mean).collect(nearest, len(mean) // 4)][order.argsort()]
+    return order[Rows.of(seen_from[order]).collect(nearest, len(mean) // 4)][order.argsort()]
 
 
 def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     """Return each cluster's nearest larger one, and what tells whether it is a fragment of that."""
     clusters = views.pooled(labels)
     level, sizes = views.measure(labels, clusters), clusters.raw.size
-    host = hosts(clusters.joint())
+    # A lone row's smoothed form only repeats its links, which may have missed its cluster.
+    trust, smooth = 1 - 1 / sizes, clusters.smooth
+    trusted = clusters._replace(smooth=replace(smooth, mean=smooth.mean * trust[:, None]))
+    host = hosts(clusters.joint(), trusted.joint().mean)
     own = torch.arange(len(sizes), device=sizes.device)
 
     def remoteness(view: Groups) -> Tensor:
@@ -93,6 +106,7 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
     even = level.overall["even consistency"] / (1 - level.overall["lone"]).clamp_min(1e-3)
     # A large table's search may have missed a lone row's neighbours, but not its host.
     at_most = (clusters.raw.distance(own, host) / 2).square()
+    remote = remoteness(clusters.raw)
     lone = level.measures["lone and remote"].minimum(at_most)
     return host, {
         **level.measures,
@@ -100,8 +114,8 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
         "lone among clear clusters": lone * level.overall["silhouette by pairs"],
         "constant": torch.ones_like(sizes),
         # How much farther its rows are from the host's than those are from each other.
-        "remoteness": remoteness(clusters.raw),
-        "smoothed remoteness": remoteness(clusters.smooth),
+        "remoteness": remote,
+        "smoothed remoteness": remoteness(smooth) * trust,
         "links to host": torch.zeros_like(sizes).scatter_add_(0, labels, linked.sum(1)) / sizes,
         "host smallness": sizes[host].rsqrt(),
         # A small cluster is ordinary where many rows lie in clusters that are no larger.
@@ -110,6 +124,7 @@ def fragment_measures(views: Views, labels: Tensor) -> tuple[Tensor, Measures]:
         "typical silhouette": level.overall["silhouette by pairs"].expand_as(sizes),
         # Where clusters are even, a row that is as near as their own rows surely belongs.
         "typical evenness": even.expand_as(sizes),
+        "remoteness among even clusters": even * remote,
         "inverse dimension": views.inverse_dimension.expand_as(sizes),
     }
 
@@ -128,7 +143,7 @@ def absorb_fragments(views: Views, labels: Tensor, kept: int = 0) -> Tensor:
 
 
 def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
-    """Move ``free`` rows to the cluster with most of their links and the nearest mean."""
+    """Move ``free`` rows by their share of links to a cluster, less log squared distance to it."""
     links, nodes = views.links, views.nodes.raw
     for _ in range(_VOTES):
         labels, count = renumber(labels)
@@ -142,7 +157,7 @@ def vote(views: Views, labels: Tensor, free: Tensor | None = None) -> Tensor:
 
         def best(_: slice, row: Tensor) -> Tensor:
             distance = torch.cdist(nodes.mean[row], means, compute_mode="use_mm_for_euclid_dist")
-            votes = distance.log_().mul_(-2 * _MEAN_VOTE)
+            votes = distance.square_().log_().neg_()
             return votes.scatter_add_(1, labels[links.index[row]], links.weight[row]).argmax(1)
 
         width = max(count // 2, means.shape[1])

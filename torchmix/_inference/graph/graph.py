@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
 from ..._core.team import Team
+from ...data import Rows
 from .dominant_axes import Damping, find_damping
 from .links import connected
 from .neighbours import Neighbours, merged_neighbours, nearest_rows, remaining_neighbours
@@ -31,14 +32,16 @@ class Graph:
     """N nodes, each a row or a group of near-copies.
 
     ``x`` [N, D] is centred, with a mean squared length of 1, after the ``damping`` of dominant
-    axes. A node stands for ``members`` [N] distinct rows, of a total ``weight`` [N]. ``common`` is
-    the share of the rows' squared length that centring took away, and ``variance`` what it left.
+    axes. A node stands for ``members`` [N] distinct rows, of a total ``weight`` [N], at a root
+    mean square ``radius`` [N] from it. ``common`` is the share of the rows' squared length that
+    centring took away, and ``variance`` what it left.
     """
 
     x: Tensor
     neighbours: Neighbours
     weight: Tensor
     members: Tensor
+    radius: Tensor
     damping: Damping
     common: Tensor
     variance: Tensor
@@ -93,7 +96,8 @@ def build_graph(
         node, zero = x.new_zeros(1, dtype=torch.long), x.new_zeros(1, 1, dtype=torch.float32)
         alone, damping = Neighbours(index=node[None], distance=zero), Damping(x.mT[:, :0], x[0, :0])
         none = zero[0, 0]
-        return Graph(standardised(x), alone, weight, weight / weight, damping, none, none), node
+        members, radius = torch.ones_like(weight), torch.zeros_like(weight)
+        return Graph(standardised(x), alone, weight, members, radius, damping, none, none), node
     x = x if spherical else _drawn_in(x)
     damping = find_damping(x, spherical)
     x = torch.nn.functional.normalize(damping(x)) if spherical else damping(x)
@@ -104,18 +108,21 @@ def build_graph(
     node, count = _near_copies(neighbours)
     if not 1 < count < len(x):
         node = torch.arange(len(x), device=x.device)
-        return Graph(x, neighbours, weight, torch.ones_like(weight), *whole), node
+        members, radius = torch.ones_like(weight), torch.zeros_like(weight)
+        return Graph(x, neighbours, weight, members, radius, *whole), node
     members = count_labels(node, count)
     means = x.new_zeros(count, x.shape[1]).index_add_(0, node, x).div_(members.float()[:, None])
     spread = means.square().sum(1).mean() - means.mean(0).square().sum()
+    off_centre = Rows.of(x).collect(lambda at, rows: (rows - means[node[at]]).square_().sum(1))
+    radius = (tally(node, off_centre, count) / members).sqrt()
     x, neighbours = standardised(means), neighbours.replace(distance=neighbours.distance / spread)
     neighbours = merged_neighbours(neighbours, node, x, generator)
-    return Graph(x, neighbours, tally(node, weight, count), members, *whole), node
+    return Graph(x, neighbours, tally(node, weight, count), members, radius, *whole), node
 
 
 def subgraph(graph: Graph, kept: Tensor, generator: Generator) -> Graph:
     """Return the graph of at least two ``kept`` nodes, with as little new search as can be."""
     x = graph.x[kept]
     neighbours = remaining_neighbours(graph.neighbours, kept, x, generator)
-    weight, members = graph.weight[kept], graph.members[kept]
-    return replace(graph, x=x, neighbours=neighbours, weight=weight, members=members)
+    weight, members, radius = graph.weight[kept], graph.members[kept], graph.radius[kept]
+    return replace(graph, x=x, neighbours=neighbours, weight=weight, members=members, radius=radius)

@@ -19,9 +19,6 @@ from .neighbours import nearest_rows
 # could still make, since exact linkage can take a round for every row. A search lists so many
 # candidates for each group, and serves so many rounds.
 _SLACK, _CANDIDATES, _ROUNDS = 1.1, 8, 4
-# Among more groups than this, the slack is wider, and links stand in for a search while they last.
-# That saves rounds, but it also changes the tree of a large table, and so its clusters.
-_MANY_GROUPS, _WIDE_SLACK = 2048, 1.4
 # A level that a user names by its distance should be the one that exact linkage has there.
 _SLACK_TO_A_LIMIT = 1.00001
 # In a graph, a join's cost falls with this power of the links between its two sides, for each row
@@ -90,11 +87,8 @@ class Linkage:
     """
 
     def __init__(self, groups: Groups, slack: float | None = None) -> None:
-        self.groups, self.height, self.slack = (
-            groups,
-            torch.zeros_like(groups.size),
-            slack or _SLACK,
-        )
+        self.groups, self.slack = groups, slack or _SLACK
+        self.height = torch.zeros_like(groups.size)
         self.name = torch.arange(len(groups), device=groups.size.device)
         self._joins, self._heights = [self.name.new_zeros(0, 2)], [self.height[:0]]
 
@@ -210,11 +204,10 @@ def graph_linkage(groups: Groups, links: Links, generator: Generator) -> tuple[T
             size = linkage.groups.size
             density = (weight / size[first].minimum(size[second])).add_(_FEW_LINKS)
             cost = linkage.groups.distance(first, second) * density.pow_(-_LINK_POWER)
-            linkage.slack = _WIDE_SLACK if len(linkage) > _MANY_GROUPS else _SLACK
             label = linkage.join(first, second, cost)
             first, second = label[first], label[second]
-        well_linked = len(linkage) > _MANY_GROUPS and len(apart) > _CANDIDATES * len(linkage)
-        if len(linkage) > 1 and not well_linked:
+        # While links are many, they stand in for a search.
+        if len(linkage) > 1 and len(apart) <= _CANDIDATES * len(linkage):
             # Near groups may have no link, and so a graph in pieces still has one tree.
             near = listed_pairs(candidates(linkage.groups, generator))
             first, second = torch.cat([first, near[0]]), torch.cat([second, near[1]])

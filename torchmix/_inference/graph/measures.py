@@ -1,7 +1,8 @@
 """What is measured of each cluster of a partition. The measures mean the same at any N and D."""
 
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,14 +16,14 @@ from .linkage import Groups
 from .links import Links
 
 Measures = dict[str, Tensor]
+# The names of the measures that tell how far a cluster stands apart.
+_APARTNESS = "silhouette|clarity|consistency"
 
 # Rows are smoothed on so many principal axes. Later axes hold mostly noise.
 _SMOOTHED_AXES = 32
 # They are averaged with their neighbours so many times √N, which draws a curved cluster together.
 # More rows make a cluster more links wide. The cap is a budget for speed.
 _SMOOTHING, _MOST_ROUNDS = 0.25, 32
-# A second form is averaged only so many times, which keeps a large table's small clusters apart.
-_LIGHT_ROUNDS = 6
 # Only their directions are kept, as seen from a point above their centre. Its height is this over
 # the number of axes that they spread along. From the centre, clusters on one ray would coincide.
 _HEIGHT = 3.0
@@ -47,15 +48,12 @@ def _leading_coordinates(x: Tensor) -> tuple[Tensor, Tensor]:
     return z, _HEIGHT * z.square().mean(0).square().sum()
 
 
-def smoothed(z: Tensor, height: Tensor, links: Links) -> tuple[Tensor, Tensor]:
-    """Return centred rows as directions [N, F + 1], lightly and fully averaged along links."""
+def smoothed(z: Tensor, height: Tensor, links: Links) -> Tensor:
+    """Return centred rows as directions [N, F + 1], averaged along links."""
     z = normalize(torch.cat([z, height.expand(len(z), 1)], 1))
-    rounds, forms = min(math.ceil(_SMOOTHING * len(z) ** 0.5), _MOST_ROUNDS), {}
-    for done in range(1, max(rounds, _LIGHT_ROUNDS) + 1):
+    for _ in range(min(math.ceil(_SMOOTHING * len(z) ** 0.5), _MOST_ROUNDS)):
         z = normalize(links.average(z).mul_(2).add_(z))
-        if done in (rounds, _LIGHT_ROUNDS):
-            forms[done] = standardised(z)
-    return forms[_LIGHT_ROUNDS], forms[rounds]
+    return standardised(z)
 
 
 @dataclass(frozen=True)
@@ -68,6 +66,17 @@ class Level:
 
     def __len__(self) -> int:
         return len(self.sizes)
+
+    def discounted(self) -> "Level":
+        """Return the level with less credit for being clear of only a few other rows.
+
+        A cluster of nearly all rows is clear of some remote ones, whatever parts it has. That
+        counts in full only once the others outnumber the root of its size.
+        """
+        others = len(self.labels) - self.sizes
+        share = others / others.hypot(self.sizes.sqrt())
+        apart = {k: v * share for k, v in self.measures.items() if re.search(_APARTNESS, k)}
+        return replace(self, measures=self.measures | apart)
 
     @cached_property
     def overall(self) -> Measures:
@@ -86,7 +95,7 @@ class Level:
             "consistency by pairs": _consistency(pairs["silhouette"], pairs["squared silhouette"]),
             "angular silhouette by pairs": pairs["angular silhouette"],
             "angular silhouette per dimension by pairs": pairs["angular silhouette per dimension"],
-            "share if large": large * rows["share"].sqrt(),
+            "share if large": large * rows["share"],
         }
 
 
@@ -96,10 +105,9 @@ def _consistency(mean: Tensor, mean_square: Tensor) -> Tensor:
 
 
 class Clusters(NamedTuple):
-    """The same groups of nodes, as they are and in both smoothed forms."""
+    """The same groups of nodes, as they are and smoothed."""
 
     raw: Groups
-    light: Groups
     smooth: Groups
 
     def pooled(self, labels: Tensor, count: int) -> "Clusters":
@@ -117,7 +125,7 @@ class Views:
     def __init__(self, graph: Graph, links: Links, generator: Generator) -> None:
         self.graph, self.links = graph, links
         z, height = _leading_coordinates(graph.x)
-        self.nodes = Clusters(*map(Groups.single, (graph.x, *smoothed(z, height, links))))
+        self.nodes = Clusters(Groups.single(graph.x), Groups.single(smoothed(z, height, links)))
         self._lift = height.square() + 1e-12
         order = torch.randperm(len(graph), generator=generator, device=graph.x.device)
         self._probes = order[:_MOST_PROBES]
@@ -130,16 +138,17 @@ class Views:
         remote = (nearest / 2).clamp_max(1).square()
         repeated = (1 - 1 / copies) * remote * (1 - graph.common).square()
         frequent = copies / (copies + len(graph))
-        self._by_node = torch.stack([nearest, remote, repeated.float(), frequent.float()])
+        wide = graph.radius * graph.members.log()
+        self._by_node = torch.stack([nearest, remote, repeated, frequent, wide]).float()
 
     def pooled(self, labels: Tensor) -> Clusters:
         """Return the clusters of labels that count from 0 with no gaps."""
         return self.nodes.pooled(labels, int(labels.max()) + 1)
 
     def _silhouettes(self, own: Tensor, clusters: Clusters) -> Tensor:
-        """Return silhouettes [4, P] of the first probes, which lie in the clusters ``own``.
+        """Return silhouettes [3, P] of the first probes, which lie in the clusters ``own``.
 
-        They are by distance, by angle from above the table's centre, and in the two smoothed forms.
+        They are by distance, by angle from above the table's centre, and on the smoothed rows.
         """
         sizes, own, found = clusters.raw.size, own[:, None], []
         size = sizes[own]
@@ -164,7 +173,7 @@ class Views:
                 # A cluster's rows are taken to be of one length, so that its mean is enough.
                 products.add_(self._lift).mul_(mean_square.add_(self._lift).rsqrt_())
                 found += sides(1 - products.mul_((square + self._lift).rsqrt_()), no_rival)
-        inner, outer = torch.stack(found).clamp_min_(1e-9).view(4, 2, -1).unbind(1)
+        inner, outer = torch.stack(found).clamp_min_(1e-9).view(3, 2, -1).unbind(1)
         inner = inner * unbiased[:, 0]
         return (outer - inner) / outer.maximum(inner) * (size[:, 0] > 1)
 
@@ -181,31 +190,30 @@ class Views:
         unseen = 1 - totals[-1] / sizes
         ordinary = values[:-1].sum(1, keepdim=True) / (several[own].sum() + 1)
         means = totals[:-1].addcmul(unseen, ordinary) / (totals[-1] + unseen)
-        raw, angular, light, smooth, square = means * several
+        raw, angular, smooth, square = means * several
         # Any two or three neighbours seem a cluster, the more so once they have been averaged.
         trust = 1 - 1 / sizes
-        light, smooth = light * trust, smooth * trust
+        smooth = smooth * trust
         consistency = (_consistency(raw, square) * trust).clamp_min(0)
 
         means = (
             raw.new_zeros(len(self._by_node), count).index_add_(1, labels, self._by_node) / sizes
         )
-        remote, repeated, frequent = means[1:] * ~several
+        remote, repeated, frequent, wide = means[1:] * ~several
         evenness = (means[0] / clusters.raw.inner().clamp_min(1e-9)).clamp_max(1).square()
         measures = {
             "silhouette": raw,
             "log silhouette": (raw.clamp_min(0) / _FAINT).log1p(),
             "squared silhouette": square,
             "angular silhouette": angular,
-            "lightly smoothed silhouette": light,
             "smoothed silhouette": smooth,
             "even silhouette": evenness * raw,
             "even consistency": evenness.square() * consistency,
             "clarity": -(1 + _FAINT - consistency.square()).log(),
-            "share": share,
             "silhouette per dimension": raw * self.inverse_dimension,
             "angular silhouette per dimension": angular * self.inverse_dimension,
             "smoothed silhouette per dimension": smooth * self.inverse_dimension,
+            "share": share,
             "log share per dimension": share.log() * self.inverse_dimension,
             "smallness": sizes.rsqrt(),
             "lone": 1 - several.float(),
@@ -213,5 +221,6 @@ class Views:
             "lone among clear clusters": remote * ordinary[0].clamp_min(0),
             "lone and repeated": repeated,
             "lone and frequent": frequent,
+            "lone and wide": wide,
         }
         return Level(labels, sizes, measures)

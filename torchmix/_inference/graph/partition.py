@@ -1,5 +1,6 @@
 """Finding clusters of any shape and number among rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -45,18 +46,18 @@ class Partition:
         labels, count = renumber(labels[self.row])
         if count == 1:
             return 0.0
-        level = self.views.measure(labels)
+        level = self.views.measure(labels).discounted()
         return float(choice.cluster_scores(level) @ level.sizes) / len(labels)
 
 
-def settle(views: Views, labels: Tensor) -> Tensor:
-    """Return the clusters that the chosen branches come to: one, if they only cut up a blob."""
-    labels = choice.vote(views, choice.absorb_fragments(views, labels))
-    if (
-        int(labels.max())
-        and choice.weigh(choice.structure_measures(views, labels), weights.STRUCTURE) > 0
-    ):
-        return labels
+def settle(views: Views, candidates: Iterable[Tensor]) -> Tensor:
+    """Return the clusters of the first choice of branches that doesn't only cut up a blob."""
+    for branches in candidates:
+        labels = choice.vote(views, choice.absorb_fragments(views, branches))
+        if int(labels.max()) == 0:
+            continue
+        if choice.weigh(choice.structure_measures(views, labels), weights.STRUCTURE) > 0:
+            return labels
     return torch.zeros_like(labels)
 
 
@@ -82,16 +83,10 @@ def partition_graph(graph: Graph, known: Tensor | None, generator: Generator) ->
     views = Views(graph, links if known is None else cut_between_classes(links, known), generator)
     if len(graph) == 1:
         return Partition(views, node, node, [node], known)
-    scored = [
-        (*step, choice.cluster_scores(step[0])) for step in choice.tree_levels(views, generator)
-    ]
-    if known is not None:
-        for level, _, scores in scored:
-            scores.add_(agreement(level.labels[told], known[told]), alpha=_AGREEMENT)
-    labels, levels = (
-        settle(views, choice.best_branches(scored)),
-        [step[0].labels for step in scored],
-    )
+    steps = list(choice.tree_levels(views, generator))
+    levels = [level.labels for level, _ in steps]
+    bonus = [0 if known is None else _AGREEMENT * agreement(z[told], known[told]) for z in levels]
+    labels = settle(views, choice.candidates(steps, bonus))
     return with_classes(Partition(views, node, labels, levels, known))
 
 
