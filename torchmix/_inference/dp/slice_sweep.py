@@ -82,7 +82,7 @@ class Weights:
         Any that is below the floor, or empty, has −inf. Also tell which slots hold rows.
         """
         more = 0, self.sticks.shape[-1]
-        used = pad(counts > 0, more)
+        used = pad(counts, more) > 0  # Inductor fails to compile the padding of booleans.
         new = self.sticks.masked_fill(used.sum(-1, keepdim=True) >= max_clusters, -math.inf)
         new = pad(new.sort(descending=True).values, (1, counts.shape[-1]), value=-math.inf)
         found = pad(self.clusters, more).where(used, new.gather(-1, (~used).cumsum(-1)))
