@@ -123,6 +123,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_view(tensor: Tensor) -> bool:
+    """Tell whether a tensor looks into another's memory."""
+    return tensor._base is not None
+
+
 def may_need_gradient(x: object) -> bool:
     """Tell whether a tensor needs a gradient, or might: a mapped one doesn't show it."""
     return isinstance(x, Tensor) and (x.requires_grad or is_transformed())

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torch.fx import GraphModule, Node
 
 from ..._core.mapping import filled, tensors_of
-from ..._core.torch_internals import compiled_graph, trace_operations
+from ..._core.torch_internals import compiled_graph, is_view, trace_operations
 
 Result = TypeVar("Result")
 # Budgets for speed: the longest product that is written as a sum, and how many times larger than
@@ -68,7 +68,7 @@ def _copy(tensor: Tensor) -> Tensor:
 
 def _plain(tensor: Tensor) -> Tensor:
     """Return a tensor with the strides that graphs are compiled for; only a view may lack them."""
-    return tensor if tensor.is_contiguous() and tensor._base is None else _copy(tensor)
+    return tensor if tensor.is_contiguous() and not is_view(tensor) else _copy(tensor)
 
 
 class Compiled:
