@@ -76,17 +76,19 @@ class Weights:
             weights = weights.broken(min(int(needed + 6 * math.sqrt(needed)) + 8, left), generator)
         return weights
 
-    def in_slots(self, counts: Tensor, max_clusters: int) -> tuple[Tensor, Tensor]:
+    def in_slots(self, counts: Tensor, max_clusters: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return log weights [..., S + T], where the heaviest sticks fill the first empty slots.
 
-        Any that is below the floor, or empty, has −inf. Also tell which slots hold rows.
+        Any that is below the floor, or empty, has −inf. Also tell which slots hold rows, and
+        the most slots that any chain needs.
         """
         more = 0, self.sticks.shape[-1]
         used = pad(counts, more) > 0  # Inductor fails to compile the padding of booleans.
         new = self.sticks.masked_fill(used.sum(-1, keepdim=True) >= max_clusters, -math.inf)
         new = pad(new.sort(descending=True).values, (1, counts.shape[-1]), value=-math.inf)
         found = pad(self.clusters, more).where(used, new.gather(-1, (~used).cumsum(-1)))
-        return found.masked_fill_(found < self.floor, -math.inf), used
+        found = found.masked_fill_(found < self.floor, -math.inf)
+        return found, used, (used | (found > -math.inf)).sum(-1).max()
 
 
 def draw_above_floor(

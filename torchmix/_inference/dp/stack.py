@@ -118,13 +118,15 @@ class Stepper:
         counts, generator = stack.counts(chain), stack.streams.shared
         return counts, Weights.drawn(counts, chain.alpha, generator).broken(self._sticks, generator)
 
-    def _take(self, step: Step, stack: Stack, chain: Chain, noise: Noise) -> tuple[Chain, Tensor]:
+    def _take(
+        self, step: Step, stack: Stack, chain: Chain, counts: Tensor, noise: Noise
+    ) -> tuple[Chain, Tensor]:
         def one(context: FitContext, chain: Chain, noise: Noise) -> tuple[Chain, Tensor]:
             chain, info = step(context, chain, noise)
             return chain, torch.cat([observed(context, chain), info]) if self.one_table else info
 
         if self.one_table and step.pairs and len(chain.labels) > 1:
-            guide = _guides(chain.labels, stack.counts(chain), stack.streams.shared)
+            guide = _guides(chain.labels, counts, stack.streams.shared)
             noise = replace(noise, guide=guide)
         return stack.each(one, chain, noise)
 
@@ -133,11 +135,10 @@ class Stepper:
     ) -> tuple[Chain, Tensor, Tensor]:
         """Take a step that changes no shape, and tell last whether it had room enough."""
         (counts, weights), slots = self._weights(stack, chain), self._slots
-        log_weights, used = weights.in_slots(counts, stack.max_clusters)
-        wanted = (used | (log_weights > -math.inf)).sum(1).max()
+        log_weights, used, wanted = weights.in_slots(counts, stack.max_clusters)
         enough = (wanted + step.pairs <= slots) & (weights.lacking() <= 0)
         noise = Noise(log_weights[:, :slots], used[:, :slots], slots, stack.streams)
-        return *self._take(step, stack, chain, noise), enough
+        return *self._take(step, stack, chain, counts, noise), enough
 
     def __call__(self, chain: Chain, number: int) -> tuple[Chain, Tensor]:
         """Return the next states, and their moves [B, 4] after any observed quantities."""
@@ -159,7 +160,7 @@ class Stepper:
             slots, sticks = noise.used.shape[1], weights.sticks.shape[1]
             self._slots = self._slots if slots <= self._slots else slots + slots // 8 + 8
             self._sticks = max(self._sticks if sticks <= self._sticks else 2 * sticks, self._slots)
-        return self._take(step, stack, chain, noise)
+        return self._take(step, stack, chain, counts, noise)
 
 
 def stacked(chains: list[Chain]) -> Chain:

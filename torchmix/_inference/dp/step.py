@@ -99,9 +99,9 @@ def prepared(
     chain: Chain, counts: Tensor, weights: Weights, pairs: int, cap: int, streams: Streams
 ) -> tuple[Chain, Noise]:
     """Make room for a step of chains whose slots have these sizes [..., S] and weights."""
-    log_weights, used = weights.in_slots(counts, cap)
-    wanted, clusters = (used | (log_weights > -math.inf)).sum(-1), used.cumsum(-1)
-    ends = clusters[..., -1].min(), wanted.max(), clusters.argmax(-1).max()
+    log_weights, used, wanted = weights.in_slots(counts, cap)
+    clusters = used.cumsum(-1)
+    ends = clusters[..., -1].min(), wanted, clusters.argmax(-1).max()
     fewest, most, last = torch.stack(ends).tolist()
     width = max(most + pairs, last + 1)
     more = 0, width - used.shape[-1]
