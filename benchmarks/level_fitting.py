@@ -85,7 +85,7 @@ class Case:
 
     def candidates(self):
         """Yield the choices of branches under the weights that are in force."""
-        return choice.candidates(self.levels, [0] * len(self.levels))
+        return choice.ranked_choices(self.levels, [0] * len(self.levels))
 
 
 def columns(measures, names):

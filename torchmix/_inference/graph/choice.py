@@ -1,7 +1,7 @@
 """Choosing clusters from the tree: a level for each branch, then which of them stand."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import torch
@@ -61,16 +61,23 @@ def best_branches(levels: Iterable[tuple[Level, Tensor, Tensor]]) -> Tensor:
     return renumber(labels)[0]
 
 
-def candidates(levels: list[tuple[Level, Tensor]], bonus: list[Tensor | int]) -> Iterator[Tensor]:
-    """Yield the best branches of levels that each get a ``bonus``, and then a second choice.
+def ranked_choices(
+    levels: list[tuple[Level, Tensor]], bonus: list[Tensor | int]
+) -> Iterator[Tensor]:
+    """Yield the best branches of levels that each get a ``bonus``, and then any second choice.
 
     That gives full credit for being clear of a few rows, and is for when the rest is one blob.
     """
-    for form in (Level.discounted, lambda level: level):
-        yield best_branches(
+
+    def best(form: Callable[[Level], Level]) -> Tensor:
+        return best_branches(
             (level, parent, cluster_scores(form(level)) + extra)
             for (level, parent), extra in zip(levels, bonus, strict=True)
         )
+
+    yield (first := best(Level.discounted))
+    if not (second := best(lambda level: level)).equal(first):
+        yield second
 
 
 def hosts(groups: Groups, seen_from: Tensor) -> Tensor:

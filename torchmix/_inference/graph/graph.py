@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
 from ..._core.team import Team
-from ...data import Rows
 from .dominant_axes import Damping, find_damping
+from .linkage import Groups
 from .links import connected
 from .neighbours import Neighbours, merged_neighbours, nearest_rows, remaining_neighbours
 
@@ -111,10 +111,9 @@ def build_graph(
         members, radius = torch.ones_like(weight), torch.zeros_like(weight)
         return Graph(x, neighbours, weight, members, radius, *whole), node
     members = count_labels(node, count)
-    means = x.new_zeros(count, x.shape[1]).index_add_(0, node, x).div_(members.float()[:, None])
+    groups = Groups.single(x).pooled(node, count)
+    means, radius = groups.mean, groups.spread.double().sqrt()
     spread = means.square().sum(1).mean() - means.mean(0).square().sum()
-    off_centre = Rows.of(x).collect(lambda at, rows: (rows - means[node[at]]).square_().sum(1))
-    radius = (tally(node, off_centre, count) / members).sqrt()
     x, neighbours = standardised(means), neighbours.replace(distance=neighbours.distance / spread)
     neighbours = merged_neighbours(neighbours, node, x, generator)
     return Graph(x, neighbours, tally(node, weight, count), members, radius, *whole), node

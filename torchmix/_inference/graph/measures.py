@@ -1,7 +1,6 @@
 """What is measured of each cluster of a partition. The measures mean the same at any N and D."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,8 +15,6 @@ from .linkage import Groups
 from .links import Links
 
 Measures = dict[str, Tensor]
-# The names of the measures that tell how far a cluster stands apart.
-_APARTNESS = "silhouette|clarity|consistency"
 
 # Rows are smoothed on so many principal axes. Later axes hold mostly noise.
 _SMOOTHED_AXES = 32
@@ -58,11 +55,15 @@ def smoothed(z: Tensor, height: Tensor, links: Links) -> Tensor:
 
 @dataclass(frozen=True)
 class Level:
-    """A partition's ``labels`` [N], its clusters' ``sizes`` [K], and their ``measures`` by name."""
+    """A partition's ``labels`` [N], its clusters' ``sizes`` [K], and their ``measures`` by name.
+
+    Those that are named in ``apartness`` tell how far a cluster stands apart.
+    """
 
     labels: Tensor
     sizes: Tensor
     measures: Measures
+    apartness: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -75,7 +76,7 @@ class Level:
         """
         others = len(self.labels) - self.sizes
         share = others / others.hypot(self.sizes.sqrt())
-        apart = {k: v * share for k, v in self.measures.items() if re.search(_APARTNESS, k)}
+        apart = {name: self.measures[name] * share for name in self.apartness}
         return replace(self, measures=self.measures | apart)
 
     @cached_property
@@ -201,7 +202,7 @@ class Views:
         )
         remote, repeated, frequent, wide = means[1:] * ~several
         evenness = (means[0] / clusters.raw.inner().clamp_min(1e-9)).clamp_max(1).square()
-        measures = {
+        apartness = {
             "silhouette": raw,
             "log silhouette": (raw.clamp_min(0) / _FAINT).log1p(),
             "squared silhouette": square,
@@ -213,6 +214,8 @@ class Views:
             "silhouette per dimension": raw * self.inverse_dimension,
             "angular silhouette per dimension": angular * self.inverse_dimension,
             "smoothed silhouette per dimension": smooth * self.inverse_dimension,
+        }
+        others = {
             "share": share,
             "log share per dimension": share.log() * self.inverse_dimension,
             "smallness": sizes.rsqrt(),
@@ -223,4 +226,4 @@ class Views:
             "lone and frequent": frequent,
             "lone and wide": wide,
         }
-        return Level(labels, sizes, measures)
+        return Level(labels, sizes, apartness | others, tuple(apartness))

@@ -50,9 +50,9 @@ class Partition:
         return float(choice.cluster_scores(level) @ level.sizes) / len(labels)
 
 
-def settle(views: Views, candidates: Iterable[Tensor]) -> Tensor:
+def settle(views: Views, choices: Iterable[Tensor]) -> Tensor:
     """Return the clusters of the first choice of branches that doesn't only cut up a blob."""
-    for branches in candidates:
+    for branches in choices:
         labels = choice.vote(views, choice.absorb_fragments(views, branches))
         if int(labels.max()) == 0:
             continue
@@ -86,7 +86,7 @@ def partition_graph(graph: Graph, known: Tensor | None, generator: Generator) ->
     steps = list(choice.tree_levels(views, generator))
     levels = [level.labels for level, _ in steps]
     bonus = [0 if known is None else _AGREEMENT * agreement(z[told], known[told]) for z in levels]
-    labels = settle(views, choice.candidates(steps, bonus))
+    labels = settle(views, choice.ranked_choices(steps, bonus))
     return with_classes(Partition(views, node, labels, levels, known))
 
 
