@@ -10,7 +10,7 @@ from tests.estimators import same_clusters, topics
 from tests.guards import device_guard
 from torchmix import EmbeddingClustering
 from torchmix._core.vectors import unit
-from torchmix._inference.embeddings import sample
+from torchmix._inference.embeddings import fitting, sample
 
 
 def fit(x, **settings):
@@ -179,6 +179,20 @@ def test_no_cluster_is_lost_to_sampling(sizes, monkeypatch):
     monkeypatch.setattr(sample, "ORDINARY_ROWS", 1024)
     x, y = topics(sizes, 64, 0.8)
     assert same_clusters(fit(x).labels_, y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_later_round_adds_to_the_sample_of_the_last(seed, monkeypatch):
+    samples, describe = [], fitting.describe_sample
+    monkeypatch.setattr(sample, "ORDINARY_ROWS", 512)
+    monkeypatch.setattr(
+        fitting, "describe_sample", lambda some, rest: samples.append(some) or describe(some, rest)
+    )
+    torch.manual_seed(seed)
+    x, y = blobs([5000, 5000, 5, 5, 5], 64, 0.8)
+    assert same_clusters(fit(x).labels_, y)
+    first, second = (some.position for some in samples[:2])
+    assert torch.isin(first, second).all() and len(second) > len(first)
 
 
 def test_max_rows_caps_the_rows_that_are_kept():

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.metrics import silhouette_samples
 
 from tests.estimators import same_clusters, topics
+from torchmix import EmbeddingClustering
 from torchmix._core.vectors import highest
-from torchmix._inference.graph import choice, measures
+from torchmix._inference.graph import choice, components, measures
 from torchmix._inference.graph import linkage as agglomeration
 from torchmix._inference.graph.dominant_axes import find_damping, negentropy
 from torchmix._inference.graph.graph import build_graph, inverse_dimension
@@ -21,6 +22,7 @@ from torchmix._inference.graph.links import Links, connected
 from torchmix._inference.graph.measures import Level, Views
 from torchmix._inference.graph.neighbours import nearest_rows
 from torchmix._inference.graph.tree import Tree, grow_tree
+from torchmix.data import Rows
 
 seeds = pytest.mark.parametrize("seed", range(5))
 
@@ -190,3 +192,10 @@ def test_near_copies_are_one_node_whose_neighbours_are_the_others(copied):
     assert len(graph) == 200 and torch.equal(node[:copied], node[200:])
     exact = nearest_rows(graph.x, None, 5).index
     assert (graph.neighbours.index[:, :5] == exact).double().mean() > 0.95
+
+
+def test_rows_find_their_likeliest_component_across_tiles(monkeypatch):
+    x = torch.nn.functional.normalize(torch.randn(300, 8))
+    atlas = EmbeddingClustering(40, random_state=0).fit(x)._state.atlas
+    monkeypatch.setattr(components, "_TILE", 7)
+    assert torch.equal(atlas.nearest(Rows.of(x))[0], atlas.scorer(x)(x).argmax(1))

@@ -186,8 +186,11 @@ def cluster_rows(rows: Rows, known: Known, request: Request) -> Clustering:
     known = known.put(told, voted.map(lambda field: team.own(field, len(told))))
     size = request.capped(max(rows_needed(rows, generator), 4 * request.bounds.fewest))
     wanted, room = torch.zeros_like(weight, dtype=torch.bool), size
+    # Every round draws the same priorities. A new sample would miss as many other clusters.
+    before = generator.clone_state()
     for attempt in range(_ROUNDS):
-        described = describe_sample(take_sample(rows, known, room, wanted, generator), request)
+        drawing = before.clone_state() if attempt else generator
+        described = describe_sample(take_sample(rows, known, room, wanted, drawing), request)
         component, distance = described.components.nearest(rows)
         if request.advance() or rows.count <= room:
             break

@@ -18,6 +18,8 @@ from .flat import FlatModel
 # Budgets for speed: a component for every few rows up to a first count, and for more rows up to a
 # second, but never fewer than the last.
 _FINE, _COARSE, _FEWEST = (4, 750), (10, 1500), 20
+# A budget for speed: rows meet so many components at a time, so that their scores stay in cache.
+_TILE = 4096
 # A component's mean is pulled towards its cluster's by this share at least, and by more as the
 # cluster's links leave it. So a curved cluster is followed, and a noisy one smoothed.
 _PULL = 0.3
@@ -84,8 +86,8 @@ class Components:
         """The model, if the rows lie in flat space and not on the sphere."""
         return self.model if isinstance(self.model, FlatModel) else None
 
-    def scorer(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return what maps rows like these to their log joint densities [n, M]."""
+    def scorer(self, like: Tensor) -> Callable[..., Tensor]:
+        """Return what maps rows like these to their log joint densities [n, M], or a slice."""
         kappa, loc, dtype = self.params.concentration, self.params.loc, widen(like).dtype
         natural, offset = kappa[:, None] * loc, self.params.log_normalizer + self.log_weights
         if self.flat:
@@ -93,10 +95,10 @@ class Components:
             offset = offset + kappa * (1 - loc.square().sum(1) / 2)
         natural, offset = natural.to(dtype).mT, offset.to(dtype)
 
-        def scores(x: Tensor) -> Tensor:
+        def scores(x: Tensor, among: slice = slice(None)) -> Tensor:
             x = x.to(dtype)
             x = torch.cat([x, x.square().sum(1, keepdim=True)], 1) if self.flat else x
-            return torch.addmm(offset, x, natural)
+            return torch.addmm(offset[among], x, natural[:, among])
 
         return scores
 
@@ -109,8 +111,11 @@ class Components:
         """Return each row's likeliest component, and its :meth:`distance` to that."""
         scores = self.scorer(rows.like)
         labels, best = rows.zeros(len(rows), dtype=torch.long), rows.zeros(len(rows))
-        for part, x in rows.chunks(min(len(self), 4096) // 2):
-            top, index = highest(scores(x), 1)
+        for part, x in rows.chunks(min(len(self), _TILE) // 2):
+            top, index = highest(scores(x, slice(_TILE)), 1)
+            for start in range(_TILE, len(self), _TILE):
+                rival, place = highest(scores(x, slice(start, start + _TILE)), 1)
+                top, index = top.maximum(rival), index.where(top >= rival, place + start)
             best[part], labels[part] = top[:, 0], index[:, 0]
         return labels, self.distance(labels, best)
 
