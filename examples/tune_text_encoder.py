@@ -1,4 +1,4 @@
-"""Fine-tune MiniLM on unlabelled texts, with a head that finds their topics as it learns."""
+"""Fine-tune MiniLM on unlabelled texts, with a head that finds their topics and follows them."""
 
 import argparse
 from pathlib import Path

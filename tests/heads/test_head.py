@@ -185,3 +185,31 @@ def test_shrinkage_mends_singular_covariances_as_in_an_estimator():
     (loss := head(x).loss).backward()
     assert -16 * loss.item() == pytest.approx(model.score(x), abs=1e-3) and x.grad.isfinite().all()
     assert head.update() == 2
+
+
+@pytest.mark.parametrize("family", ["vmf", "gaussian"])
+@pytest.mark.parametrize("seed", range(3))
+def test_with_no_search_clusters_keep_their_slots_and_follow_their_rows(family, seed, device):
+    torch.manual_seed(seed)
+    x, y = (part.to(device) for part in topics([100] * 3, 32, 0.8))
+    head = ClusteringHead(32, family, 16).to(device)
+    head(x)
+    assert head.update(search=False) == 3  # One cluster gives it nothing to follow.
+    labels = head(x, observe=False).labels
+    # One cluster falls into two tight halves, which a search would tell apart.
+    centre, aside = x[y == 0].mean(0), torch.randn(32).to(device) / 12
+    signs = 2 * (torch.arange(300, device=device) % 2)[:, None] - 1
+    x = x.where(y[:, None] > 0, centre.lerp(x, 0.2) + signs * aside)
+    searching = copy.deepcopy(head)
+    head(x), searching(x)
+    assert (head.update(search=False), searching.update()) == (3, 4)
+    assert torch.equal(head(x, observe=False).labels, labels)
+
+
+def test_it_searches_all_the_same_if_following_would_break_a_bound():
+    x, y = topics([100] * 3, 16, 0.8)
+    head = ClusteringHead(16, max_clusters=16, n_clusters=3)
+    head(x)
+    head.update()
+    head(x[y > 0])
+    assert head.update(search=False) == 3

@@ -97,11 +97,30 @@ def test_text_encoders_need_no_glue(kind, tmp_path):
     model = DeepClustering(
         32, encoder, input_key=[*whole] if kind == "keys" else None, n_clusters=3
     )
-    assert model.lr == 5e-5 and len(model._split(next(iter(loader)))[0]) == 1
+    assert model.lr == 2e-5 and len(model._split(next(iter(loader)))[0]) == 1
     assert fit(model, loader).callback_metrics["train_accuracy"] == 1
     assert same_clusters(model.eval()(whole), y)
     short = {key: value[:1, : whole["attention_mask"][0].sum()] for key, value in whole.items()}
     torch.testing.assert_close(model.embed(short)[0], model.embed(whole)[0], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("known", "search", "expected"),
+    [
+        (False, None, [True, False, False]),
+        (False, True, [True, True, True]),
+        (True, None, [True, True]),
+    ],
+)
+def test_clusters_are_sought_before_an_encoder_teaches_itself(known, search, expected, monkeypatch):
+    searches, plan = [], ClusteringHead._plan
+    monkeypatch.setattr(
+        ClusteringHead, "_plan", lambda *given: searches.append(given[-1]) or plan(*given)
+    )
+    loader, whole, y = texts()
+    model = DeepClustering(32, bert().eval(), known=known)
+    fit(model, loader, callbacks=[SplitMerge(search=search)])
+    assert searches == expected and same_clusters(model.eval()(whole), y)
 
 
 def test_an_image_model_needs_none_and_a_data_module_prepares_every_batch():

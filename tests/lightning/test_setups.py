@@ -1,10 +1,12 @@
 """DeepClustering with other people's callbacks, optimizers and batches."""
 
 import functools
+from dataclasses import replace
 
 import pytest
 import torch
 from lightning.pytorch import callbacks
+from torch.nn.functional import pad
 from torch.utils.data import DataLoader
 
 from tests.estimators import same_clusters, topics
@@ -14,6 +16,7 @@ from tests.storage.test_released import RELEASED
 from torchmix._core.geoopt import geoopt
 from torchmix.heads import Adapter
 from torchmix.lightning import DeepClustering, SplitMerge
+from torchmix.lightning._objective import contrast_with_sample
 from torchmix.lightning._partners import Partners
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -145,6 +148,23 @@ def test_partners_are_true_neighbours_where_a_batch_has_none():
     assert torch.equal(topic(partners.draw(x[:50], None, 0)[0]), y[:50])
     crossed = topic(partners.draw(x[y == 0].repeat(50, 1), torch.zeros(1000), 0)[0]) == 1
     assert abs(crossed.float().mean() - 0.25) < 4 * (0.25 * 0.75 / 1000) ** 0.5
+
+
+def test_clustered_inputs_get_partners_from_their_own_clusters():
+    x, labels = torch.randn(200, 8), torch.arange(200) % 20
+    partners = replace(Partners.among(x, labels, spherical=False, bounds=None), clustered=True)
+    partner, clusters = partners.draw(x, None, 0)
+    assert torch.equal(labels[torch.cdist(partner, x).argmin(1)], labels)
+    assert torch.equal(clusters, labels.repeat(2))
+
+
+def test_rows_cannot_lower_their_loss_by_leaving_the_sample_together():
+    x, y = topics([50] * 4, 16, 0.6)
+    x, shift = pad(x, (0, 1)), torch.zeros((), requires_grad=True)
+    # The sample lies to one side along a further axis, in which the batch might flee it.
+    sample, z = x + torch.eye(17)[-1] * (y > 0)[:, None], x[y == 0] + shift * torch.eye(17)[-1]
+    contrast_with_sample(z, z.detach(), y[y == 0], sample, y, 0.5).backward()
+    assert shift.grad.abs() < 1e-5
 
 
 def test_an_adapter_learns_from_one_view_and_known_labels():

@@ -304,12 +304,15 @@ class ClusteringHead(Resettable):
             )
 
     @numerical
-    def update(self, optimizers: Optimizer | Iterable[Optimizer] = ()) -> int:
+    def update(self, optimizers: Optimizer | Iterable[Optimizer] = (), search: bool = True) -> int:
         """Split and merge on the rows seen since the last update, and return the new K.
 
         Pass the optimizers that train the head, so that their moments follow the clusters. Under
         torch.distributed, call it on every rank. It does nothing while the sample is under half the
         size of the last one, as after a part of an epoch.
+
+        With ``search=False`` it keeps the present clusters and redraws their borders. It searches
+        all the same if it has one cluster, a temperature or known rows, or would break a bound.
         """
         self._check_whole()
         team, host = Team(dist.is_available() and dist.is_initialized()), torch.device("cpu")
@@ -324,7 +327,7 @@ class ClusteringHead(Resettable):
         plan = None
         with team.together():
             if team.rank == 0:  # One rank decides, so that rounding can't set them apart.
-                plan = self._plan(sample, known).to(host)
+                plan = self._plan(sample, known, search).to(host)
         plan = cast(Plan, team.gather(plan)[0]).to(self.owner.device)
         self._install(
             plan,
@@ -339,7 +342,7 @@ class ClusteringHead(Resettable):
             )
         return self.n_clusters
 
-    def _plan(self, sample: Tensor, known: Tensor) -> Plan:
+    def _plan(self, sample: Tensor, known: Tensor, search: bool) -> Plan:
         device, slots = working_device(self.owner.device), self.max_clusters
         table = read_table(sample.to(device), self._space, name="the head's input")
         old = table.rows.collect(
@@ -350,7 +353,7 @@ class ClusteringHead(Resettable):
         classes = read_classes(known.clamp_min(-1), table)[0]
         bounds = self._bounds(len(classes[classes >= 0].unique()))
         settings = self.family, self.temperature, slots, self.random_state
-        return recluster(table.rows, old, classes, *settings, bounds)
+        return recluster(table.rows, old, classes, *settings, bounds, search)
 
     @torch.no_grad()
     def _install(self, plan: Plan, optimizers: Iterable[Optimizer]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._core.draws import Streams
 from .._core.groups import count_labels, renumber
-from .._core.vectors import unit
+from .._core.vectors import direction, unit
 from .._inference.context import FitContext
 from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
@@ -26,15 +27,19 @@ from .._inference.graph.flat import FlatModel
 from .._inference.graph.known import cluster_classes
 from .._inference.graph.partition import Partition, find_partition
 from .._inference.graph.tree import grow_tree
+from .._inference.kmeans import lloyd
 from .._inference.passes import fit_labels
 from .._inference.run import run_quietly
+from .._inference.seeding import Shard
 from ..data import Directions, Rows
 from ..families import ClusterModel, Family, VMFModel
 from ..nn import DistributionModule
+from ..special import vmf_concentration
 from ._distil import distil
 from ._slots import Plan
 
 _ROWS_PER_PARAMETER = 2
+_FOLLOWING_STEPS = 10  # A budget for speed.
 
 
 @dataclass(frozen=True)
@@ -131,11 +136,22 @@ def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
     return labels
 
 
+def _distils(model: ClusterModel) -> TypeGuard[VMFModel]:
+    return isinstance(model, VMFModel) and model.uniform and not model.precision.known
+
+
+def _fitted(context: FitContext, model: ClusterModel, labels: Tensor) -> Clusters:
+    """Return one component for each label."""
+    stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
+    model = model.update_prior(stats, params, context.streams.shared)
+    components = model.module(model.estimate(stats, params))
+    return Clusters.single(components, stats.weight.log().log_softmax(0))
+
+
 def _from_graph(
     context: FitContext, model: ClusterModel, spherical: bool, known: Tensor, bounds: Bounds | None
 ) -> tuple[Clusters, Tensor]:
-    rows, room = context.rows, context.max_clusters
-    distils = isinstance(model, VMFModel) and model.uniform and not model.precision.known
+    rows, room, distils = context.rows, context.max_clusters, _distils(model)
     if bounds is None:
         partition, found = _partition(context, model, spherical, known)
         if distils:
@@ -150,11 +166,26 @@ def _from_graph(
         if distils:
             component = state.latest.component
             return Clusters.distilled(state.atlas, x, component, labels, found, room), labels
-    stats, params = fit_labels(context, model, labels, int(labels.max()) + 1)
-    model = model.update_prior(stats, params, context.streams.shared)
-    components = model.module(model.estimate(stats, params))
-    clusters = Clusters.single(components, stats.weight.log().log_softmax(0))
-    return replace(clusters, found=found), labels
+    return replace(_fitted(context, model, labels), found=found), labels
+
+
+def _followed(
+    context: FitContext, model: ClusterModel, spherical: bool, old: Tensor
+) -> tuple[Clusters, Tensor]:
+    """Return the ``old`` clusters after some steps of k-means.
+
+    vMF clusters share one concentration, or the widest would take more loose rows at each update.
+    """
+    points, (labels, count) = Shard(context.rows, model.features), renumber(old)
+    first = direction(points.sums(labels[None], count)[0]) if spherical else None
+    labels, count = renumber(lloyd(points, labels[None], count, _FOLLOWING_STEPS, first)[0][0])
+    if not _distils(model):
+        return _fitted(context, model, labels), labels
+    (sums,), (sizes,) = points.sums(labels[None], count)
+    resultant = sums.norm(dim=1).sum() / sizes.sum()
+    kappa = vmf_concentration(sums.shape[1], resultant, model.precision.limit / 10)
+    components = model.module(model.params(direction(sums), kappa.expand(count)))
+    return Clusters.single(components, sizes.log().log_softmax(0)), labels
 
 
 def _from_sampler(context: FitContext, model: ClusterModel, old: Tensor) -> tuple[Clusters, Tensor]:
@@ -174,8 +205,12 @@ def recluster(
     capacity: int,
     seed: int,
     bounds: Bounds | None = None,
+    search: bool = True,
 ) -> Plan:
-    """Cluster checked rows that are in the slots ``old`` [N], and have ``known`` classes [N]."""
+    """Cluster checked rows that are in the slots ``old`` [N], and have ``known`` classes [N].
+
+    With no ``search`` the old clusters stay, if they are several and nothing speaks against them.
+    """
     model = family.bind(rows)
     # Encoded rows have no units, so one tolerance tells their copies.
     first, group = distinct(model.encode(rows))
@@ -184,11 +219,15 @@ def recluster(
         model = family.bind(Rows.of(rows.read(first)))
     rows = model.encode(Rows.of(rows.read(first)))
     context = FitContext(rows, Streams(seed, rows.device), 1 / (temperature or 1), capacity)
-    clusters, labels = (
-        _from_graph(context, model, isinstance(family.space(), Directions), known, bounds)
-        if temperature is None
-        else _from_sampler(context, model, old)
-    )
+    spherical = isinstance(family.space(), Directions)
+    if temperature is not None:
+        clusters, labels = _from_sampler(context, model, old)
+    elif search or (old == old[0]).all() or (known >= 0).any():
+        clusters, labels = _from_graph(context, model, spherical, known, bounds)
+    else:
+        clusters, labels = _followed(context, model, spherical, old)
+        if bounds and not bounds.allow(count_labels(labels, len(clusters.log_weights))):
+            clusters, labels = _from_graph(context, model, spherical, known, bounds)
 
     # A cluster keeps the slot with which it shares most rows, so that ids last.
     count = len(clusters.log_weights)

@@ -33,6 +33,8 @@ class SplitMerge(Callback):
         every_n_steps: update after so many optimizer steps, and not at epochs' ends. By default a
             first epoch of unknown length, which may never end, has an update every 200 steps and
             before each validation.
+        search: whether updates look for clusters anew, or only redraw their borders. By default
+            they search, unless ``DeepClustering`` tunes a pretrained encoder on its own neighbours.
 
     >>> Trainer(callbacks=[SplitMerge()], logger=False)  # doctest: +ELLIPSIS
     <...Trainer object at ...>
@@ -42,22 +44,30 @@ class SplitMerge(Callback):
     _lagging: ClusteringHead | None = None
 
     every_n_steps: int | None = None
+    search: bool | None = None
     _step = 0  # That of the last look at whether an update is due.
 
     def __init__(
-        self, every_n_epochs: int = 1, start_epoch: int = 0, every_n_steps: int | None = None
+        self,
+        every_n_epochs: int = 1,
+        start_epoch: int = 0,
+        every_n_steps: int | None = None,
+        search: bool | None = None,
     ) -> None:
         check_integer("every_n_steps", every_n_steps, optional=True)
-        self.every_n_steps = every_n_steps
+        self.every_n_steps, self.search = every_n_steps, search
         check_integer("every_n_epochs", every_n_epochs)
         check_integer("start_epoch", start_epoch, 0)
         self.every_n_epochs, self.start_epoch = every_n_epochs, start_epoch
 
     def _update(self, trainer: Trainer, module: LightningModule) -> None:
         since = trainer.current_epoch - self.start_epoch
+        search = not getattr(module, "_self_taught", False) if self.search is None else self.search
+        # A user's subclass of the head may take no such argument.
+        options = {} if search else {"search": False}
         for head in filter(None, [*heads_in(module).values(), self._lagging]):
             if since >= 0 and (self.every_n_steps or since % self.every_n_epochs == 0):
-                head.update(with_companions(trainer.optimizers))
+                head.update(with_companions(trainer.optimizers), **options)
             else:  # By the next update these rows would be stale.
                 head._reservoir.clear()
         getattr(module, "_after_update", lambda: None)()

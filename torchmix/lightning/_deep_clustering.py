@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeGuard, cast
 
 import numpy as np
@@ -28,7 +29,7 @@ from ._callback import SplitMerge
 from ._encoders import Pooling, View, arguments, is_pretrained, pooled
 from ._neighbourhoods import Neighbourhoods
 from ._objective import agreement, contrast, contrast_across_clusters, contrast_with_sample
-from ._optimizers import OptimizerFactory, accompany, make_optimizer
+from ._optimizers import OptimizerFactory, accompany, make_optimizer, with_companions
 from ._partners import Partners, can_be_read_again, gathered, nearest_in_batch, sample_inputs
 
 # Embeddings that are adapted have only their nearest rivals left to be told from.
@@ -37,7 +38,7 @@ _TUNING_TEMPERATURE = 0.1
 # Labels are few, so each batch gets more labelled rows, as many as this share of its size.
 _LABELLED_SHARE = 0.5
 # A pretrained encoder forgets what it knows at the rate that suits a new one.
-_LR, _PRETRAINED_LR = 1e-3, 5e-5
+_LR, _PRETRAINED_LR = 1e-3, 2e-5
 
 
 def _is_measurable(view: View) -> TypeGuard[Tensor]:
@@ -67,7 +68,7 @@ class DeepClustering(LightningModule):
             be a Hugging Face ``AutoModel`` or a ``SentenceTransformer``, on a tokenizer's batches.
         pooling: how tokens become a row: their masked "mean", the first ("cls"), or a function of
             the encoder's output.
-        lr: the learning rate; by default 1e-3, or 5e-5 for the weights of a pretrained encoder.
+        lr: the learning rate; by default 1e-3, or 2e-5 for the weights of a pretrained encoder.
         contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, by 0.1
             for a pretrained encoder, or by 0.05 for one that adapts embeddings.
         cluster_weight: the weight of the term that puts two views in one cluster; by default 1, or
@@ -191,6 +192,19 @@ class DeepClustering(LightningModule):
     def _trains_encoder(self) -> bool:
         return self.encoder is not None and any(p.requires_grad for p in self.encoder.parameters())
 
+    @property
+    def _unguided(self) -> bool:
+        return is_pretrained(self.encoder) and not self._known
+
+    @property
+    def _self_taught(self) -> bool:
+        """Whether a pretrained encoder learns from nothing but its own neighbours.
+
+        It then draws tight cores together and leaves other rows behind. A search would take that
+        for evidence, so the clusters that it began with are followed instead.
+        """
+        return self._unguided and self._partners is not None
+
     def _split(self, batch: object) -> tuple[list[View], Tensor | None]:
         return split_batch(batch, self.encoder, self._input_keys, self._label_key)
 
@@ -209,9 +223,15 @@ class DeepClustering(LightningModule):
         output = torch.func.functional_call(own, weights, *arguments(own, views[0]))
         head(pooled(output, views[0], self.pooling), True, self._classes(labels))
 
+    def _remember(self, z: Tensor, classes: Tensor | None) -> None:
+        if self._seen is not None and self.training:
+            self._seen.add(z.detach(), classes, z.detach().flatten(1).isfinite().all(1))
+
     def _tuning_loss(self, graph: Partners, z: Tensor, known: Tensor | None, seed: int) -> Tensor:
         """Return the loss against earlier embeddings, which takes no second pass of the encoder."""
         partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
+        # Rows hand their clusters on. The head's would teach the encoder the head's own drift.
+        self._remember(z, clusters[: len(z)] if graph.clustered else known)
         others = graph.inputs, graph.clusters[seed % len(graph.clusters)]
         with full_precision(z):
             temperature = self.contrast_temperature or _TUNING_TEMPERATURE
@@ -224,10 +244,9 @@ class DeepClustering(LightningModule):
         x, size, graph, clusters = views[0], len(z), self._partners, None
         seed = abs(hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx)))
         if self._seen is not None and len(views) == 1:
-            if self.training:
-                self._seen.add(z.detach(), known, z.detach().flatten(1).isfinite().all(1))
             if graph:
                 return self._tuning_loss(graph, z, known, seed)
+            self._remember(z, known)
         elif graph and len(views) == 1 and _is_measurable(x) and graph.fits(x):
             if known is not None:
                 more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
@@ -288,9 +307,11 @@ class DeepClustering(LightningModule):
             spherical = isinstance(self.head._space, Directions) and rows.shape[1:] == (
                 self.head.dim,
             )
-            self._partners = Partners.among(
-                rows, classes.clamp_min(-1), spherical, self.head._bounds()
-            )
+            if (clustered := self._unguided) and self._partners is None:
+                with torch.no_grad():
+                    classes = self.head(rows, observe=False).labels
+            partners = Partners.among(rows, classes.clamp_min(-1), spherical, self.head._bounds())
+            self._partners = partners and replace(partners, clustered=clustered)
 
     def on_train_start(self) -> None:
         """Link a sample of the inputs or of their embeddings, if they come with one view."""
@@ -305,6 +326,7 @@ class DeepClustering(LightningModule):
         self._seen = Reservoir(capacity, self.head._reservoir.shape) if pretrained else None
         if not can_be_read_again(loader):
             return
+        first_search = self._unguided and self.head.n_clusters == 1
 
         def read(batch: object) -> tuple[Tensor | None, Tensor | None]:
             # This is how Lightning prepares a batch: a DataModule's hook comes before ours.
@@ -319,11 +341,17 @@ class DeepClustering(LightningModule):
                 return x, classes
             watch.add(x, z := self._embed_quietly(x))
             self._seen = Reservoir(capacity, z.shape[1:])
+            if first_search:
+                with torch.no_grad():
+                    self.head(z, observe=True)
             return z, classes
 
         batches, team = trainer.num_training_batches, Team(trainer.world_size > 1)
         batches = len(loader) if batches == math.inf else int(batches)  # type: ignore[arg-type]
-        self._link(sample_inputs(loader, batches, read, capacity, team))  # type: ignore[arg-type]
+        sample = sample_inputs(loader, batches, read, capacity, team)  # type: ignore[arg-type]
+        if first_search:
+            self.head.update(with_companions(trainer.optimizers))
+        self._link(sample)
         self._neighbourhoods = watch
 
     def _after_update(self) -> None:

@@ -56,6 +56,8 @@ def contrast_with_sample(
     """
     z, partner, sample = (_directions(v.to(z)) for v in (z, partner, sample))
     centre = sample.mean(0)
+    # All rows could escape a fixed sample together, so no gradient moves their mean.
+    z = z - (z - z.detach()).mean(0)
     z, partner, sample = (unit(v - centre) for v in (z, partner, sample))
     rivals = (z @ sample.mT).masked_fill(labels[:, None] == classes.to(z.device), -1e4)
     logits = torch.cat([(z * partner).sum(1, keepdim=True), rivals], 1) / temperature

@@ -48,6 +48,7 @@ class Partners:
 
     Distances are between flattened inputs, or their directions if ``spherical``. ``keys`` [M, F]
     are those, less ``centre`` and over ``spread``, and ``neighbours`` [M, k] each one's nearest.
+    If the inputs come ``clustered``, the classes are their clusters.
     """
 
     inputs: Tensor
@@ -58,6 +59,7 @@ class Partners:
     spread: Tensor
     spherical: bool
     bounds: Bounds | None
+    clustered: bool = False
 
     @classmethod
     @numerical
@@ -87,6 +89,8 @@ class Partners:
     @cached_property
     def clusters(self) -> Tensor:
         """Each input's cluster in a few partitions, [P, M]. A head's own would drift coarser."""
+        if self.clustered:
+            return self.classes.expand(_PARTITIONS, -1)
         weight = torch.ones_like(self.classes, dtype=torch.float64)
         generator = torch.Generator(weight.device).manual_seed(0)
         if self.bounds:
@@ -115,7 +119,8 @@ class Partners:
     def draw(self, x: Tensor, known: Tensor | None, seed: int) -> tuple[Tensor, Tensor]:
         """Return a partner for each input, and the ``clusters`` [2·N] of the inputs, then of those.
 
-        An input of a known class gets a classmate half the time.
+        An input of a known class gets a classmate half the time. A clustered one does whenever its
+        walk leaves its cluster, or loose rows would draw each other into one cluster.
         """
         generator = torch.Generator(self.keys.device).manual_seed(seed)
         flat = to_working(x).flatten(1).float()
@@ -128,12 +133,16 @@ class Partners:
         row = _choose(near[:, 1:].where(itself, near[:, :-1]), generator)
         for _ in range(_STEPS - 1):
             row = _choose(self.neighbours[row], generator)
+        if self.clustered:
+            own = self.classes[near[:, 0]]
+            known = own.where(own != self.classes[row], -1)
         if known is not None:
             known = to_working(known).long()
             first, end = (torch.searchsorted(self.classes, known + past) for past in (0, 1))
             coin, place = torch.rand(2, len(x), generator=generator, device=row.device)
             classmate = first + (place * (end - first)).long()
-            row = classmate.where((known >= 0) & (classmate < end) & (coin < 0.5), row)
+            wanted = (coin < 0.5) | self.clustered
+            row = classmate.where((known >= 0) & (classmate < end) & wanted, row)
         return self.inputs[row].to(x), self.clusters[
             seed % _PARTITIONS, torch.cat([near[:, 0], row])
         ].to(x.device)

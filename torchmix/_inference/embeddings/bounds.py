@@ -30,6 +30,11 @@ class Bounds:
     distance: float | None = None
     names: str = ""
 
+    def allow(self, sizes: Tensor) -> bool:
+        """Tell whether clusters of these sizes [K] are sure to keep the bounds."""
+        counted = self.fewest <= len(sizes) <= (self.most or len(sizes))
+        return counted and self.distance is None and bool(sizes.min() >= self.smallest)
+
 
 @dataclass(frozen=True)
 class Hierarchy:
