@@ -37,7 +37,7 @@ class Points(Protocol):
 
 
 class Dense:
-    """:class:`Points` that are one tensor, with weights of 0 or 1."""
+    """:class:`Points` that are one tensor."""
 
     def __init__(self, x: Tensor, weight: Tensor) -> None:
         self.x, self.weight = x, weight.to(x.dtype)
@@ -134,7 +134,7 @@ def lloyd(
     return labels, centres, sizes
 
 
-def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
+def ward_groups(means: Tensor, sizes: Tensor, count: int) -> Tensor:
     """Return the group [B, M] among ``count`` of each mean, joining by Ward's criterion.
 
     Each mean offers to join a larger one, so no joins form a circle, and a round can take the
@@ -145,7 +145,7 @@ def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
     sizes = sizes.clamp_min(1e-9)
     means = means - (sizes[:, None] @ means) / sizes.sum(1)[:, None, None]
     while left:
-        square, gone = means.square().sum(2), group != own
+        square, gone = torch.linalg.vector_norm(means, dim=2).square(), group != own
         rank = sizes.argsort(dim=1, descending=True, stable=True).argsort(1)
         cost = square.masked_fill(gone, math.inf)[:, None] + square[:, :, None]
         cost = cost.masked_fill_(rank[:, None] >= rank[:, :, None], math.inf)
@@ -159,12 +159,9 @@ def _ward(means: Tensor, sizes: Tensor, count: int) -> Tensor:
         for _ in range(int(joins).bit_length()):
             group = group.gather(1, group)
         if left:
-            live = sizes * ~gone
-            sizes = torch.zeros_like(sizes).scatter_add(1, group, live).clamp_min(1e-9)
-            shares = (live / sizes.gather(1, group))[:, :, None]
-            means = torch.zeros_like(means).scatter_add(
-                1, group[:, :, None].expand_as(means), shares * means
-            )
+            means, sizes = Dense(means, sizes * ~gone).sums(group, size)
+            sizes = sizes.clamp_min(1e-9)
+            means /= sizes[:, :, None]
     return ((group == own).cumsum(1) - 1).gather(1, group)
 
 
@@ -176,4 +173,4 @@ def joined(points: Points, labels: Tensor, seeds: int, count: int, steps: int) -
     """
     labels = lloyd(points, labels, seeds, steps)[0]
     sums, sizes = points.sums(labels, seeds)
-    return _ward(sums / sizes.clamp_min(1e-30)[:, :, None], sizes, count).gather(1, labels)
+    return ward_groups(sums / sizes.clamp_min(1e-30)[:, :, None], sizes, count).gather(1, labels)

@@ -12,7 +12,7 @@ from .._core.linalg import eigh
 from ..data import Rows
 from ..families import ClusterModel
 from .context import FitContext
-from .kmeans import Dense, far_apart, joined, lloyd, nearest_mean
+from .kmeans import Dense, far_apart, joined, lloyd, nearest_mean, ward_groups
 
 Features = Callable[[Tensor], Tensor]
 _EVEN_RUNS, _EVEN_STEPS = 6, 25
@@ -76,7 +76,8 @@ def batch_labels(points: Dense, count: int, generator: Generator | None) -> Tens
     draws = golden_steps(seeds * tries + 1, points.x.device)[1:].view(seeds, tries)
     draws = draws.expand(len(points.x), -1, -1)
     draws = draws if generator is None else uniform_like(draws, generator)
-    return joined(points, far_apart(points, draws, 4)[1], seeds, count, 2)
+    labels, means, sizes = lloyd(points, far_apart(points, draws, 4)[1], seeds, 2)
+    return ward_groups(means, sizes, count).gather(1, labels)
 
 
 def _sample(context: FitContext, count: int, features: Features = lambda x: x) -> Shard:

@@ -18,6 +18,7 @@ from ._batch import Batch
 
 Reader = Callable[[slice | Tensor], Tensor]
 _Summand = TypeVar("_Summand", bound=Tensor | Batch)
+# Some rows are copied up to this size, or a quarter of it if gathering them again costs little.
 _GATHER_BYTES = 2**26
 _SHORTEST_CHUNK = 16
 
@@ -198,7 +199,7 @@ class Rows:
         rows = Rows(
             lambda part: self.read(index[part]), len(index), self.like, weight, Team(), False
         )
-        return rows.held(_GATHER_BYTES)
+        return rows.held(_GATHER_BYTES // (4 if self.resident else 1))
 
     def shared(self, team: Team, weight: Tensor | None) -> "Rows":
         """Return these rows, with these weights, as this rank's part of a team's."""
