@@ -97,7 +97,7 @@ def test_text_encoders_need_no_glue(kind, tmp_path):
     model = DeepClustering(
         32, encoder, input_key=[*whole] if kind == "keys" else None, n_clusters=3
     )
-    assert model.lr == 2e-5 and len(model._split(next(iter(loader)))[0]) == 1
+    assert model.lr == 1e-5 and len(model._split(next(iter(loader)))[0]) == 1
     assert fit(model, loader).callback_metrics["train_accuracy"] == 1
     assert same_clusters(model.eval()(whole), y)
     short = {key: value[:1, : whole["attention_mask"][0].sum()] for key, value in whole.items()}
@@ -120,6 +120,7 @@ def test_clusters_are_sought_before_an_encoder_teaches_itself(known, search, exp
     loader, whole, y = texts()
     model = DeepClustering(32, bert().eval(), known=known)
     fit(model, loader, callbacks=[SplitMerge(search=search)])
+    assert model.lr == (5e-5 if known else 1e-5)
     assert searches == expected and same_clusters(model.eval()(whole), y)
 
 

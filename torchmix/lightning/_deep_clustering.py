@@ -37,8 +37,9 @@ _TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.05
 _TUNING_TEMPERATURE = 0.1
 # Labels are few, so each batch gets more labelled rows, as many as this share of its size.
 _LABELLED_SHARE = 0.5
-# A pretrained encoder forgets what it knows at the rate that suits a new one.
-_LR, _PRETRAINED_LR = 1e-3, 2e-5
+# A pretrained encoder forgets what it knows at the rate that suits a new one, and sooner still if
+# no labels hold it.
+_LR, _PRETRAINED_LR, _UNGUIDED_LR = 1e-3, 5e-5, 1e-5
 
 
 def _is_measurable(view: View) -> TypeGuard[Tensor]:
@@ -68,7 +69,8 @@ class DeepClustering(LightningModule):
             be a Hugging Face ``AutoModel`` or a ``SentenceTransformer``, on a tokenizer's batches.
         pooling: how tokens become a row: their masked "mean", the first ("cls"), or a function of
             the encoder's output.
-        lr: the learning rate; by default 1e-3, or 2e-5 for the weights of a pretrained encoder.
+        lr: the learning rate; by default 1e-3, but for the weights of a pretrained encoder 1e-5,
+            or 5e-5 with ``known`` labels.
         contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, by 0.1
             for a pretrained encoder, or by 0.05 for one that adapts embeddings.
         cluster_weight: the weight of the term that puts two views in one cluster; by default 1, or
@@ -142,8 +144,9 @@ class DeepClustering(LightningModule):
         self.head = ClusteringHead(dim, family, max_clusters, **options)
         self.encoder, self.pooling = encoder, pooling
         self._head_lr = _LR if lr is None and is_pretrained(encoder) else None
+        pretrained_lr = _PRETRAINED_LR if known else _UNGUIDED_LR
         self.lr, self.contrast_temperature, self.cluster_weight = (
-            lr or (_PRETRAINED_LR if self._head_lr else _LR),
+            lr or (pretrained_lr if self._head_lr else _LR),
             contrast_temperature,
             cluster_weight,
         )
