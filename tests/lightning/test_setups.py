@@ -1,7 +1,6 @@
 """DeepClustering with other people's callbacks, optimizers and batches."""
 
 import functools
-from dataclasses import replace
 
 import pytest
 import torch
@@ -152,7 +151,7 @@ def test_partners_are_true_neighbours_where_a_batch_has_none():
 
 def test_clustered_inputs_get_partners_from_their_own_clusters():
     x, labels = torch.randn(200, 8), torch.arange(200) % 20
-    partners = replace(Partners.among(x, labels, spherical=False, bounds=None), clustered=True)
+    partners = Partners.among(x, labels, spherical=False, bounds=None, clustered=True)
     partner, clusters = partners.draw(x, None, 0)
     assert torch.equal(labels[torch.cdist(partner, x).argmin(1)], labels)
     assert torch.equal(clusters, labels.repeat(2))
@@ -179,7 +178,7 @@ def test_an_adapter_learns_from_one_view_and_known_labels():
         return torch.cosine_similarity(z[y == 0].mean(0), z[y == 1].mean(0), 0)
 
     assert cosine(model.embed(x)) > cosine(x) + 0.1
-    assert model._partners is None and not len(model.head._reservoir)
+    assert model._supply is None and not len(model.head._reservoir)
 
 
 @needs_recent_torch

@@ -49,7 +49,7 @@ def _with_one_component_each(fields: Fields) -> Fields:
 
 @migration("lightning.DeepClustering", 1)
 def _with_default_settings(fields: Fields) -> Fields:
-    unset = dict.fromkeys(["_make_optimizer", "_make_scheduler", "_label_key", "_partners"])
+    unset = dict.fromkeys(["_make_optimizer", "_make_scheduler", "_label_key"])
     return {**fields, **unset, "_known": False, "_input_keys": []}
 
 

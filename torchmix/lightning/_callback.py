@@ -35,6 +35,8 @@ class SplitMerge(Callback):
             before each validation.
         search: whether updates look for clusters anew, or only redraw their borders. By default
             they search, unless ``DeepClustering`` tunes a pretrained encoder on its own neighbours.
+            That module searches once before training, whatever ``start_epoch`` is, and its encoder
+            learns from those first clusters even if the head's change.
 
     >>> Trainer(callbacks=[SplitMerge()], logger=False)  # doctest: +ELLIPSIS
     <...Trainer object at ...>

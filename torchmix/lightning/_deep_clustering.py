@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, TypeGuard, cast
 
 import numpy as np
@@ -21,16 +20,16 @@ from .._core.geoopt import geoopt
 from .._core.precision import full_precision, promote
 from .._core.team import Team
 from .._storage.registry import pickled_as
-from ..data import Directions
 from ..families import Family, family_from_settings, family_settings
-from ..heads import Adapter, ClusteringHead, Reservoir
+from ..heads import Adapter, ClusteringHead
 from ._batches import split_batch
 from ._callback import SplitMerge
 from ._encoders import Pooling, View, arguments, is_pretrained, pooled
 from ._neighbourhoods import Neighbourhoods
 from ._objective import agreement, contrast, contrast_across_clusters, contrast_with_sample
 from ._optimizers import OptimizerFactory, accompany, make_optimizer, with_companions
-from ._partners import Partners, can_be_read_again, gathered, nearest_in_batch, sample_inputs
+from ._partners import Partners, Sample, can_be_read_again, nearest_in_batch, sample_inputs
+from ._supply import PartnerSupply
 
 # Embeddings that are adapted have only their nearest rivals left to be told from.
 _TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.05
@@ -93,7 +92,7 @@ class DeepClustering(LightningModule):
     # The defaults are for modules that were pickled without these.
     pooling: Pooling = "mean"
     _head_lr: float | None = None
-    _seen: Reservoir | None = None  # The embeddings since the partners were last linked.
+    _supply: PartnerSupply | None = None
     _neighbourhoods: Neighbourhoods | None = None
 
     def __init__(
@@ -153,7 +152,6 @@ class DeepClustering(LightningModule):
         self._make_optimizer, self._make_scheduler, self._known = optimizer, scheduler, bool(known)
         self._input_keys = [input_key] if isinstance(input_key, str) else list(input_key or ())
         self._label_key = label_key
-        self._partners: Partners | None = None
         # Plain values only, so that a checkpoint loads with weights_only=True.
         options |= {
             "dim": dim,
@@ -196,17 +194,9 @@ class DeepClustering(LightningModule):
         return self.encoder is not None and any(p.requires_grad for p in self.encoder.parameters())
 
     @property
-    def _unguided(self) -> bool:
-        return is_pretrained(self.encoder) and not self._known
-
-    @property
     def _self_taught(self) -> bool:
-        """Whether a pretrained encoder learns from nothing but its own neighbours.
-
-        It then draws tight cores together and leaves other rows behind. A search would take that
-        for evidence, so the clusters that it began with are followed instead.
-        """
-        return self._unguided and self._partners is not None
+        """Whether a pretrained encoder learns from nothing but its own neighbours."""
+        return self._supply is not None and self._supply.follows_clusters
 
     def _split(self, batch: object) -> tuple[list[View], Tensor | None]:
         return split_batch(batch, self.encoder, self._input_keys, self._label_key)
@@ -226,31 +216,35 @@ class DeepClustering(LightningModule):
         output = torch.func.functional_call(own, weights, *arguments(own, views[0]))
         head(pooled(output, views[0], self.pooling), True, self._classes(labels))
 
-    def _remember(self, z: Tensor, classes: Tensor | None) -> None:
-        if self._seen is not None and self.training:
-            self._seen.add(z.detach(), classes, z.detach().flatten(1).isfinite().all(1))
+    def _tuning_loss(
+        self, graph: Partners, z: Tensor, known: Tensor | None, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        """Return the loss against earlier embeddings, and the rows' clusters among those.
 
-    def _tuning_loss(self, graph: Partners, z: Tensor, known: Tensor | None, seed: int) -> Tensor:
-        """Return the loss against earlier embeddings, which takes no second pass of the encoder."""
+        It takes no second pass of the encoder.
+        """
         partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
-        # Rows hand their clusters on. The head's would teach the encoder the head's own drift.
-        self._remember(z, clusters[: len(z)] if graph.clustered else known)
-        others = graph.inputs, graph.clusters[seed % len(graph.clusters)]
+        own, others = clusters[: len(z)], graph.clusters[seed % len(graph.clusters)]
         with full_precision(z):
             temperature = self.contrast_temperature or _TUNING_TEMPERATURE
-            return contrast_with_sample(z, partner, clusters[: len(z)], *others, temperature)
+            return contrast_with_sample(z, partner, own, graph.inputs, others, temperature), own
 
     def _encoder_loss(
         self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int
     ) -> Tensor:
         """Return the terms that move the encoder, given the first view's embedding ``z``."""
-        x, size, graph, clusters = views[0], len(z), self._partners, None
+        x, size, clusters = views[0], len(z), None
+        supply = self._supply if len(views) == 1 else None
+        graph = supply.partners if supply else None
         seed = abs(hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx)))
-        if self._seen is not None and len(views) == 1:
-            if graph:
-                return self._tuning_loss(graph, z, known, seed)
-            self._remember(z, known)
-        elif graph and len(views) == 1 and _is_measurable(x) and graph.fits(x):
+        if supply and supply.among_embeddings:
+            loss, own = self._tuning_loss(graph, z, known, seed) if graph else (None, None)
+            if self.training:
+                # Rows hand their clusters on. The head's would teach the encoder the head's drift.
+                supply.remember(z, own if supply.follows_clusters else known)
+            if loss is not None:
+                return loss
+        elif graph and _is_measurable(x) and graph.fits(x):
             if known is not None:
                 more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
                 x, known = torch.cat([x, more.to(x)]), torch.cat([known, classes.to(known)])
@@ -304,32 +298,12 @@ class DeepClustering(LightningModule):
         if truth is not None:
             self._labels.setdefault(stage, []).append(torch.stack([truth.long(), labels], 1))
 
-    def _link(self, sample: tuple[Tensor, Tensor] | None) -> None:
-        if sample is not None and len(sample[0]):
-            rows, classes = (part.to(self.device) for part in sample)
-            spherical = isinstance(self.head._space, Directions) and rows.shape[1:] == (
-                self.head.dim,
-            )
-            if (clustered := self._unguided) and self._partners is None:
-                with torch.no_grad():
-                    classes = self.head(rows, observe=False).labels
-            partners = Partners.among(rows, classes.clamp_min(-1), spherical, self.head._bounds())
-            self._partners = partners and replace(partners, clustered=clustered)
-
-    def on_train_start(self) -> None:
-        """Link a sample of the inputs or of their embeddings, if they come with one view."""
-        trainer, loader, capacity = (
-            self.trainer,
-            self.trainer.train_dataloader,
-            self.head._reservoir.capacity,
-        )
-        if not self._trains_encoder:
-            return
+    def _first_sample(self, supply: PartnerSupply, team: Team) -> Sample | None:
+        """Read the loader once, for inputs that come with one view or for their embeddings."""
+        trainer, loader = self.trainer, self.trainer.train_dataloader
         pretrained, watch = is_pretrained(self.encoder), Neighbourhoods()
-        self._seen = Reservoir(capacity, self.head._reservoir.shape) if pretrained else None
         if not can_be_read_again(loader):
-            return
-        first_search = self._unguided and self.head.n_clusters == 1
+            return None
 
         def read(batch: object) -> tuple[Tensor | None, Tensor | None]:
             # This is how Lightning prepares a batch: a DataModule's hook comes before ours.
@@ -343,31 +317,30 @@ class DeepClustering(LightningModule):
                     watch.add(x, self._embed_quietly(x))
                 return x, classes
             watch.add(x, z := self._embed_quietly(x))
-            self._seen = Reservoir(capacity, z.shape[1:])
-            if first_search:
-                with torch.no_grad():
-                    self.head(z, observe=True)
+            supply.expect_embeddings(z.shape[1:])
             return z, classes
 
-        batches, team = trainer.num_training_batches, Team(trainer.world_size > 1)
+        self._neighbourhoods, batches = watch, trainer.num_training_batches
         batches = len(loader) if batches == math.inf else int(batches)  # type: ignore[arg-type]
-        sample = sample_inputs(loader, batches, read, capacity, team)  # type: ignore[arg-type]
-        if first_search:
-            self.head.update(with_companions(trainer.optimizers))
-        self._link(sample)
-        self._neighbourhoods = watch
+        return sample_inputs(loader, batches, read, self.head._reservoir.capacity, team)  # type: ignore[arg-type]
+
+    def on_train_start(self) -> None:
+        """Find partners for inputs that come with one view."""
+        if not self._trains_encoder:
+            return
+        team, pretrained = Team(self.trainer.world_size > 1), is_pretrained(self.encoder)
+        self._supply = supply = PartnerSupply(self.head, team, pretrained and not self._known)
+        if pretrained:
+            supply.expect_embeddings(self.head._reservoir.shape)
+        if sample := self._first_sample(supply, team):
+            supply.begin(sample, lambda: self.head.update(with_companions(self.trainer.optimizers)))
 
     def _after_update(self) -> None:
-        """Link the embeddings since the last update, so that partners follow what is learned."""
-        team = Team(self.trainer.world_size > 1)
-        if self._seen is None or (sample := gathered(self._seen, team)) is None:
-            return
-        if 2 * len(sample[0]) >= (len(self._partners.inputs) if self._partners else 0):
-            self._link(sample)
-            self._seen.clear()
+        if self._supply:
+            self._supply.refresh()
 
     def on_train_end(self) -> None:
-        self._partners = self._seen = self._neighbourhoods = None
+        self._supply = self._neighbourhoods = None
 
     def _log_agreement(self, stage: str) -> None:
         mine = [part.cpu() for part in self._labels.pop(stage, [])]

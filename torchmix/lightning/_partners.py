@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Generator, Tensor
@@ -25,6 +25,8 @@ from .._inference.graph.partition import find_partition
 from ..data import Rows
 from ..heads import Reservoir, within
 
+#: Rows [M, ...] and their classes [M], which are −1 where unknown.
+Sample: TypeAlias = tuple[Tensor, Tensor]
 # A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
 _NEAREST, _STEPS = 10, 2
 # Training steps take turns among so many partitions, so that the errors of none are learned.
@@ -64,7 +66,12 @@ class Partners:
     @classmethod
     @numerical
     def among(
-        cls, inputs: Tensor, classes: Tensor, spherical: bool, bounds: Bounds | None
+        cls,
+        inputs: Tensor,
+        classes: Tensor,
+        spherical: bool,
+        bounds: Bounds | None,
+        clustered: bool = False,
     ) -> "Partners | None":
         """Link a sample of inputs, unless there are too few to have neighbours."""
         inputs, classes = to_working(inputs), to_working(classes)
@@ -78,9 +85,8 @@ class Partners:
         kept = kept[classes[kept].argsort(stable=True)]
         generator = torch.Generator(keys.device).manual_seed(0)
         neighbours = nearest_rows(keys[kept], generator, _NEAREST).index
-        return cls(
-            inputs[kept], classes[kept], keys[kept], neighbours, centre, spread, spherical, bounds
-        )
+        linked = inputs[kept], classes[kept], keys[kept], neighbours
+        return cls(*linked, centre, spread, spherical, bounds, clustered)
 
     def fits(self, x: Tensor) -> bool:
         """Tell whether these inputs have the sample's shape."""
@@ -169,7 +175,7 @@ def sample_inputs(
     read: Callable[[object], tuple[Tensor | None, Tensor | None]],
     memory: int,
     team: Team,
-) -> tuple[Tensor, Tensor] | None:
+) -> Sample | None:
     """Return a uniform sample of all ranks' inputs, on the host, and their classes.
 
     ``read`` gives a batch's inputs and classes. Inputs that are None or vary in shape give None.
@@ -194,7 +200,7 @@ def sample_inputs(
     return gathered(reservoir, team)
 
 
-def gathered(reservoir: Reservoir | None, team: Team) -> tuple[Tensor, Tensor] | None:
+def gathered(reservoir: Reservoir | None, team: Team) -> Sample | None:
     """Return all ranks' samples and classes on the host, or None unless they all have one shape."""
     parts = team.gather(None if reservoir is None else reservoir.sample(torch.device("cpu")))
     whole = [part for part in parts if part is not None]
