@@ -106,7 +106,8 @@ class SaveState(Callback):
         torch.save(module.state_dict(), f"{self.folder}/{run.current_epoch}-{run.global_rank}")
 
 
-def test_two_processes_stay_identical_across_a_split(tmp_path):
+@pytest.mark.parametrize("kind", ["new", pytest.param("pretrained", marks=pytest.mark.slow)])
+def test_two_processes_stay_identical_across_a_split(kind, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
@@ -116,7 +117,7 @@ def test_two_processes_stay_identical_across_a_split(tmp_path):
         "GLOO_SOCKET_IFNAME": "lo",
         "OMP_NUM_THREADS": "1",
     }
-    command = [sys.executable, "-m", "tests.lightning.test_trainer", tmp_path]
+    command = [sys.executable, "-m", "tests.lightning.test_trainer", tmp_path, kind]
     subprocess.run(command, env=os.environ | environment, check=True, timeout=240)
     for epoch in range(3):
         first, second = (torch.load(tmp_path / f"{epoch}-{rank}") for rank in range(2))
@@ -125,5 +126,13 @@ def test_two_processes_stay_identical_across_a_split(tmp_path):
 
 
 if __name__ == "__main__":
-    run = trainer(3, devices=2, strategy="ddp", callbacks=[SaveState(sys.argv[1])])
-    run.fit(DeepClustering(8, encoder(), max_clusters=16), loader(X, Y))
+    new = sys.argv[2] == "new"
+    strategy = "ddp" if new else "ddp_find_unused_parameters_true"  # BERT's pooler is unused.
+    run = trainer(3, devices=2, strategy=strategy, callbacks=[SaveState(sys.argv[1])])
+    if new:
+        run.fit(DeepClustering(8, encoder(), max_clusters=16), loader(X, Y))
+    else:
+        from tests.lightning.test_huggingface import bert, texts
+
+        torch.manual_seed(0)
+        run.fit(DeepClustering(32, bert().eval(), max_clusters=16), texts()[0])
