@@ -11,6 +11,7 @@ import torchmix
 from tests.estimators import ESTIMATORS, FAMILIES, clusters, make
 from tests.families.first_release_family import UnitFamily
 from torchmix import distributions, families, manifolds, nn, regression
+from torchmix._core.geoopt import geoopt
 from torchmix.heads import Adapter, ClusteringHead
 from torchmix.lightning import DeepClustering, SplitMerge
 
@@ -32,7 +33,32 @@ def answer(obj, method, x):
         return getattr(obj, method)(x)
 
 
+def on_manifolds(size=30):
+    """Yield the name of each wrapped normal family, its manifold, and points in three clusters."""
+    x = rows("vmf", size)
+    yield "torus", manifolds.Torus(), x[:, :3]
+    yield "rotation", manifolds.Rotations(), manifolds.from_quaternion(x[:, :4])
+    yield "poincare", geoopt.PoincareBall(), x[:, :3] / 2
+
+
+def steered():
+    x, y = map(torch.from_numpy, clusters("vmf", 60, dim=6))
+    for name, settings, given in [
+        ("known", {}, {"known": y.where(torch.arange(60) < 9, -1)}),
+        ("groups", {}, {"groups": torch.arange(60) % 2}),
+        ("noise", {"noise": True, "n_runs": 2}, {}),
+        ("merged", {}, {}),
+    ]:
+        model = make("embedding", **settings).fit(x, **given)
+        yield name, model.merge([0, 1]) if name == "merged" else model, "typicality", x
+    yield "chains", make("dp-vmf", n_chains=2, n_samples=4).fit(x), "score_samples", x
+    yield "annealed", make("dp-vmf", temperature="auto").fit(x), "score_samples", x
+
+
 def estimators():
+    yield from steered()
+    for name, _, x in on_manifolds():
+        yield name, make("dp-vmf", family=name).fit(x), "score_samples", x
     for name in ESTIMATORS:
         x = rows(name)
         model = make(name).fit(x.numpy() if len(name) % 2 else x)
@@ -77,6 +103,13 @@ def modules():
         yield name, getattr(nn, name)(3, 6, 2), "output", (features, x)
     yield "SPDNormalOutput", nn.SPDNormalOutput(3, 3), "output", (features, y)
     yield "SPDTangentGaussianOutput", nn.SPDTangentGaussianOutput(3, 3), "output", (features, y)
+    yield "nn.IsotropicGaussian", nn.IsotropicGaussian(x[0], 0.5), "log_prob", x
+    for name, manifold, points in on_manifolds(3):
+        arguments = manifold, points[0], 0.5
+        yield f"nn.wrapped-{name}", nn.WrappedNormal(*arguments), "log_prob", points
+        yield f"wrapped-{name}", distributions.WrappedNormal(*arguments), "log_prob", points
+        output = nn.WrappedNormalOutput(3, manifold, points.shape[1:])
+        yield f"output-{name}", output, "output", (features, points)
     yield "Adapter", Adapter(6), "forward", x
     yield "Sphere", manifolds.Sphere(), "dist", x
     yield "SPD", manifolds.SPD(), "dist", y
