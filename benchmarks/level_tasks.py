@@ -144,8 +144,8 @@ def _loose_and_tight(rng):
 def _identities(rng):
     dim, largest = between(rng, 64, 512), between(rng, 2, 100)
     sizes = [between(rng, 2, largest) for _ in range(between(rng, 3, 1500 // largest))]
-    strangers = [1] * between(rng, 5, 300) * rng.integers(2)
-    return *round_clusters(sizes + strangers, dim, rng.uniform(0.55, 0.95), rng), "cosine"
+    strays = [1] * between(rng, 5, 300) * rng.integers(2)
+    return *round_clusters(sizes + strays, dim, rng.uniform(0.55, 0.95), rng), "cosine"
 
 
 def _handful(rng):

@@ -7,6 +7,7 @@ import socket
 import string
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -38,18 +39,21 @@ def tiny_encoder(monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch, tiny_encoder):
-    run_page(page, tmp_path, monkeypatch)
+    monkeypatch.chdir(tmp_path)
+    run_page(page, page.read_text().replace("n_samples=1000", "n_samples=20"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["topics", "head"])
-def test_tutorials_run_with_the_real_encoder(name, tmp_path, monkeypatch):
-    run_page(ROOT / f"docs/tutorials/{name}.md", tmp_path, monkeypatch)
-
-
-def run_page(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["topics", "head", "posterior"])
+def test_tutorials_run_in_full_and_with_the_real_encoder(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {"__name__": "manual"}
+    warnings.filterwarnings("error", "the chains disagree|training is destroying")
+    page = ROOT / f"docs/tutorials/{name}.md"
+    run_page(page, page.read_text())
+
+
+def run_page(page, text):
+    names = {"__name__": "manual"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if "torch.export" not in block or RECENT_TORCH:
             exec(compile(block, page.name, "exec"), names)
