@@ -18,7 +18,7 @@ parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
 parser.add_argument("--texts", help="a file with one text on each line; by default, some manual's")
 options = parser.parse_args()
 
-seed_everything(0, verbose=False)
+seed_everything(0)
 texts = (
     Path(options.texts).read_text("utf-8").splitlines() if options.texts else sklearn_sentences()[0]
 )
