@@ -82,7 +82,13 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
     assert five_point_distance(40) > 0.04
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow) if name == "spd-tangent" else name
+        for name in CASES
+    ],
+)
 def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
     """Over 15 partitions, noise is about 0.02 here, with that of the averages themselves."""
     (x, model), copies = bind(name, 4), 400
