@@ -30,7 +30,7 @@ def tokenize(batch):
     return tokenizer(batch, padding=True, truncation=True, max_length=32, return_tensors="pt")
 
 
-# A manual repeats itself, and with no bound each few rewordings of a sentence would be a cluster.
+# A manual repeats itself. With no bound, the rewordings of each sentence would form a cluster.
 model = DeepClustering(encoder.config.hidden_size, encoder, min_cluster_size=10)
 trainer = Trainer(max_epochs=1 if options.quick else 3, barebones=True)
 trainer.fit(model, DataLoader(texts, 32, shuffle=True, collate_fn=tokenize))
