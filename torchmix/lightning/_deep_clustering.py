@@ -31,9 +31,6 @@ from ._optimizers import OptimizerFactory, accompany, make_optimizer, with_compa
 from ._partners import Partners, Sample, can_be_read_again, nearest_in_batch, sample_inputs
 from ._supply import PartnerSupply
 
-# Embeddings that are adapted have only their nearest rivals left to be told from.
-_TEMPERATURE, _ADAPTING_TEMPERATURE = 0.5, 0.05
-_TUNING_TEMPERATURE = 0.1
 # Labels are few, so each batch gets more labelled rows, as many as this share of its size.
 _LABELLED_SHARE = 0.5
 # A pretrained encoder forgets what it knows at the rate that suits a new one, and sooner still if
@@ -217,67 +214,59 @@ class DeepClustering(LightningModule):
         head(pooled(output, views[0], self.pooling), True, self._classes(labels))
 
     def _tuning_loss(
-        self, graph: Partners, z: Tensor, known: Tensor | None, seed: int
-    ) -> tuple[Tensor, Tensor]:
-        """Return the loss against earlier embeddings, and the rows' clusters among those.
+        self, supply: PartnerSupply, z: Tensor, known: Tensor | None, seed: int
+    ) -> Tensor | None:
+        """Return the loss against earlier embeddings, if any. It takes no second encoder pass."""
+        loss, own = None, None
+        if graph := supply.partners:
+            partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
+            own, others = clusters[: len(z)], graph.clusters[seed % len(graph.clusters)]
+            temperature = self.contrast_temperature
+            with full_precision(z):
+                loss = contrast_with_sample(z, partner, own, graph.inputs, others, temperature)
+        if self.training:
+            # Rows hand their clusters on. The head's would teach the encoder the head's drift.
+            supply.remember(z, own if supply.follows_clusters else known)
+        return loss
 
-        It takes no second pass of the encoder.
-        """
-        partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
-        own, others = clusters[: len(z)], graph.clusters[seed % len(graph.clusters)]
-        with full_precision(z):
-            temperature = self.contrast_temperature or _TUNING_TEMPERATURE
-            return contrast_with_sample(z, partner, own, graph.inputs, others, temperature), own
+    def _with_partners(
+        self, graph: Partners, x: Tensor, z: Tensor, known: Tensor | None, seed: int
+    ) -> tuple[list[View], Tensor, Tensor | None]:
+        """Return inputs and partners as two views, the first view embedded, and any clusters."""
+        if known is not None:
+            size = len(x)
+            more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
+            x, known = torch.cat([x, more.to(x)]), torch.cat([known, classes.to(known)])
+            z = torch.cat([z, self.embed(x[size:])]) if len(more) else z
+        other, clusters = graph.draw(x, known, seed)
+        # Only rows that come in the shape that they leave in are embeddings already.
+        return [x, other], z, clusters if x.shape == z.shape else None
 
     def _encoder_loss(
         self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int
     ) -> Tensor:
         """Return the terms that move the encoder, given the first view's embedding ``z``."""
-        x, size, clusters = views[0], len(z), None
+        x, clusters = views[0], None
         supply = self._supply if len(views) == 1 else None
-        graph = supply.partners if supply else None
         seed = abs(hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx)))
         if supply and supply.among_embeddings:
-            loss, own = self._tuning_loss(graph, z, known, seed) if graph else (None, None)
-            if self.training:
-                # Rows hand their clusters on. The head's would teach the encoder the head's drift.
-                supply.remember(z, own if supply.follows_clusters else known)
-            if loss is not None:
+            if (loss := self._tuning_loss(supply, z, known, seed)) is not None:
                 return loss
-        elif graph and _is_measurable(x) and graph.fits(x):
-            if known is not None:
-                more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
-                x, known = torch.cat([x, more.to(x)]), torch.cat([known, classes.to(known)])
-                z = torch.cat([z, self.embed(x[size:])]) if len(more) else z
-            (other, clusters), size = graph.draw(x, known, seed), len(x)
-            views = [x, other]
-            # Only rows that come in the shape that they leave in are embeddings already.
-            clusters = clusters if x.shape == z.shape else None
-        z, temperature, weight = (
-            torch.cat([z, *map(self.embed, views[1:])]),
-            self.contrast_temperature,
-            self.cluster_weight,
-        )
+        elif supply and (graph := supply.partners) and _is_measurable(x) and graph.fits(x):
+            views, z, clusters = self._with_partners(graph, x, z, known, seed)
+        size, z = len(z), torch.cat([z, *map(self.embed, views[1:])])
         with full_precision(z):
             if len(views) > 1:
                 partner = torch.arange(len(z), device=z.device).roll(size)
             else:
                 partner = nearest_in_batch(x if _is_measurable(x) else z)
+            temperature, weight = self.contrast_temperature, self.cluster_weight
             if clusters is None:
-                loss = contrast(z, partner, temperature or _TEMPERATURE)
-                weight = 1.0 if weight is None else weight
+                loss, weight = contrast(z, partner, temperature), 1.0 if weight is None else weight
             else:
-                sharp, centred = (
-                    temperature or _ADAPTING_TEMPERATURE,
-                    isinstance(self.encoder, Adapter),
-                )
-                loss = contrast_across_clusters(z, clusters, sharp, centred)
-            if not weight:
-                return loss
-            # The head follows the likelihood alone; this term moves only the encoder.
-            frozen = {name: value.detach() for name, value in self.head.named_parameters()}
-            log_joint = torch.func.functional_call(self.head, frozen, (z, False)).log_joint
-            return loss + weight * agreement(log_joint, self.head.active, partner)
+                centred = isinstance(self.encoder, Adapter)
+                loss = contrast_across_clusters(z, clusters, temperature, centred)
+            return loss + weight * agreement(self.head, z, partner) if weight else loss
 
     def _step(self, batch: object, batch_idx: int, stage: str) -> Tensor:
         views, truth = self._split(batch)
@@ -317,7 +306,8 @@ class DeepClustering(LightningModule):
                     watch.add(x, self._embed_quietly(x))
                 return x, classes
             watch.add(x, z := self._embed_quietly(x))
-            supply.expect_embeddings(z.shape[1:])
+            if not supply.among_embeddings:
+                supply.expect_embeddings(z.shape[1:])
             return z, classes
 
         self._neighbourhoods, batches = watch, trainer.num_training_batches
