@@ -8,7 +8,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch import Trainer
 from scipy.sparse import csr_array
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
@@ -16,11 +15,12 @@ from torch.utils.data import DataLoader
 import torchmix
 from benchmarks.suites.regression import local_geodesics
 from tests.estimators import FAMILIES, clusters, every_estimator, make, same_clusters, topics
-from tests.inference.dp.posteriors import FIVE
+from tests.inference.dp.test_step import gap_of_compiled_chains
 from tests.inference.test_long_fits import at_step
 from tests.lightning.test_huggingface import bert, texts
+from tests.lightning.test_trainer import trainer
 from tests.ranks import on_two_ranks
-from torchmix import DPMixture, functional, plot
+from torchmix import functional, plot
 from torchmix._inference.dp.sampler import Sampler
 from torchmix.data import _table
 from torchmix.heads import Adapter, ClusteringHead
@@ -127,14 +127,8 @@ def test_a_checkpoint_resumes_on_the_other_device(there_first, device, tmp_path,
 @pytest.mark.filterwarnings("ignore:the chains disagree")
 @pytest.mark.parametrize("family", ["vmf", "gaussian"])
 def test_compiled_chains_follow_the_law_of_eager_ones_on_the_cpu(family, device):
-    means, errors = [], []
-    for place, compiled in (("cpu", False), (device, True)):
-        model = DPMixture(family, n_chains=8, n_samples=200, compile=compiled, random_state=0)
-        trace = model.fit(FIVE.to(place)).trace_
-        counts = trace["n_clusters"][trace["sampling"]]
-        means.append(counts.mean())
-        errors.append(counts.var() / model.ess_["n_clusters"])
-    assert abs(means[0] - means[1]) < 4 * sum(errors) ** 0.5 < 1
+    gap, error = gap_of_compiled_chains(family, device)
+    assert gap < 4 * error < 1
 
 
 @pytest.mark.parametrize("name", ["vmf", "tangent", "watson", "spd", "half-t"])
@@ -148,14 +142,6 @@ def test_batched_fits_repeat(name, device):
         ):
             a, b = (fit(generator=torch.Generator(device).manual_seed(0)) for _ in range(2))
             assert torch.equal(a.labels, b.labels) and same_clusters(a.labels[0], y)
-
-
-def train(model, data, device, epochs=3, **options):
-    trainer = Trainer(
-        accelerator=device.type, devices=1, max_epochs=epochs, barebones=True, **options
-    )
-    trainer.fit(model, data, data)
-    return trainer
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -173,13 +159,13 @@ def test_lightning_trains_and_its_checkpoint_opens_on_the_cpu(encoder, precision
         "bert": bert,
     }[encoder]
     model = DeepClustering(width, build(), max_clusters=16)
-    trainer = train(model, data, device, precision=precision)
-    labels = torch.cat(trainer.predict(model, data))
+    run = trainer(3, device.type, devices=1, precision=precision)
+    run.fit(model, data, data)
+    labels = torch.cat(run.predict(model, data))
     assert same_clusters(labels, y)
-    trainer.save_checkpoint(tmp_path / "last.ckpt")
+    run.save_checkpoint(tmp_path / "last.ckpt")
     loaded = DeepClustering.load_from_checkpoint(tmp_path / "last.ckpt", "cpu", encoder=build())
-    on_cpu = Trainer(accelerator="cpu", barebones=True)
-    assert torch.equal(torch.cat(on_cpu.predict(loaded, data)), labels.cpu())
+    assert torch.equal(torch.cat(trainer().predict(loaded, data)), labels.cpu())
 
 
 @pytest.mark.parametrize("name", ["vmf", "tangent", "watson", "spd", "half-t"])

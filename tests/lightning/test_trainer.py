@@ -23,14 +23,14 @@ def loader(*columns):
     return DataLoader(TensorDataset(*columns) if len(columns) > 1 else columns[0], 50)
 
 
-def trainer(epochs=2, **options):
+def trainer(epochs=2, accelerator="cpu", **options):
     quiet = {
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    return Trainer(max_epochs=epochs, accelerator="cpu", **{**quiet, **options})
+    return Trainer(max_epochs=epochs, accelerator=accelerator, **{**quiet, **options})
 
 
 def encoder():

@@ -83,6 +83,18 @@ def test_the_trace_shows_acceptance_rates():
         assert trace[name].shape == trace["alpha"].shape and 0.05 < trace[name][-1] <= 1
 
 
+def gap_of_compiled_chains(family, device="cpu"):
+    """How far their mean K is from that of eager chains on the CPU, and its standard error."""
+    means, variances = [], []
+    for place, compiled in (("cpu", False), (device, True)):
+        model = DPMixture(family, n_chains=8, n_samples=200, compile=compiled, random_state=0)
+        trace = model.fit(FIVE.to(place)).trace_
+        counts = trace["n_clusters"][trace["sampling"]]
+        means.append(counts.mean())
+        variances.append(counts.var() / model.ess_["n_clusters"])
+    return abs(means[0] - means[1]), sum(variances) ** 0.5
+
+
 @needs_recent_torch
 @pytest.mark.filterwarnings("ignore:the chains disagree")
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
@@ -93,14 +105,9 @@ def test_compiled_chains_follow_the_eager_law(family, backend, monkeypatch):
         monkeypatch.setattr(
             torch, "compile", lambda graph, options, **rest: real(graph, backend=backend, **rest)
         )
-    state, means, errors = torch.get_rng_state(), [], []
-    for compiled in (False, True):
-        model = DPMixture(family, n_chains=8, n_samples=200, compile=compiled, random_state=0)
-        trace = model.fit(FIVE).trace_
-        counts = trace["n_clusters"][trace["sampling"]]
-        means.append(counts.mean())
-        errors.append(counts.var() / model.ess_["n_clusters"])
-    assert abs(means[0] - means[1]) < 4 * sum(errors) ** 0.5 < 1
+    state = torch.get_rng_state()
+    gap, error = gap_of_compiled_chains(family)
+    assert gap < 4 * error < 1
     assert torch.equal(state, torch.get_rng_state())
 
 
