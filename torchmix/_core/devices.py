@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Generator, Tensor
 
+from .mapping import mapped
 from .torch_internals import is_traced
 
 _Maker = TypeVar("_Maker", bound=Callable[..., Any])
@@ -47,8 +48,13 @@ def resident_bytes(device: torch.device) -> int:
 
 
 def chunk_length(device: torch.device, width: int) -> int:
-    """Return how many rows to take at once, if each needs temporaries of ``width`` numbers."""
-    return max((_HOST_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(width, 1), 1)
+    """Return how many rows to take at once, if each needs temporaries of ``width`` numbers.
+
+    Under ``vmap`` the problems share one budget. It is a GPU's, since each call costs as much.
+    """
+    problems = 0 if torch.compiler.is_compiling() else mapped()
+    budget = _HOST_CHUNK if device.type == "cpu" and not problems else _DEVICE_CHUNK
+    return max(budget // (max(width, 1) * max(problems, 1)), 1)
 
 
 def constants(make: _Maker) -> _Maker:

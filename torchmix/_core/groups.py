@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from .devices import chunk_length
 from .mapping import mapped
 from .vectors import along_first
 
@@ -110,9 +111,10 @@ def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> T
         row, column = x.indices()
         terms = x.values() if weight is None else x.values() * weight[row]
         return tally(labels[row] * x.shape[1] + column, terms, count * x.shape[1]).view(count, -1)
-    if len(x) > _LONGEST_PRODUCT:
-        starts = range(0, len(x), _LONGEST_PRODUCT)
-        parts = (slice(start, start + _LONGEST_PRODUCT) for start in starts)
+    # In a batch, every row has a share in every cluster.
+    longest = min(_LONGEST_PRODUCT, chunk_length(x.device, count)) if mapped() else _LONGEST_PRODUCT
+    if len(x) > longest:
+        parts = (slice(start, start + longest) for start in range(0, len(x), longest))
         sums = (
             group_sum(x[p], labels[p], weight if weight is None else weight[p], count)
             for p in parts

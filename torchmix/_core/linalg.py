@@ -82,6 +82,12 @@ def invert_lower(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
 
 
+def invert_spd(x: Tensor) -> Tensor:
+    """Return the inverses of positive definite matrices. ``inv`` would wait for a GPU."""
+    whitener = invert_lower(cholesky(x))
+    return whitener.mT @ whitener
+
+
 def log_diagonal(factor: Tensor) -> Tensor:
     """Return the log-determinants of triangular matrices."""
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -1,8 +1,9 @@
 """The processes that share a fit."""
 
 import contextlib
+import io
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -78,6 +79,21 @@ class Team:
     def own(self, joined: Tensor, count: int) -> Tensor:
         """Return this rank's ``count`` entries of a tensor that is in the order of :meth:`cat`."""
         return joined[sum(self.gather(count)[: self.rank]) :][:count]
+
+    def decided(self, choose: Callable[[], _Value], device: torch.device) -> _Value:
+        """Return what ``choose`` gives on rank 0, with its tensors on this rank's ``device``.
+
+        Sums on a GPU differ in their last bits from one run to the next. So ranks that each made a
+        choice from the same numbers could disagree. ``choose`` must not communicate.
+        """
+        if self.size == 1:
+            return choose()
+        message = io.BytesIO()
+        with self.together():
+            if self.rank == 0:
+                torch.save(choose(), message)
+        received = io.BytesIO(self.gather(message.getvalue())[0])
+        return torch.load(received, device, weights_only=False, mmap=False)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

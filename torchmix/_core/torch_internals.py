@@ -123,9 +123,9 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-def is_view(tensor: Tensor) -> bool:
-    """Tell whether a tensor looks into another's memory."""
-    return tensor._base is not None
+def is_replica(module: nn.Module) -> bool:
+    """Tell whether ``nn.DataParallel`` made this module. It then lists no parameters."""
+    return getattr(module, "_is_replica", False)
 
 
 def may_need_gradient(x: object) -> bool:

@@ -129,8 +129,6 @@ class Rows:
 
     def chunk_length(self, width: int = 1) -> int:
         """Return how many rows to take at once, for temporaries of ``width`` numbers a row."""
-        if mapped():
-            return max(self.size, 1)
         if not self.like.is_sparse:
             width = max(width, self.shape.numel() // 2)
         return max(_SHORTEST_CHUNK, chunk_length(self.device, max(width, 8)))

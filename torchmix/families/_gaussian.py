@@ -13,7 +13,7 @@ from .._core.arguments import check_choice
 from .._core.draws import normal_like
 from .._core.groups import Blocks, added, group_sum, paired_project, tally
 from .._core.limits import check_covariances
-from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
+from .._core.linalg import cholesky, eye_like, invert_lower, invert_spd, log_diagonal
 from .._core.precision import as_dtype
 from .._core.vectors import safe_sqrt
 from .._storage.registry import storable
@@ -214,7 +214,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         if self.prior.conjugate:
             weight = (stats.weight + self.prior.rho)[:, None]
             noise = normal_like(stats.sum, generator)[:, :, None]
-            noise = torch.linalg.solve_ex(whitener.mT, noise).result[:, :, 0]
+            noise = torch.linalg.solve_triangular(whitener.mT, noise, upper=False)[:, :, 0]
             loc = (
                 stats.sum.addcmul(self.prior.rho, self.prior.centre) + noise * weight.sqrt()
             ) / weight
@@ -255,11 +255,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         # Student's t: exact under the conjugate priors, and matched in scale under the other.
         prior, size = self.prior, self.width
         dof = prior.dof - size + 1
-        between = (
-            prior.scatter / (dof * prior.rho)
-            if prior.conjugate
-            else torch.linalg.inv_ex(prior.rho).inverse
-        )
+        between = prior.scatter / (dof * prior.rho) if prior.conjugate else invert_spd(prior.rho)
         law = self.from_covariance(prior.centre[None], (prior.scatter / dof + between)[None])
         square = ((x - prior.centre) @ law.whitener[0]).square().sum(1)
         constant = ((dof + size) / 2).lgamma() - (dof / 2).lgamma() - size / 2 * (dof / 2).log()

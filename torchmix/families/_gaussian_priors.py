@@ -13,7 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import metropolis, normal_like
-from .._core.linalg import cholesky, log_diagonal
+from .._core.linalg import cholesky, invert_spd, log_diagonal
 from .._storage.registry import storable
 from ..data import Batch
 from ..special import ScalarProposal, log_gamma, sample_wishart
@@ -60,7 +60,7 @@ class GaussianPrior:
     def weak(cls, name: str, spread: Tensor, reach: Tensor) -> Self:
         """Return starting values, which say little; ``reach`` is the spread with any far rows."""
         rho = (
-            torch.linalg.inv(reach.diagonal().diag() if reach is not spread else spread)
+            invert_spd(reach.diagonal().diag() if reach is not spread else spread)
             if name == "conditional"
             else spread.new_full((), 0.1)
         )
@@ -81,7 +81,7 @@ class GaussianPrior:
         count, size = used.sum().double(), params.loc.shape[1]
         params = params.where(used, params.map(lambda field: field.new_zeros(())))
         precision = params.whitener @ params.whitener.mT
-        inverse_spread = torch.linalg.inv_ex(self.spread).inverse
+        inverse_spread = invert_spd(self.spread)
         tie = self.mean_precision(precision) * used[:, None, None]
         pull = (tie @ params.loc[:, :, None]).sum(0)[:, 0]
         centre = gaussian_from_natural(tie.sum(0) + inverse_spread, pull, generator)

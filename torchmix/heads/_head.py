@@ -16,7 +16,7 @@ from .._core.devices import to_home, to_working, working_device
 from .._core.linalg import eye_like
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
-from .._core.torch_internals import exportable, is_exporting, is_sharded, is_traced
+from .._core.torch_internals import exportable, is_exporting, is_replica, is_sharded, is_traced
 from .._core.vectors import log_total
 from .._inference.embeddings.bounds import Bounds
 from .._storage.migrations import migrate
@@ -226,7 +226,7 @@ class ClusteringHead(Resettable):
         costly = (
             x.ndim > 2 or max(p[0].numel() for p in self._slotted().values()) > _LARGE_COMPONENT
         )
-        if (costly and not is_traced()) or x.device != slots.device:
+        if (costly and not is_traced() and not is_replica(self)) or x.device != slots.device:
             slots = active[owner].nonzero()[:, 0]
             components = components._select(slots, x.device)
             owner, log_weights = owner[slots], log_weights[slots]
@@ -262,9 +262,10 @@ class ClusteringHead(Resettable):
         if isinstance(self._space, Directions | Covariances):
             real = real & ((low != 0) | (high != 0))
         if (self.training if observe is None else observe) and not is_exporting():
-            finite, reservoir = low.isfinite() & high.isfinite(), self._reservoir
-            reservoir.add(x.detach(), None if known is None else known.flatten(), real & finite)
-            reservoir.broken = reservoir.broken + (real & ~finite).sum()
+            reservoir = self._reservoir
+            offer = reservoir.observe_from_replica if is_replica(self) else reservoir.observe
+            classes = None if known is None else known.flatten()
+            offer(x.detach(), classes, real, low.isfinite() & high.isfinite())
         if mask is not None or isinstance(self._space, Covariances):
             # Padding may hold anything, and must give no NaN gradient.
             harmless = eye_like(x) if len(shape) == 2 else x.new_zeros(())
@@ -324,11 +325,8 @@ class ClusteringHead(Resettable):
         if len(sample) < max(2, usual // 2):
             return self.n_clusters
         self._reservoir.clear()
-        plan = None
-        with team.together():
-            if team.rank == 0:  # One rank decides, so that rounding can't set them apart.
-                plan = self._plan(sample, known, search).to(host)
-        plan = cast(Plan, team.gather(plan)[0]).to(self.owner.device)
+        plan = team.decided(lambda: self._plan(sample, known, search).to(host), host)
+        plan = plan.to(self.owner.device)
         self._install(
             plan,
             [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),

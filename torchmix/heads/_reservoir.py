@@ -1,13 +1,19 @@
 """A bounded, uniform sample of the rows that minibatches bring."""
 
 import contextlib
+import threading
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._core.mapping import map_tensors
 from .._storage.registry import storable
 
 _PRIME = 2**31 - 1
+# The replicas of nn.DataParallel run in threads, and all have one reservoir.
+_REPLICAS = threading.Lock()
 
 
 @storable("Reservoir")
@@ -79,6 +85,18 @@ class Reservoir:
             (slot,), torch.full_like(slot, -1) if known is None else known.long()
         )
         self.seen = wanted.sum() + self.seen
+
+    def observe(self, x: Tensor, known: Tensor | None, real: Tensor, finite: Tensor) -> None:
+        """Offer the ``real`` rows [N] of a batch, and count those that aren't ``finite`` [N]."""
+        self.add(x, known, real & finite)
+        self.broken = self.broken + (real & ~finite).sum()
+
+    def observe_from_replica(self, *batch: Any) -> None:
+        """Do as :meth:`observe`, one thread at a time, and leave the store on its device."""
+        with _REPLICAS:
+            if self.store is not None:
+                batch = map_tensors(partial(Tensor.to, device=self.store.device), batch)
+            self.observe(*batch)
 
     def restore(self, rows: Tensor, known: Tensor | None, seen: int) -> None:
         """Take on a sample of ``seen`` rows, which may be from a reservoir of another size."""

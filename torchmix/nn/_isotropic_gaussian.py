@@ -10,7 +10,30 @@ from torch.distributions import Independent, Normal
 from .._core.aliases import ArrayLike
 from .._core.draws import normal_like
 from .._core.precision import full_precision, promote
+from .._core.vectors import dot
 from ._base import DistributionModule, as_float, log_parameter
+
+
+def _all_squares(x: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    """Return the squared distances [N, K] of points from members, in units of their ``scale``.
+
+    Differences keep the digits that a matrix product would lose, but their backward pass takes
+    N × K × D numbers on a GPU. So derivatives come from products whose value is exactly zero.
+    """
+    fixed_x = x.detach()
+    fixed_loc = loc.detach()
+    distance = torch.cdist(fixed_x, fixed_loc, compute_mode="donot_use_mm_for_euclid_dist")
+    square = (distance / scale).square()
+    if not torch.is_grad_enabled():
+        return square
+    centre = fixed_loc.mean(0)
+    points = (fixed_x - centre).nan_to_num()
+    members = fixed_loc - centre
+    x_step = (x - fixed_x).nan_to_num()
+    loc_step = loc - fixed_loc
+    own = dot(x_step, points + x_step / 2) + dot(loc_step, members + loc_step / 2).mT
+    across = x_step @ (members + loc_step).mT + points @ loc_step.mT
+    return square + 2 * (own - across) / scale / scale
 
 
 class IsotropicGaussian(DistributionModule):
@@ -43,18 +66,17 @@ class IsotropicGaussian(DistributionModule):
         return Independent(normal, 1, validate_args=False)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        loc, log_scale = promote(self.loc), promote(self.log_scale)
+        loc = promote(self.loc)
+        log_scale = promote(self.log_scale)
         with full_precision(x):
             x = x.to(loc.dtype)
             if loc.ndim == 2 and x.ndim > 1 and x.shape[-2] == 1:
-                # A mixture scores every point under every member, here with no N × K × D temporary.
-                mode = "donot_use_mm_for_euclid_dist"
-                distance = torch.cdist(x.reshape(-1, x.shape[-1]), loc, compute_mode=mode)
-                distance = distance.view(*x.shape[:-2], len(loc))
+                square = _all_squares(x.reshape(-1, x.shape[-1]), loc, log_scale.exp())
+                square = square.view(*x.shape[:-2], len(loc))
             else:
-                distance = torch.linalg.vector_norm(x - loc, dim=-1)
+                square = (torch.linalg.vector_norm(x - loc, dim=-1) / log_scale.exp()).square()
             log_root = log_scale + math.log(2 * math.pi) / 2
-            return (distance / log_scale.exp()).square() / -2 - loc.shape[-1] * log_root
+            return square / -2 - loc.shape[-1] * log_root
 
     @torch.no_grad()
     def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:

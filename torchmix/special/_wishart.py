@@ -18,9 +18,14 @@ def _halves(dof: Tensor, size: int) -> Tensor:
 
 
 def sample_wishart(dof: Tensor, root: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Return factors [K, p, p], by Bartlett's decomposition, and their log-determinants."""
-    log_diagonal = (log_gamma(_halves(dof, root.shape[-1]), generator) + math.log(2)) / 2
-    bartlett = normal_like(root.expand(len(dof), -1, -1), generator).tril(-1)
+    """Return upper triangular factors [K, p, p], and their log-determinants.
+
+    This is Bartlett's decomposition with its axes reversed. A triangular factor can be inverted
+    with no LU decomposition, which on a GPU synchronises with the host.
+    """
+    halves = _halves(dof, root.shape[-1]).flip(-1)
+    log_diagonal = (log_gamma(halves, generator) + math.log(2)) / 2
+    bartlett = normal_like(root.expand(len(dof), -1, -1), generator).triu(1)
     bartlett = bartlett + log_diagonal.exp().diag_embed()
     factor = torch.linalg.solve_triangular(root.mT, bartlett, upper=True)
     return factor, (log_diagonal - root.diagonal(dim1=-2, dim2=-1).log()).sum(-1)

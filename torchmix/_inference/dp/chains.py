@@ -64,9 +64,8 @@ class Chains:
 
     def _new_stepper(self, count: int, pairs: int) -> Stepper:
         sampler, context = self.samplers[0], self.samplers[0].context
-        rows = context.rows.read(slice(None)), context.rows.weight
-        x, weight = map_tensors(lambda values: values.expand(count, *values.shape), rows)
-        assert x is not None
+        x = context.rows.read(slice(None))[None]
+        weight = None if context.rows.weight is None else context.rows.weight[None]
         stack = Stack(x, weight, None, context.power, context.streams, context.max_clusters)
         period = 1 if count > 1 and pairs < _MOST_PAIRS else Step.period
         step = Step(pairs, sampler.infer_alpha, period=period)

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torch.fx import GraphModule, Node
 
 from ..._core.mapping import filled, tensors_of
-from ..._core.torch_internals import compiled_graph, is_view, trace_operations
+from ..._core.torch_internals import compiled_graph, trace_operations
 
 Result = TypeVar("Result")
 # Budgets for speed: the longest product that is written as a sum, and how many times larger than
@@ -67,8 +67,9 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def _plain(tensor: Tensor) -> Tensor:
-    """Return a tensor with the strides that graphs are compiled for; only a view may lack them."""
-    return tensor if tensor.is_contiguous() and not is_view(tensor) else _copy(tensor)
+    """Return a tensor with the strides that graphs are compiled for, copied only if need be."""
+    # The compiler would also specialise on what a view looks into, and a detached one hides that.
+    return tensor.contiguous().view(-1).view(tensor.shape).detach()
 
 
 class Compiled:
@@ -97,11 +98,12 @@ class Compiled:
                 return [*map(_copy, tensors_of(results[0]))]
 
             # Copies, so that two arguments which are one tensor now aren't taken to be for ever.
-            given = [*map(_copy, given)]
+            example = [*map(_copy, given)]
+            rewritten = {torch.ops.aten.bmm.default: _short_product}
             with _drawing_from(generator.clone_state()):
-                graph = trace_operations(flat, given, {torch.ops.aten.bmm.default: _short_product})
+                graph = trace_operations(flat, example, rewritten)
                 _store_small_operands(graph)
-                self._graphs[key] = compiled_graph(graph, given), results[0]
+                self._graphs[key] = compiled_graph(graph, example), results[0]
         run, form = self._graphs[key]
         with _drawing_from(generator):
             found = run(*given)

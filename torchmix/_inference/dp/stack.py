@@ -35,6 +35,7 @@ def check_compilable(model: ClusterModel) -> None:
 class Stack:
     """Encoded rows ``x`` [B, N, ...] for states whose every tensor has that first axis too.
 
+    Chains on one table share it, so their rows and weights have a first axis of length 1.
     If problems differ in size, a problem's own rows come first. The others have no ``weight``
     [B, N], and are copies of the rows at ``source`` [B, N], so that their results are finite.
     """
@@ -54,13 +55,15 @@ class Stack:
             rows = Rows.of(x, weight)
             return function(FitContext(rows, self.streams, power, self.max_clusters, padded), *rest)
 
-        return for_each(one, self.x, self.weight, self.power, *arguments)
+        count = len(tensors_of(arguments)[0])
+        rows = map_tensors(lambda v: v.expand(count, *v.shape[1:]), (self.x, self.weight))
+        return for_each(one, *rows, self.power, *arguments)
 
     def counts(self, chain: Chain) -> Tensor:
         """Return the size [B, S] of each slot."""
-        labels, zeros = chain.labels, torch.zeros_like(chain.stats.weight)
-        weight = zeros.new_ones(()).expand_as(labels) if self.weight is None else self.weight
-        return zeros.scatter_add_(1, labels, weight)
+        zeros = torch.zeros_like(chain.stats.weight)
+        weight = zeros.new_ones(()) if self.weight is None else self.weight
+        return zeros.scatter_add_(1, chain.labels, weight.expand_as(chain.labels))
 
     def ranked_labels(self, chain: Chain) -> Tensor:
         """Return labels [B, N] that count from each chain's largest cluster."""

@@ -58,7 +58,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Described:
-    """A sample with its new labels, which its ``bound`` [M] rows must keep, and their mixture."""
+    """A sample with its new labels, which its ``bound`` [M] rows must keep, and their mixture.
+
+    The ``partition`` is this rank's own, and may differ on another. Only rank 0's is to be read.
+    """
 
     sample: Sample
     bound: Tensor
@@ -82,21 +85,31 @@ def _one_for_each_class(labels: Tensor, known: Tensor) -> Tensor:
 
 def describe_sample(sample: Sample, request: Request) -> Described:
     """Cluster a sample, whose present labels only matter where the user has edited them."""
-    x, flat, bounds, generator = sample.x, request.flat, request.bounds, request.generator
+    x = sample.x
+    flat = request.flat
+    generator = request.generator
     partition = find_partition(x, sample.weight, not flat, generator, sample.known, request.team)
-    runs, counts = sample.runs[:, :0], list[int]()
-    if not request.advance() and request.n_runs > 1:
-        partition, runs, counts = consensus(partition, request.n_runs, generator)
-        runs = runs[partition.node]
-    labels, bound = partition.labels[partition.node], sample.known >= 0
-    if bounds.distance is not None:
-        scale = flat.scale if flat else None
-        labels = level_at_distance(x, sample.weight, bounds.distance, scale, generator)
-        bound = torch.ones_like(bound)
-    labels, held = with_edits(_one_for_each_class(labels, sample.known), sample)
-    components = describe(x, sample.weight, partition, labels, bounds.fewest, flat)
-    sample = sample.replace(label=labels, runs=runs)
-    return Described(sample, bound | held, partition, components, counts)
+    stopping = request.advance()
+
+    def choose() -> tuple[Tensor, Tensor, Tensor, Components, list[int]]:
+        nonlocal partition
+        runs = sample.runs[:, :0]
+        counts: list[int] = []
+        if not stopping and request.n_runs > 1:
+            partition, runs, counts = consensus(partition, request.n_runs, generator)
+            runs = runs[partition.node]
+        labels = partition.labels[partition.node]
+        bound = sample.known >= 0
+        if (distance := request.bounds.distance) is not None:
+            scale = flat.scale if flat else None
+            labels = level_at_distance(x, sample.weight, distance, scale, generator)
+            bound = torch.ones_like(bound)
+        labels, held = with_edits(_one_for_each_class(labels, sample.known), sample)
+        components = describe(x, sample.weight, partition, labels, request.bounds.fewest, flat)
+        return labels, runs, bound | held, components, counts
+
+    labels, runs, bound, components, counts = request.team.decided(choose, x.device)
+    return Described(sample.replace(label=labels, runs=runs), bound, partition, components, counts)
 
 
 def class_clusters(sample: Sample, known: Tensor) -> Tensor:
@@ -118,8 +131,13 @@ def finish(
     """Settle the clusters on ``rows``, among which the sample's are at its positions."""
     sample, partition, generator = described.sample, described.partition, request.generator
     own, weight, noise, team = sample.position, rows.weights(), request.noise, rows.team
-    background = Background.of(partition)
-    components = background.marked(described.components, partition, rows.fetch(nearest[0], own))
+    nearest_own = rows.fetch(nearest[0], own)
+
+    def with_reach() -> tuple[Background, Components]:
+        background = Background.of(partition)
+        return background, background.marked(described.components, partition, nearest_own)
+
+    background, components = team.decided(with_reach, rows.device)
     wanted, told = torch.full_like(known.classes, -1), known.rows
     wanted[told] = class_clusters(sample, known.classes[told])
     mine = ((own >= rows.offset) & (own < rows.offset + len(rows))).nonzero()[:, 0]
@@ -127,7 +145,8 @@ def finish(
     sure = (known.classes >= 0).index_copy(0, own[mine] - rows.offset, sample.known[mine] >= 0)
     bound = (wanted >= 0).nonzero()[:, 0]
     asked = _of_all_ranks(rows, bound), team.cat(wanted[bound]), team.cat(sure[bound])
-    exceptions = honouring(components, no_exceptions(rows.device), *asked)
+    none = no_exceptions(rows.device)
+    exceptions = team.decided(lambda: honouring(components, none, *asked), rows.device)
     placed = place(components, exceptions, rows, nearest)
 
     used = torch.cat([placed.component, exceptions.component])
@@ -148,13 +167,20 @@ def finish(
     def score(owner: Tensor) -> float:
         return partition.score(owner[component])
 
-    bounds = replace(request.bounds, smallest=smallest)
-    found = within_bounds(components, mass, fixed, bounds, noise, score, generator)
-    dropped = (found.components.reach == 0) & (components.reach > 0)
-    placed, exceptions = as_background(placed, dropped), as_background(exceptions, dropped)
+    def choose_level() -> tuple[Atlas, Tensor, dict[int, float]]:
+        bounds = replace(request.bounds, smallest=smallest)
+        found = within_bounds(components, mass, fixed, bounds, noise, score, generator)
+        dropped = (found.components.reach == 0) & (components.reach > 0)
+        owner = by_size(found.components.owner, mass * ~dropped)
+        atlas = Atlas.of(replace(found.components, owner=owner), found.tree)
+        offered = offered_levels(int(owner.max()) + 1, found.costs)
+        levels = {k: score(found.tree.cut(k)) for k in offered}
+        return atlas.calibrated(sample.x, partition, component), dropped, levels
+
+    atlas, dropped, levels = team.decided(choose_level, rows.device)
+    placed = as_background(placed, dropped)
+    exceptions = as_background(exceptions, dropped)
     mass = mass * ~dropped
-    components = replace(found.components, owner=by_size(found.components.owner, mass))
-    atlas = Atlas.of(components, found.tree).calibrated(sample.x, partition, component)
     count, settled = int(atlas.owner.max()) + 1, torch.ones_like(sample.settled)
     labels = labels_of(atlas.owner, placed, noise)
     label, sizes = rows.fetch(labels, own), tally(labels + 1, weight, count + 1)
@@ -164,7 +190,7 @@ def finish(
         exceptions=exceptions,
         noise=noise,
         mass=mass,
-        levels={k: score(found.tree.cut(k)) for k in offered_levels(count, found.costs)},
+        levels=levels,
         sample=sample.replace(label=label, settled=settled, stray=~settled),
         lineage=Lineage.start(count, rows.device),
         latest=placed,

@@ -148,4 +148,4 @@ def find_sources(
         found = _offsets(x, own, count, anchored=False)
     else:
         found = rows.zeros(count, *rows.shape)
-    return Sources(names, torch.cat([done, found]))
+    return rows.team.decided(lambda: Sources(names, torch.cat([done, found])), rows.device)

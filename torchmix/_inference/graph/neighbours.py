@@ -59,8 +59,9 @@ def _through_cells(
     queries: Tensor, keys: Tensor, count: int, generator: Generator, team: Team
 ) -> tuple[Tensor, Tensor]:
     """Do as :func:`_best`, but a cell's rows look only at the rows to which it is near."""
-    cells = _cells(queries, generator)
-    near = _best(queries, cells, _NEAR_CELLS)[1]
+    cells = team.decided(lambda: _cells(queries, generator), queries.device)
+    own = queries.tensor_split(team.size)[team.rank]
+    near = team.cat(_best(own, cells, _NEAR_CELLS)[1])
 
     def by_cell(labels: Tensor) -> tuple[Tensor, ...]:
         return labels.argsort(stable=True).split(count_labels(labels, len(cells)).long().tolist())
@@ -88,7 +89,8 @@ def _second_look(
     Cells miss the whole of a small cluster for a few of its rows, which would then seem alone.
     """
     nearness = products[:, : products.shape[1] // 3].mean(1) + keys[:, -1]
-    rows = nearness.topk(len(queries) // _DOUBTED, largest=False).indices
+    farthest = nearness.topk(len(queries) // _DOUBTED, largest=False).indices
+    rows = team.decided(lambda: farthest, queries.device)
     own = rows.tensor_split(team.size)[team.rank]
     products[rows], index[rows] = map(team.cat, _best(queries[own], keys, index.shape[1]))
 

@@ -51,9 +51,9 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         return self.geometry.size * (self.geometry.size + 3) // 2
 
     def params(self, loc: Tensor, frame: Tensor, factor: Tensor, log_det: Tensor) -> TangentParams:
-        """Return clusters whose precision in ``frame`` has this factor."""
+        """Return clusters whose precision in ``frame`` has this upper triangular factor."""
         # 1/trace(covariance) is a floor under the precision in every direction.
-        least = 1 / torch.linalg.inv_ex(factor).inverse.square().sum((1, 2))
+        least = 1 / invert_lower(factor.mT).square().sum((1, 2))
         return TangentParams(loc=loc, whitener=frame @ factor, log_det=log_det, least=least)
 
     def _from_covariance(self, loc: Tensor, frame: Tensor, covariance: Tensor) -> TangentParams:
@@ -181,11 +181,10 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
         self.root = cholesky(root**2 + self.frame.mT @ centred @ self.frame)
 
     def sample(self, generator: Generator) -> TangentParams:
-        geometry, (factor, log_det) = (
-            self.model.geometry,
-            sample_wishart(self.dof, self.root, generator),
-        )
-        noise = torch.linalg.solve_ex(factor.mT, normal_like(factor[:, :, :1], generator)).result
+        geometry = self.model.geometry
+        factor, log_det = sample_wishart(self.dof, self.root, generator)
+        noise = normal_like(factor[:, :, :1], generator)
+        noise = torch.linalg.solve_triangular(factor.mT, noise, upper=False)
         step = self.mean + (self.frame @ noise)[:, :, 0] * self.weight.rsqrt()[:, None]
         loc = geometry.exp(self.at.loc, step)
         return self.model.params(loc, geometry.carry(self.at.loc, loc, self.frame), factor, log_det)
