@@ -1,9 +1,11 @@
 """Timing, memory and data for the benchmarks."""
 
+import mmap
 import statistics
 import threading
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +44,7 @@ class Setting:
 
     def time(self, function):
         """Return the seconds that one call takes, and its result."""
-        wait = torch.accelerator.synchronize if self.device.type != "cpu" else lambda: None
+        wait = partial(torch.get_device_module(self.device).synchronize, self.device)
         wait()
         start = time.perf_counter()
         result = function()
@@ -65,32 +67,41 @@ class Setting:
 
 
 class PeakMemory:
-    """The most private memory, in MB, that a block takes beyond what was held before it."""
+    """The most private memory, in MB, that a block takes beyond what was held before it.
+
+    A GPU's allocator knows its peak. A CPU's is sampled, from Linux's account of the process.
+    """
 
     def __init__(self, device):
-        self.device, self.megabytes = device, 0.0
+        self.device = device
+        self.megabytes = 0.0
 
     def _held(self):
-        import psutil
+        if self.device.type == "cuda":
+            return torch.cuda.max_memory_allocated(self.device) / 1e6
+        _, resident, shared, *_ = map(int, Path("/proc/self/statm").read_text().split())
+        return (resident - shared) * mmap.PAGESIZE / 1e6
 
-        if self.device.type != "cpu":
-            return torch.accelerator.memory_allocated() / 1e6
-        info = psutil.Process().memory_info()
-        return (info.rss - getattr(info, "shared", 0)) / 1e6
+    def _look(self):
+        self.megabytes = max(self.megabytes, self._held() - self._before)
 
-    def _watch(self, before):
-        while not self._stop.wait(0.01):
-            self.megabytes = max(self.megabytes, self._held() - before)
+    def _watch(self):
+        while self.device.type == "cpu" and not self._stop.wait(0.01):
+            self._look()
 
     def __enter__(self):
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self.device)
+        self._before = self._held()
         self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._watch, args=(self._held(),))
+        self._thread = threading.Thread(target=self._watch)
         self._thread.start()
         return self
 
     def __exit__(self, *_):
         self._stop.set()
         self._thread.join()
+        self._look()
 
 
 def show(label, target=None, **figures):

@@ -1,54 +1,22 @@
 """Checks of GPU behaviour that need no GPU."""
 
 import contextlib
-import itertools
 from unittest import mock
 
 import pytest
 import torch
-import torch._dynamo  # Older torch imports it at the first vmap, making tensors inside a guard.
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from benchmarks.device.guard import device_guard as device_guard
 
 RECENT_TORCH = torch.__version__ >= "2.13"
 needs_recent_torch = pytest.mark.skipif(
     not RECENT_TORCH, reason="older tracers and dispatch modes refuse tensor subclasses"
 )
-
-
-# These raise on CUDA under torch.use_deterministic_algorithms(True).
-_NONDETERMINISTIC = "median.dim", "nanmedian.dim", "kthvalue.", "histc.", "put_.", "put."
-# The most matrices in one call: eigh takes megabytes of workspace for each, and qr loops over them.
-_MOST_MATRICES = {"_linalg_eigh.default": 512, "linalg_qr.default": 256}
-# A bag is summed serially in float32, which loses a tight cluster's width.
-_LONGEST_BAG = 2048
-
-
-def _check_for_cuda(name, args):
-    assert not name.startswith(_NONDETERMINISTIC), f"{name} has no deterministic CUDA kernel"
-    if name in _MOST_MATRICES:
-        assert args[0].shape[:-2].numel() <= _MOST_MATRICES[name], f"{name} on {args[0].shape}"
-    if name.startswith("_embedding_bag") and "backward" not in name and len(args[2]):
-        bounds = [*args[2].tolist(), len(args[1])]
-        longest = max(b - a for a, b in itertools.pairwise(bounds))
-        assert longest <= _LONGEST_BAG, f"{name} sums {longest} rows one after another"
-
-
-class _OneDevice(TorchDispatchMode):
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        _check_for_cuda(func.__name__, args)
-        result = func(*args, **(kwargs or {}))
-        for leaf in tree_leaves((args, kwargs, result)):
-            if isinstance(leaf, torch.Tensor) and leaf.is_meta:
-                raise AssertionError(f"{func} met a tensor made on the default device")
-        return result
-
-
-@contextlib.contextmanager
-def device_guard():
-    """Fail on a tensor that isn't made on its input's device, or a call that suits no GPU."""
-    with torch.device("meta"), _OneDevice():
-        yield
+# These factorise by LU, which beyond this size goes to MAGMA and synchronises.
+_BY_LU = "_linalg_solve_ex", "linalg_inv_ex", "linalg_lu", "_linalg_slogdet", "_linalg_det"
+_LARGEST_LU = 16
 
 
 class SyncCounter(TorchDispatchMode):
@@ -67,7 +35,8 @@ class SyncCounter(TorchDispatchMode):
             for leaf in tree_leaves(args[1:2])
         )
         uploaded = name.startswith("lift_fresh") and result.ndim > 0
-        self.count += masked or uploaded or any(wait in name for wait in self.WAITS)
+        factored = name.startswith(_BY_LU) and args[0].shape[-1] > _LARGEST_LU
+        self.count += masked or uploaded or factored or any(wait in name for wait in self.WAITS)
         return result
 
     def _counting(self, name):
@@ -99,3 +68,47 @@ class LaunchCounter(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.count += not func.is_view
         return func(*args, **(kwargs or {}))
+
+
+class Watch(TorchDispatchMode):
+    """Shows every operation to a function, which returns the arguments to run it on."""
+
+    def __init__(self, look):
+        super().__init__()
+        self.look = look
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return func(*self.look(func.__name__.split(".")[0], args), **(kwargs or {}))
+
+
+class LargestTensor(TorchDispatchMode):
+    """Records the most ``numbers`` that any operation allocates."""
+
+    numbers = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for leaf in tree_leaves(result):
+            if isinstance(leaf, torch.Tensor):
+                held = leaf.untyped_storage().nbytes() // leaf.element_size()
+                self.numbers = max(self.numbers, held)
+        return result
+
+
+class AtomicSums(TorchDispatchMode):
+    """Gives scattered sums an error of their own on each call, as a GPU's atomic additions do.
+
+    The error is far larger than a GPU's, so that it changes some decision on a small table.
+    """
+
+    def __init__(self, seed, error):
+        super().__init__()
+        self.generator = torch.Generator().manual_seed(seed)
+        self.error = error
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if func.__name__.startswith(("scatter_add", "index_add")) and result.is_floating_point():
+            noise = self.error * torch.randn(result.shape, generator=self.generator)
+            result.mul_(1 + noise * (result != result.round()))  # Counts are exact in any order.
+        return result

@@ -1,0 +1,1 @@
+"""Runs the library's main jobs on a device, and holds each result against the CPU's."""
