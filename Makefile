@@ -5,19 +5,22 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 DATA ?= data
 
-.PHONY: demo test test-slow test-oldest lint docs bench
+.PHONY: demo test test-long test-slow test-oldest lint docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 -rs
+	$(BIN)/python -m pytest -q -n 2 -rs -m "not long and not slow"
+
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 -rs -m "long and not slow"
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow
 
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
+	$(MAKE) test test-long VENV=.venv-oldest CONSTRAINTS=constraints-oldest.txt
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -16,6 +16,8 @@ from .common import BENCHMARKS, UNTIMED, MissingData, Setting
 
 SKIPPED = 77  # The exit code of a benchmark that lacks data.
 LONGEST = "heads", "subspaces"  # They start first, so that no core waits for them at the end.
+# The README's figures for torchmix, and the main ratios of speed.
+QUICK = "embeddings", "embedding_tasks", "embedding_speed", "sampling_step", "kmeans", "head_step"
 
 for path in sorted(Path(__file__).parent.glob("suites/[a-z]*.py")):
     importlib.import_module(f"benchmarks.suites.{path.stem}")
@@ -29,7 +31,9 @@ parser = argparse.ArgumentParser(
 parser.add_argument("names", nargs="*", help="benchmarks to run; all by default")
 parser.add_argument("--data", type=Path, default=Path("data"), help="folder of .npz data sets")
 parser.add_argument("--device", default="cpu")
+parser.add_argument("--quick", action="store_true", help=f"run {', '.join(QUICK)}")
 options = parser.parse_args()
+options.names += QUICK if options.quick else ()
 if unknown := set(options.names) - set(BENCHMARKS):
     parser.error(f"no such benchmark: {sorted(unknown)}")
 

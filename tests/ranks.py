@@ -1,41 +1,38 @@
 """Runs a function on two real gloo processes on loopback."""
 
 import datetime
-import importlib
+import multiprocessing
 import os
-import subprocess
-import sys
 
 import torch
 import torch.distributed as dist
 
+# Ranks are forked from a server that has done the imports, which take longer than most tests.
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(["torchmix", "torch._dynamo"])
+
+
+def _as_rank(function, rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    patience = datetime.timedelta(seconds=60)
+    dist.init_process_group("gloo", f"file://{folder}/meeting", patience, 2, rank)
+    torch.save(function(rank, folder), f"{folder}/result{rank}")
+    dist.destroy_process_group()
+
 
 def on_two_ranks(function, folder):
     """Return what ``function(rank, folder)`` gives on each rank; a hang fails the test."""
-    command = [
-        sys.executable,
-        "-m",
-        "tests.ranks",
-        function.__module__,
-        function.__name__,
-        str(folder),
+    processes = [
+        _PROCESSES.Process(target=_as_rank, args=(function, rank, str(folder))) for rank in range(2)
     ]
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    processes = [subprocess.Popen([*command, str(rank)], env=environment) for rank in range(2)]
+    for process in processes:
+        process.start()
     try:
-        assert [process.wait(240) for process in processes] == [0, 0]
+        for process in processes:
+            process.join(240)
+        assert [process.exitcode for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()
     return [torch.load(folder / f"result{rank}", weights_only=False) for rank in range(2)]
-
-
-if __name__ == "__main__":
-    module, name, folder, rank = sys.argv[1:]
-    dist.init_process_group(
-        "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=40), 2, int(rank)
-    )
-    torch.save(
-        getattr(importlib.import_module(module), name)(int(rank), folder), f"{folder}/result{rank}"
-    )
-    dist.destroy_process_group()

@@ -38,6 +38,7 @@ def tiny_encoder(monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.long_except("README.md", "docs/reference/.*")
 def test_pages_run_and_their_links_hold(page, tmp_path, monkeypatch, tiny_encoder):
     monkeypatch.chdir(tmp_path)
     run_page(page, page.read_text().replace("n_samples=1000", "n_samples=20"))
@@ -62,6 +63,7 @@ def run_page(page, text):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.long_except("demo")
 def test_examples_run(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(example.parent)
@@ -73,6 +75,7 @@ def test_examples_run(example, tmp_path, monkeypatch, capsys):
         assert (tmp_path / name).stat().st_size > 10_000
 
 
+@pytest.mark.long
 def test_the_shards_example_runs_under_torchrun(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

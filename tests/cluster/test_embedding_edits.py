@@ -233,6 +233,7 @@ class Story:
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long_except("0|1")
 def test_random_sequences_lose_nothing(seed, tmp_path):
     story = Story(seed, tmp_path)
     story.batch(100)

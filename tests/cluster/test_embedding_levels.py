@@ -85,6 +85,7 @@ def test_noisy_columns_hide_no_topic(any_draw, columns):
 
 
 @pytest.mark.parametrize(("rank", "faint"), [(2, 0), (3, 60), (200, 0)])
+@pytest.mark.long_except("0-.*")
 def test_one_blob_is_one_cluster(any_draw, rank, faint):
     x = torch.cat([torch.randn(600, rank), 0.01 * torch.randn(600, faint)], 1)
     assert fit(torch.nn.functional.pad(x, (0, 1), value=3 * rank**0.5)).n_clusters_ == 1
@@ -98,6 +99,7 @@ def test_loose_copies_make_no_clusters(any_draw):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 40])
+@pytest.mark.long_except("0-.*")
 def test_blobs_that_differ_only_in_length(any_draw, dim):
     y = torch.arange(600) % 6
     x = 12.0 * y[:, None] + torch.randn(600, dim)

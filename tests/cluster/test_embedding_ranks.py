@@ -15,6 +15,7 @@ from torchmix._inference.embeddings import fitting, sample
 from torchmix._inference.graph import neighbours
 from torchmix.data import Files, _files
 
+pytestmark = pytest.mark.long
 LAYOUTS = {
     "uneven": lambda y: torch.arange(len(y)) >= 11,
     "first empty": lambda y: y >= 0,

@@ -161,6 +161,7 @@ def sourced(seed, shares, strength=1.0):
     ],
     ids=["the same topics", "large topics of their own", "a source of one topic"],
 )
+@pytest.mark.long_except(".*-0")
 def test_sources_are_removed_and_their_own_topics_stay(shares, strength, seed):
     x, y, source = sourced(seed, shares, strength)
     model = fit(x, groups=source)

@@ -51,6 +51,7 @@ def test_new_digits_get_new_ids_and_old_ones_keep_theirs():
 
 
 @pytest.mark.parametrize("by_class", [False, True])
+@pytest.mark.long_except("False")
 def test_batches_end_near_one_fit(by_class):
     x, y = load_digits(return_X_y=True)
     gains, once = [], ami(y, EmbeddingClustering(random_state=0).fit_predict(x))
@@ -63,13 +64,17 @@ def test_batches_end_near_one_fit(by_class):
     assert np.mean(gains) > -0.04
 
 
-def test_a_cluster_splits_and_its_id_follows_most_rows():
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long_except("0")
+def test_a_cluster_splits_and_its_id_follows_most_rows(seed):
+    """The first rows are held together, and are too many for a few strays to turn the vote."""
+    torch.manual_seed(seed)
     centres = unit(torch.eye(32)[0] + 0.2 * torch.eye(32)[1:3])
     y = (torch.arange(1500) % 3 == 2).long()
     x = centres[y] + 0.055 * torch.randn(1500, 32)
-    model = EmbeddingClustering(random_state=0).fit(x[:4])
-    assert model.n_clusters_ == 1
-    assert (model.partial_fit(x[4:]).labels_ == y[4:]).double().mean() > 0.97
+    model = EmbeddingClustering(max_clusters=1, random_state=0).fit(x[:90])
+    model.set_params(max_clusters=None).partial_fit(x[90:])
+    assert (model.labels_ == y[90:]).double().mean() > 0.97
     assert model.cluster_parents_.tolist() == [-1, 0]
 
 
@@ -84,6 +89,7 @@ def test_clusters_merge_when_the_gap_between_them_fills():
     assert model.predict_proba(x[:5])[:, kept].tolist() == [1] * 5
 
 
+@pytest.mark.long
 def test_an_endless_stream_takes_bounded_memory(tmp_path):
     x = topics([2000] * 4, 16, 0.9)[0]
     model, sizes = EmbeddingClustering(max_rows=200, random_state=0), []
@@ -108,6 +114,7 @@ def test_ids_long_out_of_use_are_used_again(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long_except("0")
 def test_a_full_sample_forgets_no_class_and_no_small_cluster(seed):
     torch.manual_seed(seed)
     x, y = topics([1500] * 2 + [8] * 40, 64, 0.8)
@@ -134,6 +141,7 @@ def test_wrong_labels_cost_a_stream_no_more_fits(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("rows", [100, 400])
+@pytest.mark.long_except(".*-0")
 def test_a_topic_that_comes_two_rows_at_a_time(rows, seed):
     torch.manual_seed(seed)
     x, y = topics([rows] * 4 + [40], 128, 0.5)

@@ -76,6 +76,7 @@ def test_nearest_centres_are_exact_and_leads_are_bounds(seed, count, screened):
 
 @pytest.mark.parametrize("method", ["hs", "kl1", "kl2", "kl3"])
 @pytest.mark.parametrize("dim", [12, 60])
+@pytest.mark.long_except("60-.*")
 def test_subspaces_are_recovered(method, dim, monkeypatch):
     truth = nn.GeneralizedWatson(torch.randn(4, dim, 3), 30.0 * dim)
     x, y = truth.sample((300,)).flatten(0, 1), torch.arange(4).repeat(300)

@@ -4,7 +4,6 @@ import contextlib
 import pickle
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
@@ -17,16 +16,13 @@ from benchmarks.suites.regression import local_geodesics
 from tests.estimators import FAMILIES, clusters, every_estimator, make, same_clusters, topics
 from tests.inference.dp.test_step import gap_of_compiled_chains
 from tests.inference.test_long_fits import at_step
-from tests.lightning.test_huggingface import bert, texts
 from tests.lightning.test_trainer import trainer
 from tests.ranks import on_two_ranks
-from torchmix import functional, plot
+from torchmix import functional
 from torchmix._inference.dp.sampler import Sampler
 from torchmix.data import _table
 from torchmix.heads import Adapter, ClusteringHead
 from torchmix.lightning import DeepClustering
-
-plt.switch_backend("Agg")
 
 
 @pytest.fixture(autouse=True)
@@ -151,12 +147,15 @@ def test_lightning_trains_and_its_checkpoint_opens_on_the_cpu(encoder, precision
     x, y = map(torch.from_numpy, clusters("vmf", 300))
     data, width = DataLoader(x, 50), 8
     if encoder == "bert":
+        pytest.importorskip("transformers")
+        from tests.lightning.test_huggingface import bert, texts
+
         (data, _, y), width = texts(), 32
     build = {
         "none": lambda: None,
         "adapter": lambda: Adapter(8),
         "linear": lambda: torch.nn.Linear(8, 8),
-        "bert": bert,
+        "bert": lambda: bert(),
     }[encoder]
     model = DeepClustering(width, build(), max_clusters=16)
     run = trainer(3, device.type, devices=1, precision=precision)
@@ -189,6 +188,11 @@ def test_regression_agrees_with_the_cpu(device):
 
 
 def test_pictures_and_reports_take_what_is_on_the_device(device, tmp_path):
+    plt = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("plotly")
+    from torchmix import plot
+
+    plt.switch_backend("Agg")
     x = torch.from_numpy(clusters("vmf", dim=3)[0]).to(device)
     model, mixture = make("embedding").fit(x), make("dp-vmf").fit(x)
     words = [f"word{k % 3} text" for k in range(len(x))]

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmix
 from tests.estimators import FAMILIES, clusters, every_estimator, make, same_clusters
 from tests.fake_mps import fake_mps
-from tests.guards import SyncCounter, device_guard, needs_recent_torch
+from tests.guards import SyncCounter, Watch, device_guard, needs_recent_torch
 from tests.inference.test_long_fits import at_step
 from tests.ranks import on_two_ranks
 from torchmix import functional
@@ -25,17 +24,6 @@ from torchmix.data import Directions, _table, read_table
 from torchmix.heads import ClusteringHead
 
 
-class Watch(TorchDispatchMode):
-    """Shows every operation to a function, which returns the arguments to run it on."""
-
-    def __init__(self, look):
-        super().__init__()
-        self.look = look
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        return func(*self.look(func.__name__.split(".")[0], args), **(kwargs or {}))
-
-
 def test_the_guard_counts_every_kind_of_wait():
     x = torch.eye(2)
     for wait in (
@@ -45,6 +33,7 @@ def test_the_guard_counts_every_kind_of_wait():
         lambda: torch.tensor([1.0]),
         lambda: torch.linalg.inv(x),
         lambda: x[x > 0],
+        lambda: torch.linalg.inv_ex(torch.eye(17)),
     ):
         with SyncCounter() as counter:
             wait()
@@ -221,6 +210,7 @@ def test_a_generator_from_a_gpu_loads(tmp_path):
 
 @every_estimator
 @needs_recent_torch
+@pytest.mark.long_except("embedding|kmeans|.*-vmf")
 def test_input_on_mps_is_answered_there(name):
     x, y = clusters(name, 60)
     with fake_mps() as device:

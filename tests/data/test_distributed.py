@@ -77,6 +77,7 @@ def fit_shards(rank, folder):
     return results
 
 
+@pytest.mark.long
 def test_two_ranks_fit_one_model(tmp_path):
     first, second = on_two_ranks(fit_shards, tmp_path)
     assert second["counts"] == [(7, 3, 14), (4, 2, 8), (7, 3, 7)]
@@ -94,6 +95,19 @@ def test_two_ranks_fit_one_model(tmp_path):
     for result in (first, second):
         assert all(kind in result[kind] for kind in ("NaN", "shape", "alpha"))
         np.testing.assert_equal(result["resumed"], result["unbroken"])
+
+
+def fit_halves(rank, folder):
+    x = clusters("vmf")[0]
+    return [
+        make(name, distributed=True).fit(x[rank::2]).predict(x) for name in ("embedding", "dp-vmf")
+    ]
+
+
+def test_two_ranks_agree_on_even_shards(tmp_path):
+    first, second = on_two_ranks(fit_halves, tmp_path)
+    np.testing.assert_equal(first, second)
+    assert all(same_clusters(labels, clusters("vmf")[1]) for labels in first)
 
 
 def test_distributed_needs_a_process_group():

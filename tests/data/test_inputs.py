@@ -54,6 +54,7 @@ FORMS = {
 
 
 @every_estimator
+@pytest.mark.long_except("embedding|kmeans|dp-means|stream|finite-.*")
 def test_every_form_gives_the_same_clusters(name, tmp_path):
     x, y = clusters(name, 90)
     original = x.copy()

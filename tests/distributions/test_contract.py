@@ -179,6 +179,7 @@ def test_gradcheck(case, where):
     assert torch.autograd.gradcheck(lambda x, *free: case.build(*free).log_prob(valid(x)), inputs)
 
 
+@pytest.mark.long_except("vmf|tangent|spd")
 def test_rsample_gradients_match_the_score_function(case):
     count = 40_000
     free = [t.expand(count, *t.shape).clone().requires_grad_() for t in case.free()]

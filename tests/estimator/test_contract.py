@@ -46,6 +46,7 @@ SHAPES = [(name, dim) for name in FAMILIES for dim in ([6] if "spd" in name else
 
 @pytest.mark.parametrize(("family", "dim"), SHAPES)
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.long_except("dp-(vmf|tangent|watson|spd|half-t)-6", "em-.*-6", ".*-vmf-40")
 def test_every_family_works_in_every_algorithm(family, algorithm, dim, device):
     if isinstance(as_family(FAMILIES[family]), GaussianFamily):
         dim = min(dim, 18)  # These rows are too few for full covariances in more.
@@ -70,6 +71,7 @@ def test_every_family_works_in_every_algorithm(family, algorithm, dim, device):
 
 
 @every_estimator
+@pytest.mark.long_except("embedding|kmeans|dp-means|stream|.*-vmf")
 def test_a_fit_is_reproducible_and_touches_no_global_state(name, device):
     x = torch.from_numpy(clusters(name, 150, count=1)[0]).to(device)
     state, numpy_state = torch.get_rng_state(), np.random.get_state()[1].copy()
@@ -107,6 +109,7 @@ CANNOT_APPLY = {
     "name",
     ["embedding", "kmeans", "dp-means", "stream", "subspace", "dp-vmf", "dp-half-t", "finite-vmf"],
 )
+@pytest.mark.long_except("embedding", "kmeans")
 def test_scikit_learns_checks(name):
     excused = dict(CANNOT_APPLY)
     if name.endswith("vmf"):

@@ -12,6 +12,7 @@ from torchmix.families import SPDTangentFamily, TangentGaussianFamily
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("size", "turned"), [(3, False), (4, True), (8, False)])
+@pytest.mark.long_except("4-.*")
 def test_matrices_that_commute_are_told_apart(size, turned, seed):
     torch.manual_seed(seed)
     y = torch.arange(120) % 3

@@ -32,6 +32,7 @@ every_manifold = pytest.mark.parametrize("name", MANIFOLDS)
 
 
 @every_manifold
+@pytest.mark.long_except("torus|ball")
 def test_estimators_find_the_clusters_and_are_saved(name, tmp_path, device):
     manifold, x, y = clusters_on(name)
     x, family = x.float().to(device), WrappedNormalFamily(manifold)
@@ -47,6 +48,7 @@ def test_estimators_find_the_clusters_and_are_saved(name, tmp_path, device):
 
 
 @pytest.mark.parametrize("name", ["ball", "torus", "rotations", "product", "own"])
+@pytest.mark.long_except("torus")
 def test_batches_and_heads_find_them(name):
     manifold, x, y = clusters_on(name, 90)
     family = WrappedNormalFamily(manifold)
@@ -61,6 +63,7 @@ def test_batches_and_heads_find_them(name):
 
 
 @pytest.mark.parametrize("name", ["ball", "lorentz", "torus", "rotations", "product"])
+@pytest.mark.long
 def test_the_sampler_matches_an_enumerated_posterior(name, monkeypatch):
     """Over 5 partitions, noise is about 0.012 here, with that of the averages themselves."""
     (manifold, x), copies = points(name, 3, spread=0.6), 500
@@ -85,6 +88,7 @@ def test_scores_include_the_mass_that_wraps():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long_except("0")
 def test_low_rank_clusters_near_the_rim(seed):
     torch.manual_seed(seed)
     ball, y = geoopt.PoincareBall(), torch.arange(400) % 4
@@ -136,6 +140,7 @@ def fit_shards(rank, folder):
     return found
 
 
+@pytest.mark.long
 def test_two_ranks_get_one_model(tmp_path):
     first, second = on_two_ranks(fit_shards, tmp_path)
     assert first == second and all(right for right, _ in first)

@@ -32,6 +32,7 @@ def fit(x, family="vmf", **options):
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.filterwarnings("error")  # vmap warns where it falls back on a loop.
+@pytest.mark.long_except("vmf|half-t")
 def test_each_problem_has_its_own_clusters(name, device):
     """Under the conditional prior one run in twenty adds a cluster, so each problem has three."""
     problems = ragged(name, (150, 100, 120), (3, 2, 1))
@@ -71,6 +72,7 @@ def five_point_distance(steps):
     return total_variation(samples, five_point_posterior(np.ones(5), 1.0))
 
 
+@pytest.mark.long
 def test_five_points_match_the_enumerated_posterior():
     # Sampling noise over 52 partitions is about 0.012 at this length.
     assert five_point_distance(80) < 0.022
@@ -89,6 +91,7 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
         for name in CASES
     ],
 )
+@pytest.mark.long_except("vmf")
 def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
     """Over 15 partitions, noise is about 0.02 here, with that of the averages themselves."""
     (x, model), copies = bind(name, 4), 400

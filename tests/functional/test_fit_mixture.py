@@ -19,6 +19,7 @@ def symmetric(name, x):
 
 
 @every_family
+@pytest.mark.long_except("vmf|half-t")
 def test_the_results_are_those_of_the_distribution(name, device):
     x, mask, y = (v.to(device) for v in ragged(name, (240, 180, 200)))
     with device_guard():
@@ -34,6 +35,7 @@ def test_the_results_are_those_of_the_distribution(name, device):
 
 
 @every_family
+@pytest.mark.long_except("vmf|tangent|watson|spd|half-t")
 def test_it_reaches_the_likelihood_of_the_estimator(name):
     x = torch.from_numpy(clusters(name, 600)[0]).double()
     expected = FiniteMixture(3, FAMILIES[name], random_state=0, tol=1e-7).fit(x).score(x)
@@ -50,6 +52,7 @@ def test_overlapping_gaussians_are_scikit_learns():
 
 @every_family
 @pytest.mark.parametrize("seeded", [False, True])
+@pytest.mark.long_except("False-(vmf|tangent|watson|spd|half-t)")
 def test_gradients_are_right(name, seeded):
     event = (2, 2) if "spd" in name else (2,) if name == "half-t" else (5,)
     x, init = (
@@ -71,6 +74,7 @@ def test_gradients_are_right(name, seeded):
 
 @every_family
 @pytest.mark.parametrize("copies", [False, True])
+@pytest.mark.long_except(".*-(vmf|half-t)")
 def test_gradients_are_finite_when_a_component_empties(name, copies):
     x = torch.from_numpy(clusters(name, 60, count=2)[0])
     x = x[:2].repeat(30, *[1] * (x.ndim - 1)) if copies else x
@@ -100,6 +104,7 @@ def test_autocast_changes_nothing(name):
 
 
 @pytest.mark.parametrize("init", [None, torch.eye(32)[:3]], ids=["seeded", "given"])
+@pytest.mark.long
 def test_vmf_compiles_in_one_graph(init):
     x, mask, _ = ragged("vmf", dim=32)
     x.requires_grad_()

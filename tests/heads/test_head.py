@@ -37,6 +37,7 @@ def epoch(head, optimizer, x):
 
 @pytest.mark.parametrize("family", ONE_PRIOR_EACH)
 @pytest.mark.parametrize("temperature", [None, 1.0])
+@pytest.mark.long_except("None-.*", "1.0-vmf")
 def test_a_plain_loop_splits_merges_and_keeps_ids(family, temperature, device):
     x, y = data(family)
     x = x.to(device)

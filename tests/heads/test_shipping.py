@@ -49,6 +49,7 @@ def shipped(name, x):
     ("name", "rows"), [("head", X), ("head", WIDE), ("model_", WIDE), ("DeepClustering", WIDE)]
 )
 @needs_recent_torch
+@pytest.mark.long_except("model_-.*")
 def test_exported_programs_and_onnx_take_any_batch(name, rows, tmp_path):
     model = shipped(name, rows)
     program = torch.export.export(model, (rows,), dynamic_shapes=ANY_ROWS)
@@ -79,6 +80,7 @@ def test_the_older_onnx_exporter_takes_any_batch_too(name, tmp_path):
 
 @pytest.mark.parametrize("family", ["low-rank", "watson"])
 @needs_recent_torch
+@pytest.mark.long
 def test_other_wide_heads_load_again(family, tmp_path):
     head = ClusteringHead(384, FAMILIES[family], 4).eval()
     program = torch.export.export(head, (WIDE,), dynamic_shapes=ANY_ROWS)
@@ -88,6 +90,7 @@ def test_other_wide_heads_load_again(family, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 @needs_recent_torch
+@pytest.mark.long
 def test_a_wide_head_compiles_through_inductor():
     head = shipped("head", WIDE).eval()
     with torch.no_grad():
@@ -96,6 +99,7 @@ def test_a_wide_head_compiles_through_inductor():
 
 @pytest.mark.parametrize("family", ["vmf", "tangent", "watson"])
 @needs_recent_torch
+@pytest.mark.long_except("vmf")
 def test_training_compiles_in_one_graph_that_outlasts_updates(family):
     torch.compiler.reset()
     x = torch.from_numpy(clusters(family, 150)[0])
@@ -192,6 +196,7 @@ def update_under_fsdp(rank, folder):
 
 
 @needs_recent_torch
+@pytest.mark.long
 def test_fsdp_is_refused_on_every_rank_unless_it_leaves_the_head_out(tmp_path):
     for refusal, count in on_two_ranks(update_under_fsdp, tmp_path):
         assert "ignored_params" in refusal and count == 3

@@ -50,6 +50,7 @@ def assert_same_fit(a, b):
 
 
 @every_fit
+@pytest.mark.long_except("DPMixture.*")
 def test_a_killed_fit_resumes_to_the_unbroken_result(fit, tmp_path, monkeypatch):
     path = tmp_path / "fit.ckpt"
     code = f"""

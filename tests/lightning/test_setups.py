@@ -182,6 +182,7 @@ def test_an_adapter_learns_from_one_view_and_known_labels():
 
 
 @needs_recent_torch
+@pytest.mark.long
 def test_a_compiled_module_trains():
     model = DeepClustering(8, Adapter(8), max_clusters=8)
     trainer(2).fit(torch.compile(model, backend="eager"), loader(X, Y))

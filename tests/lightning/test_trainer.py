@@ -60,6 +60,7 @@ def test_k_changes_and_a_checkpoint_needs_no_shapes(family, tmp_path):
 @pytest.mark.parametrize(
     "options", [{}, {"precision": "bf16-mixed", "accumulate_grad_batches": 4}], ids=["32", "bf16"]
 )
+@pytest.mark.long_except("32-1")
 def test_an_encoder_trains_without_collapsing(views, options):
     model = DeepClustering(8, encoder(), max_clusters=32, lr=0.01)
     columns = [X, X + 0.05 * torch.randn_like(X)][:views]
@@ -107,6 +108,7 @@ class SaveState(Callback):
 
 
 @pytest.mark.parametrize("kind", ["new", pytest.param("pretrained", marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_two_processes_stay_identical_across_a_split(kind, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -72,6 +72,7 @@ def test_gradients_are_right_even_where_points_coincide(manifold, length):
 
 @every_manifold
 @given(seed=seeds)
+@pytest.mark.long_except("Sphere")
 def test_karcher_mean_is_stationary_and_batched(manifold, seed):
     torch.manual_seed(seed)
     centre = point(manifold).expand(9, *point(manifold).shape)

@@ -88,6 +88,7 @@ OUTPUTS = {
 
 @pytest.mark.parametrize("name", OUTPUTS)
 @pytest.mark.parametrize("components", [1, 3])
+@pytest.mark.long_except("1-.*")
 def test_outputs_learn_under_autocast(name, components):
     truth = MODULES[name](4)
     features = torch.eye(4).repeat(40, 1)

@@ -45,6 +45,7 @@ def page(fitted, tmp_path):
         chromium.close()
 
 
+@pytest.mark.long
 def test_search_sort_level_and_clicks(page):
     sizes, rows = page.locator("#clusters td.size"), page.locator("#rows span")
     expect(page.locator("h1")).to_have_text("<i>Q</i>")

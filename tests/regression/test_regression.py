@@ -44,6 +44,7 @@ def test_noiseless_geodesics_are_recovered(center):
     assert model.score(x, y) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_a_path_of_three_pieces_is_learned():
     x, y, truth = local_geodesics(800, 3, 0.1, continuous=True)
     model = DPGeodesicRegression(30, random_state=0).fit(x[:300], y[:300])
@@ -56,6 +57,7 @@ def test_a_path_of_three_pieces_is_learned():
 
 
 @pytest.mark.parametrize("gap", [0, 20])
+@pytest.mark.long_except("0")
 def test_one_geodesic_is_one_cluster_however_the_covariates_lie(gap):
     x = torch.rand(1000, dtype=torch.float64) + gap * (torch.arange(1000) % 2)
     y = SPDNormal(expm(x[:, None, None] / x.max() * symmetric()), 0.3).sample()
@@ -63,6 +65,7 @@ def test_one_geodesic_is_one_cluster_however_the_covariates_lie(gap):
 
 
 @every_regressor
+@pytest.mark.long_except("geodesic")
 def test_units_constant_covariates_and_forms_change_nothing(make, tmp_path):
     x, y, _ = local_geodesics(150, 2, 0.1)
     with device_guard():
@@ -134,6 +137,7 @@ def test_the_likelihood_gradient_and_bound_are_right():
 @pytest.mark.parametrize(
     ("steps", "limit"), [(600, 0.09), pytest.param(6000, 0.03, marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_the_sampler_matches_an_enumerated_posterior(steps, limit):
     rows, model = small_model(3)
     prior, each = (

@@ -54,6 +54,7 @@ def test_mean_squared_distance_is_the_derivative_and_inverts(n):
 
 @pytest.mark.parametrize(("n", "count"), [(2, 20_000), (3, 20_000), (16, 1000), (64, 100)])
 @pytest.mark.parametrize("sigma", [0.005, 0.3, 3.0])
+@pytest.mark.long_except(".*-20000")
 def test_spectrum_has_the_right_spread(n, count, sigma):
     sigma = torch.tensor([sigma], dtype=torch.float64)
     square = spd_log_eigenvalues(n, sigma, count, None).square().sum(-1)

@@ -36,6 +36,7 @@ def assert_answers(objects):
 
 @every_version
 @pytest.mark.parametrize("file", READERS)
+@pytest.mark.long_except("everything.*")
 def test_released_pickles_give_their_answers_and_go_on_working(folder, file):
     objects = READERS[file](folder / file)
     assert_answers(objects)
@@ -49,6 +50,7 @@ def test_released_pickles_give_their_answers_and_go_on_working(folder, file):
 
 
 @every_version
+@pytest.mark.long
 def test_an_old_path_opens_before_torchmix_is_imported(folder):
     code = "import pickle; print(pickle.loads(b'ctorchmix.inference._sampler\\nDraw\\n.').__name__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "Draw\n"
@@ -56,6 +58,7 @@ def test_an_old_path_opens_before_torchmix_is_imported(folder):
     assert callback.every_n_epochs == 2 and not logm(running.mean).any()
 
 
+@pytest.mark.long
 def test_new_pickles_name_only_the_package():
     named = set()
 

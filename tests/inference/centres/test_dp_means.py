@@ -116,6 +116,7 @@ def test_dp_means_gives_the_sequential_labels(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long_except("[02-4]")
 def test_streams_give_the_sequential_ids(seed):
     rng = np.random.default_rng(seed)
     settings = rng.choice([25, 50, 95]), rng.choice([0.7, 30, 1e5]), rng.choice([2, 4, 300])

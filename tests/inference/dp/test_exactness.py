@@ -59,6 +59,7 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch):
     assert five_point_distance(4000) > 0.1
 
 
+@pytest.mark.long
 def test_weights_and_temperature_keep_it_exact():
     assert five_point_distance(3000, np.array([3, 1, 1.5, 2, 1]), 2.0) < 0.08
 
@@ -88,6 +89,7 @@ def test_every_family_matches_an_enumerated_posterior(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long_except("vmf|tangent|half_t")
 def test_proposal_densities_are_normalised(name):
     """The mean of likelihood·prior/proposal is the marginal likelihood, for any proposal."""
     x, model = bind(name, 3)
@@ -174,6 +176,7 @@ def draw_hyperparameters(model, rng):
 @pytest.mark.parametrize(
     "name", ["vmf", "tangent", "spd", "spd-tangent", "half_t", "conjugate", "conditional"]
 )
+@pytest.mark.long_except("vmf|half_t")
 def test_hyperparameter_updates_pass_gewekes_test(name):
     """Drawing clusters from the prior and hyperparameters from them must keep the hyperprior."""
     rng, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)

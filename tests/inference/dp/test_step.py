@@ -51,6 +51,15 @@ def test_a_step_is_pure_and_keeps_its_shapes(family, dim):
     assert [v.shape for v in tensors_of(first)] == [v.shape for v in tensors_of(chain)]
 
 
+@pytest.mark.parametrize("prior", ["half_t", "conjugate", "conditional"])
+def test_a_wide_gaussian_step_never_waits(prior):
+    context, chain, noise = ready(GaussianFamily(prior), 24)
+    Step()(context, chain, noise)
+    with torch.no_grad(), SyncCounter() as waits:
+        Step()(context, chain, noise)
+    assert waits.count == 0
+
+
 @both_families
 def test_steps_never_wait_and_launch_few_kernels(family, dim):
     context, chain, noise = ready(family, dim)
@@ -99,6 +108,7 @@ def gap_of_compiled_chains(family, device="cpu"):
 @pytest.mark.filterwarnings("ignore:the chains disagree")
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("family", ["vmf", "gaussian"])
+@pytest.mark.long
 def test_compiled_chains_follow_the_eager_law(family, backend, monkeypatch):
     if backend != "inductor":
         real = torch.compile
