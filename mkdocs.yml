@@ -70,3 +70,4 @@ nav:
       - reference/special.md
       - reference/data.md
       - reference/plot.md
+      - reference/exceptions.md

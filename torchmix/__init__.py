@@ -7,6 +7,7 @@ from . import (
     _legacy,  # noqa: F401  (it registers the migrations)
     data,
     distributions,
+    exceptions,
     families,
     functional,
     heads,
@@ -43,6 +44,7 @@ __all__ = [
     "SubspaceClustering",
     "data",
     "distributions",
+    "exceptions",
     "families",
     "functional",
     "heads",

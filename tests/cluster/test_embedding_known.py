@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 import torch
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score as ari
 
+import torchmix
 from tests.estimators import same_clusters, topics
 from torchmix import EmbeddingClustering
 
@@ -123,8 +125,43 @@ def test_a_later_batch_can_part_a_cluster_between_two_classes():
     assert (model.cluster_classes_[model.predict(x)] == classes).double().mean() > 0.8
 
 
-def test_a_shuffling_loader_is_flagged():
+def test_what_is_said_of_each_row_lines_up_with_a_shuffling_loader():
     x, y = topics([30] * 3, 32, 0.8)
-    for given in ({"known": y}, {"groups": y}, {"sample_weight": y + 1}):
-        with pytest.warns(UserWarning, match=f"shuffles its rows, so {next(iter(given))}"):
-            EmbeddingClustering().fit(torch.utils.data.DataLoader(x, 32, shuffle=True), **given)
+    for given in ({"known": y}, {"groups": torch.arange(90) % 2}, {"sample_weight": y + 1}):
+        loader = torch.utils.data.DataLoader(x, 32, shuffle=True)
+        found, plain = (EmbeddingClustering(random_state=0).fit(v, **given) for v in (loader, x))
+        assert torch.equal(found.cluster_centers_, plain.cluster_centers_)
+
+
+LARGE_IDS = {
+    "nullable": (2**60, lambda ids: pd.array(ids, dtype="Int64")),
+    "series": (2**60, lambda ids: pd.Series(ids, dtype="Int64")),
+    "categorical": (2**60, lambda ids: pd.Series(ids, dtype="Int64").astype("category")),
+    "arrow": (2**60, pyarrow.array),
+    "chunked": (2**63, lambda ids: pyarrow.chunked_array([ids], pyarrow.uint64())),
+    "list with NaN": (2**60, lambda ids: [np.nan if v is None else v for v in ids]),
+    "list with -1": (2**63, lambda ids: [-1 if v is None else v for v in ids]),
+    "nullable hashes": (2**64 - 9, lambda ids: pd.array(ids, dtype="UInt64")),
+    "masked": (0, lambda ids: np.ma.array([v or 0 for v in ids], mask=[v is None for v in ids])),
+}
+
+
+@pytest.mark.parametrize("form", LARGE_IDS)
+def test_classes_keep_every_digit_and_every_gap(form, tmp_path):
+    x, y = topics([30] * 4, 32, 0.85)
+    base, column = LARGE_IDS[form]
+    ids = [base + k if k < 3 and row % 3 == 0 else None for row, k in enumerate(y.tolist())]
+    model = EmbeddingClustering(random_state=0).fit(x.numpy(), known=column(ids))
+    torchmix.save(model, tmp_path / "model")
+    model = torchmix.load(tmp_path / "model").partial_fit(x.numpy(), known=column(ids))
+    expected = [base + k if k < 3 else -1 for k in y.tolist()]
+    assert model.cluster_classes_[model.labels_].tolist() == expected
+
+
+def test_ids_that_floats_have_rounded_and_masked_sources_are_refused():
+    x, y = topics([30] * 3, 32, 0.85)
+    for known in (y.double() + 2**60, y.float() + 2**30):
+        with pytest.raises(ValueError, match="lost their last digits"):
+            EmbeddingClustering().fit(x, known=known)
+    with pytest.raises(ValueError, match=r"groups.*rows \[4\]"):
+        EmbeddingClustering().fit(x, groups=np.ma.array(y, mask=np.arange(90) == 4))

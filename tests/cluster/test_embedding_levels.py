@@ -1,13 +1,11 @@
 """The defaults on small, unequal and awkward tables, each kind over ten draws of its data."""
 
-import warnings
-
 import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score as ari
 
 import torchmix
-from tests.estimators import fit_silently, same_clusters, topics
+from tests.estimators import same_clusters, topics
 from tests.guards import device_guard
 from torchmix import EmbeddingClustering
 from torchmix._core.vectors import unit
@@ -146,25 +144,3 @@ def test_a_wrong_metric_is_named():
         fit(torch.randn(9, 3), metric="manhattan")
     with pytest.raises(ValueError, match="cosine"):
         torchmix.heads.ClusteringHead.from_estimator(fit(torch.randn(9, 3), metric="euclidean"))
-
-
-@pytest.mark.parametrize("name", ["EmbeddingClustering", "DPMixture"])
-@pytest.mark.parametrize("towns", [1, 2])
-def test_clusters_that_float32_cannot_resolve_name_float64(name, towns):
-    y = torch.arange(320) % 8
-    centres, turn = unit(torch.randn(towns, 3)).double(), torch.arange(8.0)[:, None] * torch.pi / 4
-    east = unit(torch.linalg.cross(centres, torch.randn(towns, 3).double()))
-    centres, east = centres.repeat(8 // towns, 1), east.repeat(8 // towns, 1)
-    places = centres + 5e-4 * (east * turn.cos() + torch.linalg.cross(centres, east) * turn.sin())
-    x, model = unit(places[y] + 1e-5 * torch.randn(320, 3)), getattr(torchmix, name)(random_state=0)
-    with pytest.warns(UserWarning, match="float64"):
-        model.fit(x.float())
-    if towns == 1:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*float64")
-            assert ari(y, model.fit_predict(x)) > 0.95
-
-
-def test_near_copies_are_no_reason_to_warn():
-    x = topics([10] * 3, 64, 0.8)[0].repeat(8, 1)
-    assert fit_silently(EmbeddingClustering(), x + 1e-5 * torch.randn_like(x)).n_clusters_ == 3

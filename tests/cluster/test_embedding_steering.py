@@ -169,14 +169,16 @@ def test_sources_are_removed_and_their_own_topics_stay(shares, strength, seed):
     assert torch.equal(model.predict(x, groups=source), model.labels_)
 
 
-def test_a_new_source_is_learned_from_a_batch_and_left_alone_by_predict():
+def test_a_new_source_is_learned_from_a_batch_and_refused_until_then():
     x, y, source = sourced(0, [[40] * 4] * 3)
     names, new = np.array(["web", "mail", "phone"])[source], source == 2
     model = fit(x[~new], groups=names[~new])
-    with pytest.warns(UserWarning, match="hasn't seen: .'phone'"):
-        unseen = model.predict(x[new], groups=names[new])
-    with pytest.warns(UserWarning, match="fitted with groups"):
-        assert torch.equal(model.predict(x[new]), unseen)
+    with pytest.raises(ValueError, match="no offset for the groups .'phone'"):
+        model.predict(x[new], groups=names[new])
+    with pytest.raises(ValueError, match="fitted with groups"):
+        model.predict(x[new])
+    with pytest.raises(ValueError, match="fitted without groups"):
+        fit(x[~new]).predict(x[new], groups=names[new])
     model.partial_fit(x[new], groups=names[new])
     assert model.n_clusters_ == 4 and same_clusters(model.predict(x, groups=names), y)
     with pytest.raises(ValueError, match=r"groups.*rows \[1\]"):

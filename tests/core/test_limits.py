@@ -24,14 +24,13 @@ def assert_warns_first(message, action):
         action()
 
 
-@pytest.mark.parametrize("alpha", [1e4, 1e12])
-def test_a_high_alpha_proposes_few_clusters(alpha, monkeypatch):
+def test_a_high_alpha_proposes_few_clusters_or_is_refused(monkeypatch):
     counts, draw = [], VMFModel.sample_prior
     monkeypatch.setattr(VMFModel, "sample_prior", lambda *a: counts.append(a[1]) or draw(*a))
-    with pytest.warns(UserWarning) as caught:
-        make("dp-vmf", alpha=alpha, n_warmup=0, max_clusters=64).fit(clusters("vmf")[0])
-    assert any("alpha is so high" in str(warning.message) for warning in caught)
-    assert max(counts, default=0) <= 256
+    model = make("dp-vmf", alpha=1e4, n_warmup=0, max_clusters=64)
+    assert model.fit(clusters("vmf")[0]).n_clusters_ >= 1 and 200 < max(counts) <= 257
+    with pytest.raises(ValueError, match="alpha=1e.12 is too high"):
+        model.set_params(alpha=1e12).fit(clusters("vmf")[0])
 
 
 def test_co_clustering_of_too_many_rows():

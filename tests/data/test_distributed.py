@@ -11,6 +11,7 @@ from torchmix._core.team import Team
 from torchmix._inference.dp.sampler import Sampler
 from torchmix.data import Vectors
 from torchmix.data._table import read_table
+from torchmix.families import VMFFamily
 
 NAMES = [
     "kmeans",
@@ -108,6 +109,28 @@ def test_two_ranks_agree_on_even_shards(tmp_path):
     first, second = on_two_ranks(fit_halves, tmp_path)
     np.testing.assert_equal(first, second)
     assert all(same_clusters(labels, clusters("vmf")[1]) for labels in first)
+
+
+def fit_with_other_settings(rank, folder):
+    x, errors = clusters("vmf")[0], {}
+    for name, setting, values in [
+        ("embedding", "n_clusters", (None, 3)),
+        ("kmeans", "n_init", (1, 2)),
+        ("dp-vmf", "alpha", (1.0, None)),
+        ("dp-vmf", "family", (VMFFamily(5.0), VMFFamily(6.0))),
+        ("finite-vmf", "checkpoint", (None, f"{folder}/fit")),
+    ]:
+        with pytest.raises(ValueError) as error:
+            make(name, distributed=True, **{setting: values[rank]}).fit(x)
+        errors[setting] = str(error.value)
+    with pytest.raises(ValueError) as error:
+        make(["kmeans", "dp-vmf"][rank], distributed=True).fit(x)
+    return errors | {"estimator": str(error.value)}
+
+
+def test_ranks_with_different_settings_are_told_which(tmp_path):
+    for errors in on_two_ranks(fit_with_other_settings, tmp_path):
+        assert all(f"all ranks, but {name} is" in error for name, error in errors.items())
 
 
 def test_distributed_needs_a_process_group():

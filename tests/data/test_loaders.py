@@ -45,6 +45,8 @@ BATCH_FORMS = {
     "(ids, x)": lambda x, y: (y, x),
     "(texts, lists, y)": lambda x, y: (texts(y), x.tolist(), y.tolist()),
     "(x, one-hot)": lambda x, y: (x, np.eye(5)[y]),
+    "(x, one-hot as wide)": lambda x, y: (x, np.eye(8)[y]),
+    "dict with one-hot": lambda x, y: {"x": x, "label": np.eye(8)[y]},
     "zipped": lambda x, y: (tuple(x), tuple(y)),
     "named tuple": lambda x, y: Pair(y, x),
     "dict": lambda x, y: {"text": texts(y), "embedding": T(x), "label": T(y)},
@@ -56,6 +58,7 @@ BATCH_FORMS = {
 AMBIGUOUS = {
     "two embeddings": lambda x, y: {"image": x, "text": x + 1},
     "token ids first": lambda x, y: (np.ones((len(y), *x.shape[1:]), int), x),
+    "one-hot first": lambda x, y: (np.eye(5)[y], x.reshape(len(x), -1)),
     "blocks": lambda x, y: [x[:1], x[1:2], x[2:]],
     "no rows": lambda x, y: {"text": texts(y), "label": y},
     "nothing": lambda x, y: None,
@@ -149,7 +152,7 @@ def test_rows_are_never_lost_in_silence():
         read(DataLoader(T(VECTORS[:, 0]), 16), VECTORS)
     with pytest.raises(ValueError, match="collated columns"):
         read(iter(DataLoader(VECTORS.tolist(), 16)), VECTORS)
-    with pytest.warns(UserWarning, match="40 of its 48 rows.*drop_last"):
-        read(DataLoader(VECTORS, 20, drop_last=True), VECTORS)
+    with pytest.raises(ValueError, match="45 of its 48 rows.*collate_fn"):
+        read(DataLoader(VECTORS, 20, collate_fn=lambda rows: np.stack(rows[1:])), VECTORS)
     with pytest.raises(ValueError, match="after 16 rows.*row 5 is None"):
         read(iter([VECTORS[:16], [*VECTORS[16:21], None, *VECTORS[22:]]]), VECTORS)

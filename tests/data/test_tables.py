@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
-from tests.estimators import clusters, fit_silently, make
+from tests.estimators import clusters, fit_silently, make, same_clusters, topics
 
 X = clusters("vmf", 200)[0]
 FRAME = pd.DataFrame(X).add_prefix("e")
@@ -22,12 +23,12 @@ STRAYS = {
 def test_a_column_that_swamps_the_rest_is_named(kind):
     frame = FRAME.assign(stray=STRAYS[kind])
     for data, name in [(frame, "'stray'"), (frame.to_numpy(), "8"), (iter([frame]), "'stray'")]:
-        with pytest.warns(UserWarning, match=rf"columns \[{name}\]"):
+        with pytest.raises(ValueError, match=rf"columns \[{name}\]"):
             make("kmeans").fit(data)
 
 
 def test_two_such_columns_are_named_and_large_features_are_not():
-    with pytest.warns(UserWarning, match=r"\['id', 'time'\]"):
+    with pytest.raises(ValueError, match=r"\['id', 'time'\]"):
         make("kmeans").fit(FRAME.assign(id=SHUFFLED, time=STRAYS["shuffled times"]))
     blob = clusters("vmf", 200, count=1)[0]
     for x in (500 * blob, (100 * blob).astype(np.int8), X * np.geomspace(1, 1e4, 200)[:, None]):
@@ -61,3 +62,14 @@ def test_column_names_outlast_an_unnamed_batch_but_not_a_new_fit(name):
     with pytest.raises(ValueError, match="expected the columns"):
         model.predict(backwards)
     assert not hasattr(model.fit(X), "feature_names_in_")
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_packed_bits_are_refused_and_quantised_numbers_are_not(signed):
+    x, y = topics([20] * 10, 256, 0.5)
+    packed = np.packbits(x.numpy() > 0, axis=1)
+    with pytest.raises(ValueError, match="packed bits"):
+        make("embedding").fit((packed - 128).astype(np.int8) if signed else packed)
+    quantised = (127 * x / x.abs().max()).to(torch.int8)
+    rows = quantised if signed else (quantised.long() + 128).to(torch.uint8)
+    assert same_clusters(make("embedding").fit_predict(rows.repeat(2, 1))[:200], y)

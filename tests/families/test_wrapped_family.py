@@ -118,12 +118,17 @@ def test_mistakes_are_named():
         DPMixture(WrappedNormalFamily(ball)).fit(outside)
     with pytest.raises(ValueError, match=r"not on the family's manifold at \[1\]"):
         FiniteMixture(1, "rotation").fit(torch.stack([torch.eye(3), -torch.eye(3)]))
-    with pytest.warns(UserWarning, match="looks like degrees"):
+    with pytest.raises(ValueError, match="looks like degrees"):
         FiniteMixture(3, "torus").fit(clusters_on("torus")[1].rad2deg())
     tagged = geoopt.ManifoldTensor(x, manifold=ball)
     for model in (torchmix.EmbeddingClustering(), FiniteMixture(3, "poincare")):
-        with pytest.warns(UserWarning, match="whose geometry is ignored"):
-            model.fit(tagged)
+        for rows in (tagged, geoopt.ManifoldParameter(tagged)):
+            with pytest.raises(ValueError, match="whose geometry would be ignored"):
+                model.fit(rows)
+        model.fit(tagged.as_subclass(torch.Tensor))
+    for call in (ClusteringHead(2), lambda rows: functional.fit_mixture(rows, 2)):
+        with pytest.raises(ValueError, match="whose geometry would be ignored"):
+            call(geoopt.ManifoldParameter(tagged))
     fit_silently(FiniteMixture(3, WrappedNormalFamily(ball)), tagged)
     with pytest.raises(TypeError, match="orthonormal_frame"):
         DPMixture(WrappedNormalFamily(geoopt.Stereographic())).fit(x)

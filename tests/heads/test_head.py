@@ -72,13 +72,16 @@ def test_gradients_reach_the_encoder_and_moments_are_handed_down():
     assert not output.responsibilities[:, ~head.active].any()
 
 
-def test_state_is_whole_in_the_middle_of_an_epoch(tmp_path):
+def test_only_a_whole_copy_holds_rows_in_the_middle_of_an_epoch(tmp_path):
     x = data("vmf")[0]
-    head, restored = ClusteringHead(8, memory=100), ClusteringHead(8, memory=100)
-    head(x[:200])
-    restored.load_state_dict(head.state_dict())
-    torchmix.save(head, tmp_path / "head")
-    copies = [restored, torchmix.load(tmp_path / "head"), copy.deepcopy(head), head]
+    head = ClusteringHead(8, memory=100)
+    head(x[:100])
+    torch.save(head.state_dict(), tmp_path / "state")
+    torchmix.save(head, tmp_path / "saved")
+    torch.save(head, tmp_path / "pickled")
+    held = {path.name: x[50].numpy().tobytes() in path.read_bytes() for path in tmp_path.iterdir()}
+    assert held == {"state": False, "saved": False, "pickled": True}
+    copies = [torch.load(tmp_path / "pickled", weights_only=False), copy.deepcopy(head), head]
     for each in copies:
         each(x[200:])
         each.update()
@@ -214,3 +217,18 @@ def test_it_searches_all_the_same_if_following_would_break_a_bound():
     head.update()
     head(x[y > 0])
     assert head.update(search=False) == 3
+
+
+def test_an_update_touches_only_an_optimizers_moments():
+    head = ClusteringHead(16)
+    optimizer = torch.optim.Adam(head.parameters())
+    head(topics([60] * 6, 16, 0.9)[0]).loss.backward()
+    optimizer.step()
+    others = {"qmap1": torch.rand(256), "absmax1": torch.rand(256)}
+    others["state2"] = torch.arange(256, dtype=torch.uint8)
+    state = optimizer.state[head.logits]
+    state |= copy.deepcopy(others)
+    state["exp_avg_sq"][0] = 7.0
+    assert head.update(optimizer) == 6
+    torch.testing.assert_close({name: state[name] for name in others}, others)
+    assert (state["exp_avg_sq"][head.active] == 7).all()

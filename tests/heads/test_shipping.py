@@ -137,10 +137,12 @@ def test_state_dicts_keep_their_shapes_and_end_with_no_rows(tmp_path):
 
 
 @pytest.mark.parametrize("memory", [64, 1000])
-def test_a_sample_resumes_in_another_memory(memory):
+def test_the_sample_in_an_earlier_releases_state_dict_resumes_in_another_memory(memory):
     head, file = fitted(memory=140)[0], io.BytesIO()
     head(X[Y < 2].repeat(2, 1) + 0.01 * torch.randn(200, 8))
-    torch.save(head.state_dict(), file)
+    state = head.state_dict()
+    state._metadata[""]["sample"] = (*head._reservoir.sample(X.device), 200)
+    torch.save(state, file)
     resumed = ClusteringHead(8, max_clusters=8, memory=memory)
     resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert resumed.n_clusters == 3 and resumed.update() == 2

@@ -40,7 +40,10 @@ PARTS = {
 
 
 def bert():
-    return hf.BertModel(hf.BertConfig(vocab_size=40, **CONFIG))
+    """Return a random model whose weights show a trace of training."""
+    model = hf.BertModel(hf.BertConfig(vocab_size=40, **CONFIG))
+    model.embeddings.LayerNorm.weight.data[0] += 1e-3
+    return model
 
 
 def texts(count=120):
@@ -135,7 +138,9 @@ def test_an_image_model_needs_none_and_a_data_module_prepares_every_batch():
         def on_before_batch_transfer(self, batch, index):
             return {"pixel_values": batch / 255}
 
-    model = DeepClustering(32, hf.ViTModel(hf.ViTConfig(image_size=8, patch_size=4, **CONFIG)))
+    model = DeepClustering(
+        32, hf.ViTModel(hf.ViTConfig(image_size=8, patch_size=4, **CONFIG)), pretrained=True
+    )
     fit(model, Data())
     assert same_clusters(model.eval()(images / 255), y)
 
@@ -199,6 +204,16 @@ def test_modules_survive_from_pretrained_and_the_meta_device(name, tmp_path, mon
         assert_valid(module)
 
 
+class Reporter(hf.TrainerCallback):
+    """Stands for TensorBoard and its kin, which come before a user's callbacks."""
+
+    def __init__(self):
+        self.seen = []
+
+    def on_log(self, args, state, control, logs, **_):
+        self.seen.append((state.global_step, dict(logs)))
+
+
 class Endless(IterableDataset):
     def __init__(self, items):
         self.items = items
@@ -225,13 +240,50 @@ def test_the_trainers_callback_updates_heads(endless, tmp_path):
         "use_cpu": True,
     }
     arguments = hf.TrainingArguments(tmp_path, max_steps=12, disable_tqdm=True, **options)
-    callbacks = [SplitMergeCallback(4 if endless else None)]
+    arguments.logging_steps, reporter = 2, Reporter()
+    callbacks = [reporter, SplitMergeCallback(4 if endless else None)]
     trainer = hf.Trainer(
         Model(), arguments, None, Endless(rows) if endless else rows, callbacks=callbacks
     )
     trainer.train()
     updates = [(r["step"], r["n_clusters"]) for r in trainer.state.log_history if "n_clusters" in r]
     assert updates == [(step, 3) for step in ((4, 8, 12) if endless else (6, 12))]
+    assert [
+        (step, logs["n_clusters"]) for step, logs in reporter.seen if "n_clusters" in logs
+    ] == updates
+    assert [step for step, logs in reporter.seen if "loss" in logs] == [2, 4, 6, 8, 10, 12]
+
+
+@pytest.mark.parametrize("saved", [["head"], None])
+def test_a_head_survives_pefts_save_and_load_or_is_refused(saved, tmp_path):
+    peft = pytest.importorskip("peft")
+
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.linear = torch.nn.Linear(16, 16, bias=False)
+            torch.nn.init.eye_(self.linear.weight)
+            self.head = ClusteringHead(16, max_clusters=8)
+
+        def forward(self, x):
+            output = self.head(self.linear(x))
+            return {"loss": output.loss, "labels": output.labels}
+
+    x, y = topics([40] * 3, 16, 0.9)
+    config = peft.LoraConfig(target_modules=["linear"], modules_to_save=saved)
+    model = peft.get_peft_model(Model(), config)
+    arguments = hf.TrainingArguments(tmp_path, num_train_epochs=1, use_cpu=True, disable_tqdm=True)
+    rows = [{"x": row} for row in x]
+    trainer = hf.Trainer(model, arguments, None, rows, callbacks=[SplitMergeCallback()])
+    if saved is None:
+        with pytest.raises(ValueError, match=r"modules_to_save=\['head'\]"):
+            trainer.train()
+        return
+    trainer.train()
+    trainer.save_model(tmp_path / "adapter")
+    assert trainer.state.log_history[0]["n_clusters"] == 3
+    loaded = peft.PeftModel.from_pretrained(Model(), tmp_path / "adapter")
+    assert same_clusters(loaded(x)["labels"], y)
 
 
 @pytest.mark.parametrize("every", [None, 30])

@@ -80,6 +80,28 @@ def test_resuming_continues_the_same_run(tmp_path):
     torch.testing.assert_close(second.state_dict(), whole.state_dict())
 
 
+def test_only_a_checkpoint_that_can_resume_holds_rows(tmp_path):
+    class Save(Callback):
+        def on_train_batch_start(self, run, module, batch, index):
+            if index == 3:
+                run.save_checkpoint(tmp_path / "whole")
+                run.save_checkpoint(tmp_path / "weights", weights_only=True)
+
+    class Count(Callback):
+        def on_train_start(self, run, module):
+            counts.append(len(module.head._reservoir))
+
+    counts = []
+    run = trainer(1, callbacks=[Save()])
+    run.fit(DeepClustering(8, max_clusters=8), loader(X))
+    run.save_checkpoint(tmp_path / "finished")
+    held = {path.name: X[70].numpy().tobytes() in path.read_bytes() for path in tmp_path.iterdir()}
+    assert held == {"whole": True, "weights": False, "finished": False}
+    resumed = DeepClustering(8, max_clusters=8)
+    trainer(2, callbacks=[Count()]).fit(resumed, loader(X), ckpt_path=tmp_path / "whole")
+    assert counts == [150]
+
+
 class Own(LightningModule):
     def __init__(self):
         super().__init__()

@@ -109,3 +109,19 @@ def test_online_mean_approaches_the_karcher_mean():
         running.update(matrix)
     assert SPD().dist(running.mean, karcher_mean(SPD(), x)) < 0.02
     assert_close(expm(logm(x)), x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_means_refuse_singular_matrices_and_lose_nothing(dtype):
+    running = OnlineFrechetMean()
+    eye = torch.eye(3, dtype=dtype)
+    running.update(2 * eye)
+    factors = torch.randn(20, 3, 2, dtype=dtype)
+    for bad in (*(factors @ factors.mT), -eye, 0 * eye, eye * torch.nan):
+        with pytest.raises(ValueError, match="singular"):
+            running.update(bad)
+        with pytest.raises(ValueError, match=r"at \[1\] is singular"):
+            karcher_mean(SPD(), torch.stack([eye, bad]))
+    torch.testing.assert_close(running.update(8 * eye), 4 * eye)
+    with pytest.raises(ValueError, match="not finite"):
+        karcher_mean(Sphere(), eye.index_fill(0, torch.tensor(1), torch.nan))

@@ -173,3 +173,22 @@ def test_principal_geodesic_analysis_names_its_output_in_a_pipeline():
     pipeline = make_pipeline(*steps).set_output(transform="pandas")
     assert len(pipeline.fit_predict(expm(symmetric(30)).numpy())) == 30
     assert steps[1].feature_names_in_.tolist() == [f"principalgeodesicanalysis{k}" for k in (0, 1)]
+
+
+def test_far_forecasts_are_positive_definite_in_float32():
+    x = torch.linspace(0, 1, 60)[:, None]
+    y = expm(
+        x[..., None] * torch.tensor([[1.0, 0.5], [0.5, -1.0]])
+        + 0.02 * symmetric(60)[:, :2, :2].float()
+    )
+    far = torch.linspace(5, 30, 40)[:, None]
+    mixture = torchmix.DPGeodesicRegression(2, random_state=0).fit(x, y)
+    for found in (
+        torchmix.GeodesicRegression().fit(x, y).predict(far),
+        mixture.predict(far),
+        mixture.sample(far, 2, random_state=0),
+        PrincipalGeodesicAnalysis(1).fit(y).inverse_transform(far / 2),
+    ):
+        assert found.dtype == torch.float32 and (torch.linalg.eigvalsh(found.double()) > 0).all()
+    with pytest.raises(ValueError, match=r"rows \[1\] lie so far out"):
+        PrincipalGeodesicAnalysis(1).fit(y).inverse_transform(torch.tensor([[1.0], [500.0]]))

@@ -19,6 +19,7 @@ from tests.estimators import FAMILIES, clusters, every_estimator, make
 from torchmix._core.draws import draw_seed
 from torchmix._storage.archive import read_archive
 from torchmix._storage.registry import CLASSES
+from torchmix._storage.staging import replacing
 from torchmix.heads import Adapter, ClusteringHead
 
 
@@ -214,3 +215,45 @@ def test_a_fit_with_numpy_settings_comes_back(name, integer, tmp_path):
             model.set_params(**{key: integer(value or 3)})
     torchmix.save(model.fit(x), tmp_path / "model")
     assert np.array_equal(torchmix.load(tmp_path / "model").predict(x), model.predict(x))
+
+
+@pytest.mark.parametrize("form", ["deep", "shared", "circular", "shared version"])
+def test_a_file_that_is_no_tree_is_refused(form, tmp_path):
+    node = ["list", []]
+    if form == "circular":
+        node[1].append(node)
+    for _ in range({"deep": 150, "circular": 0}.get(form, 60)):
+        node = ["list", [node] * (1 if form == "deep" else 2)]
+    content = {"format": "torchmix", "version": node if "version" in form else 3, "content": node}
+    torch.save(content, tmp_path / "odd")
+    with pytest.raises(ValueError, match="odd is no torchmix file"):
+        torchmix.load(tmp_path / "odd")
+
+
+def test_an_object_that_holds_itself_is_not_saved(tmp_path):
+    model = make("kmeans")
+    model.parent = [model]
+    with pytest.raises(ValueError, match="refers to itself"):
+        torchmix.save(model, tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_write_clears_what_killed_ones_left_but_not_a_live_one(tmp_path):
+    path = tmp_path / "model[1]"
+    (tmp_path / ".model[1].0123abcd.tmp").write_bytes(b"half")
+    with replacing(path) as other:
+        other.write(b"later")
+        torchmix.save(make("kmeans"), path)
+        assert len(list(tmp_path.iterdir())) == 2
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"later"
+
+
+def test_a_private_file_is_private_while_it_is_written_and_a_link_stays(tmp_path):
+    (tmp_path / "real").touch(0o600)
+    (tmp_path / "link").symlink_to("real")
+    with replacing(tmp_path / "link") as file:
+        assert os.fstat(file.fileno()).st_mode & 0o777 == 0o600
+    x = clusters("vmf")[0]
+    torchmix.report(make("embedding").fit(x), x, tmp_path / "link")
+    status = (tmp_path / "real").stat()
+    assert (tmp_path / "link").is_symlink() and status.st_size and status.st_mode & 0o777 == 0o600

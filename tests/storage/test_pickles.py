@@ -26,11 +26,21 @@ READERS = {
 }
 
 
+def without_sources(obj):
+    """Its stored answer was asked for with no groups, which is now an error."""
+    if getattr(obj, "_sources", None) is None:
+        return obj
+    assert obj._sources.names == [0, 1]
+    obj = copy.copy(obj)
+    obj._sources = None
+    return obj
+
+
 def assert_answers(objects):
     for name, (obj, method, x, expected) in objects.items():
         # A low-rank family that is fitted anew believes fewer axes than the releases did.
         slack = 1.0 if method == "fit" and "rank=2" in name else 1e-3
-        found = write_pickles.answer(obj, method, x)
+        found = write_pickles.answer(without_sources(obj), method, x)
         assert_close(found, expected, rtol=1e-3, atol=slack, msg=lambda text: f"{name}: {text}")
 
 
@@ -43,7 +53,8 @@ def test_released_pickles_give_their_answers_and_go_on_working(folder, file):
     assert_answers(pickle.loads(pickle.dumps(objects)))
     for obj, _, x, _ in objects.values():
         if hasattr(obj, "partial_fit") and hasattr(obj, "labels_"):
-            assert len(obj.partial_fit(x).labels_) == len(x)
+            given = {} if without_sources(obj) is obj else {"groups": torch.arange(len(x)) % 2}
+            assert len(obj.partial_fit(x, **given).labels_) == len(x)
         if isinstance(obj, torchmix.heads.ClusteringHead):
             obj.train()(x).loss.backward()
             assert obj.update() >= 1

@@ -50,7 +50,8 @@ def steered():
         ("merged", {}, {}),
     ]:
         model = make("embedding", **settings).fit(x, **given)
-        yield name, model.merge([0, 1]) if name == "merged" else model, "typicality", x
+        question = ("cut", 2) if name == "groups" else ("typicality", x)
+        yield name, model.merge([0, 1]) if name == "merged" else model, *question
     yield "chains", make("dp-vmf", n_chains=2, n_samples=4).fit(x), "score_samples", x
     yield "annealed", make("dp-vmf", temperature="auto").fit(x), "score_samples", x
 

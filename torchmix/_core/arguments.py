@@ -1,9 +1,7 @@
-"""Checks of users' arguments, and warnings that point at their code."""
+"""Checks of users' arguments."""
 
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Collection
 from typing import cast
 
@@ -66,11 +64,3 @@ def check_square(name: str, value: Tensor) -> None:
     """Raise unless ``value`` holds square matrices."""
     if value.ndim < 2 or value.shape[-1] != value.shape[-2]:
         raise ValueError(f"{name} must have shape [..., n, n], got {tuple(value.shape)}")
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchmix."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

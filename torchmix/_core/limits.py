@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from .arguments import warn
+from .advice import PerformanceWarning, warn
 
 # Full covariances cost D³ a cluster in every step, and a fit holds some hundreds of them.
 _SLOW_COVARIANCE, _COVARIANCES_HELD = 200, 256
@@ -40,7 +40,10 @@ def check_covariances(dim: int, device: torch.device, instead: str) -> None:
     what = f"full covariances in {dim:,} dimensions"
     check_memory(8.0 * _COVARIANCES_HELD * dim**2, device, what, instead)
     if dim > _SLOW_COVARIANCE:
-        warn(f"{what} will be slow, as a step costs D³ for each cluster; {instead}")
+        warn(
+            PerformanceWarning,
+            f"{what} will be slow, as a step costs D³ for each cluster; {instead}",
+        )
 
 
 def check_centres(count: int, dim: int, device: torch.device, quiet: bool = False) -> None:
@@ -52,4 +55,4 @@ def check_centres(count: int, dim: int, device: torch.device, quiet: bool = Fals
     )
     check_memory(8.0 * _CENTRES_HELD * count * dim, device, what, instead)
     if count * dim > _SLOW_CENTRES and not quiet:
-        warn(f"{what} will be slow; {instead}")
+        warn(PerformanceWarning, f"{what} will be slow; {instead}")

@@ -128,6 +128,12 @@ def is_replica(module: nn.Module) -> bool:
     return getattr(module, "_is_replica", False)
 
 
+def index_sampler(loader: object) -> Any:
+    """Return what draws the positions for a DataLoader, its iterator or a wrapper; else None."""
+    sampler = getattr(loader, "_index_sampler", None)
+    return getattr(loader, "batch_sampler", None) if sampler is None else sampler
+
+
 def may_need_gradient(x: object) -> bool:
     """Tell whether a tensor needs a gradient, or might: a mapped one doesn't show it."""
     return isinstance(x, Tensor) and (x.requires_grad or is_transformed())

@@ -16,7 +16,7 @@ from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
 from ..data import Rows, Space, Table, as_source, read_few, read_table, weighted_rows
 from .either_x import EitherX
-from .identity import fit_identity
+from .identity import check_same_settings, fit_identity
 
 
 class Estimator(EitherX, BaseEstimator):
@@ -29,26 +29,31 @@ class Estimator(EitherX, BaseEstimator):
     checkpoint_every: int
 
     def _team(self) -> Team:
-        return Team(getattr(self, "distributed", False))
+        team = Team(getattr(self, "distributed", False))
+        if team.size > 1:
+            check_same_settings(self, team)
+        return team
 
     def _read_fit(
         self, x: Data, space: Space, weight: ArrayLike | None
     ) -> tuple[Table, FitContext, Tensor | None]:
         """Return the data, the context on its weighted rows, and their positions if not all."""
-        return self._context(read_table(x, space, weight, self.device, team=self._team()))
+        table = read_table(x, space, weight, self.device, team=self._team(), fitting=True)
+        return self._context(table)
 
     def _context(self, table: Table, salt: int = 0) -> tuple[Table, FitContext, Tensor | None]:
         rows, index = weighted_rows(table)
         streams = Streams(draw_seed(self.random_state) + salt, rows.device, rows.team)
         return table, FitContext(rows, streams), index
 
-    def _remember(self, space: Space, table: Table) -> None:
+    def _remember(self, table: Table) -> None:
         """Record what new rows must look like. It marks the estimator as fitted."""
         rows = table.rows
         self.__dict__.pop("feature_names_in_", None)
         if table.names is not None:
             self.feature_names_in_ = np.array(table.names, dtype=object)
-        self._space, self._like = space, rows.zeros(0, *rows.shape)
+        self._space = table.space
+        self._like = rows.zeros(0, *rows.shape)
         self.n_features_in_ = rows.shape[-1]
 
     def _read_new(

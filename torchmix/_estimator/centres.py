@@ -41,7 +41,7 @@ class CentreEstimator(Clusterer):
         self._centres = centres
         self.cluster_centers_ = table.export(centres.to(table.dtype, copy=True))
         self.n_clusters_ = len(centres)
-        self._remember(SPACE, table)
+        self._remember(table)
 
     @numerical
     def predict(self, x: Data) -> Array:

@@ -1,4 +1,7 @@
-"""What tells one fit from any other, so that it resumes only its own checkpoint."""
+"""What tells one fit from any other, so that it resumes only its own checkpoint.
+
+Ranks compare their settings in the same terms.
+"""
 
 import hashlib
 import numbers
@@ -9,6 +12,7 @@ from sklearn.base import BaseEstimator
 from torch import Tensor
 
 from .._core.geoopt import Manifold
+from .._core.team import Team
 from .._inference.context import FitContext
 from ..data import Rows, Source, Table
 from ..manifolds import describe_manifold
@@ -66,3 +70,22 @@ def fit_identity(estimator: BaseEstimator, table: Table, context: FitContext) ->
         "the data's checksum": table.source.digest() if table.source else None,
         "sample_weight": None if weight is None else Source(weight).digest(),
     }
+
+
+def check_same_settings(estimator: BaseEstimator, team: Team) -> None:
+    """Raise on every rank if their settings differ, as they would then take different steps."""
+    settings = estimator.get_params(deep=False)
+    for name in ("random_state", "device", "progress"):  # Rank 0's seed serves all.
+        del settings[name]
+    settings["checkpoint"] = settings.get("checkpoint") is not None
+    if not isinstance(settings.get("init", 0), numbers.Integral):
+        settings["init"] = "labels"  # Each rank gives those of its own rows.
+    mine = {"estimator": type(estimator).__name__} | {k: _plain(v) for k, v in settings.items()}
+    first, *others = team.gather(mine)
+    for rank, theirs in enumerate(others, 1):
+        for name, value in first.items():
+            if theirs.get(name) != value:
+                raise ValueError(
+                    f"expected the same settings on all ranks, but {name} is {value!r} on rank 0 "
+                    f"and {theirs.get(name)!r} on rank {rank}"
+                )

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._core.arguments import check_integer, check_number, warn
+from .._core.advice import ClusterLimitWarning, ConvergenceWarning, warn
+from .._core.arguments import check_integer, check_number
 from .._inference.dp.diagnostics import effective_size, rhat
 from .._inference.dp.sampler import SamplerState
 from .._inference.dp.step import MOVES
@@ -46,8 +47,9 @@ def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
     )
     if max(found) >= estimator.max_clusters:
         warn(
+            ClusterLimitWarning,
             f"the sampler reached max_clusters={estimator.max_clusters}; the data may hold more "
-            "clusters, so raise it"
+            "clusters, so raise it",
         )
 
 
@@ -66,9 +68,10 @@ def report_mixing(estimator: BaseEstimator, states: list[SamplerState]) -> None:
     if apart and len(states) > 1:
         counts = draws["n_clusters"].mean(1).round(1).tolist()
         warn(
+            ConvergenceWarning,
             f"the chains disagree (R-hat: {', '.join(apart)}; mean K: {counts}). Each has explored "
             "only near its start, so the spread of the draws understates the posterior's. Raise "
-            "n_samples, or read the fit as one good clustering among others"
+            "n_samples, or read the fit as one good clustering among others",
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 import torch
 from tqdm import tqdm
 
-from .._core.arguments import warn
+from .._core.advice import InterruptedWarning, warn
 from .._core.team import Team
 from .checkpoint import Checkpoint
 from .context import FitContext
@@ -85,7 +85,10 @@ def run(
                 raise
             stop = True
     if stop:
-        warn(f"interrupted after {steps} steps: the model is usable but unfinished")
+        warn(
+            InterruptedWarning,
+            f"interrupted after {steps} steps: the model is usable but unfinished",
+        )
     return state
 
 
@@ -103,7 +106,10 @@ def stages(team: Team, progress: bool | None) -> Iterator[Callable[[], bool]]:
     with bar, _deferred_interrupt() as interrupt:
         yield advance
     if stop:
-        warn("interrupted: the model is usable, but its later rounds and runs were skipped")
+        warn(
+            InterruptedWarning,
+            "interrupted: the model is usable, but its later rounds and runs were skipped",
+        )
 
 
 def run_quietly(algorithm: Algorithm[State], state: State) -> State:

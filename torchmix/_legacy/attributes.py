@@ -53,6 +53,17 @@ def _with_default_settings(fields: Fields) -> Fields:
     return {**fields, **unset, "_known": False, "_input_keys": []}
 
 
+@migration("lightning.DeepClustering", 3)
+def _knowing_its_encoder(fields: Fields) -> Fields:
+    """Earlier releases took an encoder to be pretrained if it came from one of these libraries."""
+    encoder = fields["_modules"].get("encoder")
+    parts = () if encoder is None else encoder.modules()
+    packages = {kind.__module__.split(".")[0] for part in parts for kind in type(part).__mro__}
+    pretrained = bool(packages & {"transformers", "sentence_transformers", "timm", "open_clip"})
+    judged = {"_pretrained": pretrained, "_judges_encoder": False}
+    return {"pooling": "mean", "_head_lr": None, **fields, **judged}
+
+
 def _without_the_loading_hook(fields: Fields) -> Fields:
     """Release 0.1 restored manifolds in a hook, whose path would enter every later pickle."""
     hooks = fields.get("_load_state_dict_post_hooks", {})

@@ -7,7 +7,10 @@ from .._storage.migrations import Fields, migration
 
 @migration("a head's state dict", 1)
 def _with_owners(fields: Fields) -> Fields:
-    """Release 0.1 packed the sample among the tensors, and lent no slots."""
+    """Release 0.1 packed the sample among the tensors, and lent no slots.
+
+    Releases 0.2 and 0.3 kept it in the metadata, so it is among these fields already.
+    """
     state, prefix = fields["state"], fields["prefix"]
     if (packed := state.pop(f"{prefix}_extra_state", None)) is not None:
         fields["sample"] = packed[1:].view(-1, *fields["shape"]).float(), None, int(packed[0])

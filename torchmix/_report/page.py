@@ -2,7 +2,6 @@
 
 import html
 import json
-import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
@@ -11,6 +10,7 @@ from pathlib import Path
 from .._core.aliases import ArrayLike, Data, FilePath
 from .._core.arguments import check_integer
 from .._core.precision import numerical
+from .._storage.staging import replacing
 from ..cluster import EmbeddingClustering
 from .content import content
 
@@ -65,10 +65,6 @@ def report(
     page = re.sub(
         r"\{\{(\w+)\}\}", lambda m: parts[m[1]], folder.joinpath("page.html").read_text("utf-8")
     )
-    staged = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        staged.write_text(page, "utf-8", errors="replace")
-        staged.replace(path)
-    finally:
-        staged.unlink(missing_ok=True)
+    with replacing(path) as file:
+        file.write(page.encode("utf-8", errors="replace"))
     return path

@@ -95,7 +95,7 @@ def encode(value: object) -> object:
             f"can't save a {type(value).__name__}: only torchmix's objects, and classes marked "
             "with torchmix.data.storable, can be loaded without running code"
         )
-    fields = dict(vars(value))
+    fields = dict(vars(value._as_saved() if hasattr(value, "_as_saved") else value))
     if isinstance(value, torch.nn.Module):
         kept = ("training", "_parameters", "_buffers", "_modules")
         fields = {k: v for k, v in fields.items() if k in kept or k not in _MODULE_INTERNALS}

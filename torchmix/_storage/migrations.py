@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Fields = dict[str, Any]
 Migration = Callable[[Fields], Fields]
 _MIGRATIONS: dict[tuple[str, int], Migration] = {}

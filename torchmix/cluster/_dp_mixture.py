@@ -10,13 +10,13 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from .._core.advice import PerformanceWarning, warn
 from .._core.aliases import Array, ArrayLike, Data, Device, FilePath, Seed
-from .._core.arguments import check_integer, check_temperature, warn
+from .._core.arguments import check_integer, check_temperature
 from .._core.limits import check_centres, check_memory
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
-from .._estimator.resolution import warn_if_unresolved
 from .._estimator.sampling import check_sampler, report_mixing, report_run
 from .._inference.context import FitContext
 from .._inference.dp.annealing import anneal_table
@@ -172,8 +172,6 @@ class DPMixture(MixtureEstimator):
             space = family.space()
         table, context, index = self._read_fit(x, space, sample_weight)
         check_centres(_WORKING_CLUSTERS, context.rows.shape.numel(), context.rows.device)
-        if isinstance(space, Directions):
-            warn_if_unresolved(context.rows)
         model, checkpoint = self._bind(family, table, context)
         context = replace(context, rows=model.encode(context.rows), max_clusters=self.max_clusters)
         if self.compile:
@@ -236,7 +234,7 @@ class DPMixture(MixtureEstimator):
             if drawn:
                 samples[slice(None) if index is None else index] = torch.stack(drawn, 1).long()
             self.label_samples_ = table.export(table.spread(samples, -1).mT.contiguous())
-        self._remember(space, table)
+        self._remember(table)
         report_run(self, *states)
         report_mixing(self, states)
         return self
@@ -259,7 +257,7 @@ class DPMixture(MixtureEstimator):
         what, instead = f"co_clustering of {size:,} rows", "pass rows=, a few thousand positions"
         check_memory(_BYTES_A_PAIR * size**2, samples.device, what, instead)
         if len(samples) * size**2 > _SLOW_COMPARISONS:
-            warn(f"{what} will be slow; {instead}")
+            warn(PerformanceWarning, f"{what} will be slow; {instead}")
         shared = samples.new_zeros(size, size, dtype=torch.float64)
         for labels in samples:
             shared += labels[:, None] == torch.where(labels < 0, -2, labels)

@@ -1,6 +1,6 @@
 """Clustering of real embeddings, with no setting that a user must choose."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -11,14 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .. import nn
+from .._core.advice import OverruledLabelsWarning, warn
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
-from .._core.arguments import check_choice, check_integer, warn
+from .._core.arguments import check_choice, check_integer
 from .._core.draws import Streams, draw_seed
 from .._core.precision import numerical
 from .._core.vectors import direction
 from .._estimator.base import Clusterer, check_enough_rows, check_probabilities
 from .._estimator.centres import vmf_mixture
-from .._estimator.resolution import warn_if_unresolved
 from .._inference.centres.sums import sums
 from .._inference.embeddings import edits
 from .._inference.embeddings.fitting import Request, by_size, cluster_rows
@@ -106,7 +106,7 @@ class EmbeddingClustering(Clusterer):
 
     _state: Clustering
     _sources: Sources | None
-    _class_names: list[str]
+    _class_names: list[Hashable]
     _ordinary: Tensor | None
     _dtype: torch.dtype
     distributed = False  # For models that were stored without it.
@@ -160,8 +160,7 @@ class EmbeddingClustering(Clusterer):
         """
         with (team := self._team()).together():
             check_choice("metric", self.metric, tuple(_SPACES))
-        space = _SPACES[self.metric]
-        table, context, _ = self._read_fit(x, space, sample_weight)
+        table, context, _ = self._read_fit(x, _SPACES[self.metric], sample_weight)
         classes, names = on_all_ranks(partial(read_classes, known, table), team)
         present = team.cat(classes[classes >= 0].unique()).unique()
         with team.together():
@@ -170,8 +169,6 @@ class EmbeddingClustering(Clusterer):
             "n_clusters" if self.n_clusters else "min_clusters", bounds.fewest, context.rows
         )
         flat = FlatModel.of(table.rows) if self.metric == "euclidean" else None
-        if flat is None:
-            warn_if_unresolved(context.rows)
         rows, streams = flat.encode(table.rows) if flat else table.rows, context.streams
         sources = None
         if any(team.gather(groups is not None)):
@@ -185,7 +182,7 @@ class EmbeddingClustering(Clusterer):
             request = Request(bounds, *settings, streams.shared, advance, flat, team, streams.local)
             state = cluster_rows(rows, Known.of(classes, rows.weights()), request)
         state = _with_unusable_rows(state, table)
-        self._space, self._sources, self._class_names = space, sources, names
+        self._sources, self._class_names = sources, names
         self._keep_batch(state, table, classes)
         return self
 
@@ -226,7 +223,8 @@ class EmbeddingClustering(Clusterer):
         generator = Streams(draw_seed(self.random_state) + state.seen, table.rows.device).shared
         classes, names = read_classes(known, table, self._class_names)
         if names and not self._class_names and (state.sample.known >= 0).any():
-            raise ValueError("expected known to hold integers, as it did before, got strings")
+            got = "strings" if isinstance(names[0], str) else "larger ones than int64 holds"
+            raise ValueError(f"expected known to hold integers, as it did before, got {got}")
         every = torch.cat([state.sample.known, classes])
         total = float(state.sizes().sum()) + table.rows.total
         bounds = read_bounds(self.get_params(), len(every[every >= 0].unique()), total)
@@ -257,11 +255,13 @@ class EmbeddingClustering(Clusterer):
             return rows
         if sources is None or groups is None:
             fitted = "without" if sources is None else "with"
-            warn(f"the model was fitted {fitted} groups, so no offset is removed from these rows")
-            return rows
+            raise ValueError(f"the model was fitted {fitted} groups, so call it {fitted} them too")
         source, names = read_groups(groups, table, sources.names)
         if unseen := names[len(sources.names) :]:
-            warn(f"no offset is removed for groups that the model hasn't seen: {unseen[:5]}")
+            raise ValueError(
+                f"the model has no offset for the groups {unseen[:5]}; partial_fit learns one from "
+                "a batch of their rows"
+            )
         return sources.removed(rows, source, self._state.atlas.flat is None)
 
     def _keep(self, state: Clustering, home: torch.device | None, dtype: torch.dtype) -> None:
@@ -280,13 +280,14 @@ class EmbeddingClustering(Clusterer):
         )
         state = replace(state, latest=latest, weight=table.spread(state.weight, 0))
         self._keep(state, table.home, table.dtype)
-        self._remember(self._space, table)
+        self._remember(table)
         overruled = table.spread(overruled, 0).nonzero()[:, 0]
         self.overruled_ = table.export(overruled)
         if len(overruled):
             warn(
+                OverruledLabelsWarning,
                 f"the known rows {first_few(overruled)} were overruled: they can't be told apart "
-                "from rows of another class"
+                "from rows of another class",
             )
 
     @property

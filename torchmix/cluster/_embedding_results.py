@@ -1,5 +1,7 @@
 """The fitted attributes of ``EmbeddingClustering``, from the state of its clusters."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -49,7 +51,7 @@ def _stability(state: Clustering, labels: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def results(
-    state: Clustering, names: list[str], home: torch.device | None, dtype: torch.dtype
+    state: Clustering, names: list[Hashable], home: torch.device | None, dtype: torch.dtype
 ) -> dict[str, object]:
     """Return the attributes by name, for a user whose classes have these ``names``, if any."""
     atlas, sample, count = state.atlas, state.sample, len(state)
@@ -74,7 +76,8 @@ def results(
         "model_": mixture_module(atlas.model, atlas.params, atlas.log_weights, dtype),
     }
     if names:
-        found["cluster_classes_"] = np.array([*names, None], object)[classes.cpu().numpy()]
+        unknown = None if isinstance(names[0], str) else -1
+        found["cluster_classes_"] = np.array([*names, unknown], object)[classes.cpu().numpy()]
     if state.counts:
         counts = [*state.counts, len(atlas.owner.unique())]
         values = (export(value.to(dtype), home) for value in _stability(state, labels))

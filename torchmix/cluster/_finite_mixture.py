@@ -112,7 +112,7 @@ class FiniteMixture(MixtureEstimator):
         self._keep(table, context, state.model, state.params, state.log_weights, state.draws)
         self.trace_ = {"log_likelihood": np.array(best.trace) * context.rows.total}
         self.n_iter_, self.converged_ = len(best.trace), best.converged
-        self._remember(space, table)
+        self._remember(table)
         return self
 
     @numerical

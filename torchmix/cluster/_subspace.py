@@ -129,5 +129,5 @@ class SubspaceClustering(MixtureEstimator):
             [],
         )
         self.objective_, self.n_iter_ = best.objective, max(best.steps, 1)
-        self._remember(family.space(), table)
+        self._remember(table)
         return self

@@ -23,9 +23,11 @@ __all__ = [
 
 # For the project's other packages; only what is in __all__ is public.
 from ._arrays import array_source
+from ._batch_forms import LABEL_KEYS, BatchReader, fields_of
 from ._batch_forms import describe as describe_batch
 from ._labels import on_all_ranks, read_classes, read_groups
 from ._loaders import as_source
+from ._resolution import too_fine_for_float32
 from ._sources import LONG_INTEGERS, Source
 from ._spaces import COMPLAINTS, EMPTY, row_status
 from ._table import (

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 Key = str | int | None
+LABEL_KEYS = "y", "label", "labels", "target", "targets"
 
 
 def shape_of(value: object) -> tuple[int, ...] | None:
@@ -90,15 +91,48 @@ def _may_be_collated(value: Any) -> bool:
     return made and isinstance(value, list) and len(value) > 1
 
 
+def _is_indicator(value: Any) -> bool:
+    """Tell whether a table holds only zeros and ones, as one-hot labels and masks do."""
+    if len(shape_of(value) or ()) != 2 or _is_list_of_vectors(value):
+        return False
+    values = value if isinstance(value, Tensor) else np.asarray(value)
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _is_view_of(first: Any, other: Any) -> bool:
+    """Tell whether a field can be another view of the same inputs. Crops and texts vary in size."""
+    shape, theirs = shape_of(first) or (), shape_of(other) or ()
+    integers = _holds_integers(first)
+    if len(shape) != len(theirs) or integers != _holds_integers(other):
+        return False
+    if len(shape) == 2 and not integers and shape != theirs:
+        return False
+    return not _is_indicator(other) or _is_indicator(first)
+
+
+def fields_of(batch: Any) -> dict[Any, Any]:
+    """Return a batch's fields by name or position. Those of ``((view, view), y)`` are three."""
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    nested = batch and isinstance(batch[0], list | tuple) and batch[0]
+    if nested and all(isinstance(v, Mapping) or getattr(v, "ndim", 0) > 1 for v in nested):
+        return dict(enumerate([*nested, *batch[1:]]))
+    return dict(enumerate(batch))
+
+
 @dataclass(frozen=True)
 class BatchReader:
-    """Finds rows of ``ndim`` axes, helped by what is known of where the batches come from."""
+    """Finds rows of ``ndim`` axes, helped by what is known of where the batches come from.
 
-    ndim: int
+    With no ``ndim`` it finds an encoder's inputs, which are tensors of any number of axes.
+    """
+
+    ndim: Any
     key: Key = None
     batch_size: int | None = None  # A DataLoader's.
     collated: bool = False  # By torch's default, which makes every sequence one of fields.
     samples: bool = False  # Whether each item is one sample, as a Dataset's is.
+    remedy: str = "name one with torchmix.data.Keyed(loader, key)"
 
     def _refuse(self, batch: object, why: str) -> ValueError:
         return ValueError(f"expected batches of rows, got a {describe(batch)}: {why}")
@@ -162,31 +196,63 @@ class BatchReader:
         """Return the field that holds the rows."""
         if hasattr(batch, "_asdict") and isinstance(self.key, str):
             batch = batch._asdict()
-        named = isinstance(batch, Mapping)
-        fields = dict(batch if named else enumerate(batch))
         if self.key is not None:
+            fields = dict(batch if isinstance(batch, Mapping) else enumerate(batch))
             if self.key not in fields:
                 raise self._refuse(batch, f"it has no entry {self.key!r}")
             return fields[self.key]
+        keys = self.views(batch)
+        if isinstance(batch, Mapping) and len(keys) > 1:  # Neither comes first.
+            raise self._in_doubt(batch, keys)
+        return self._fields(batch)[keys[0]]
+
+    def _fields(self, batch: Any) -> dict[Any, Any]:
+        """Unless a batch was collated, a list of matrices in it is one field of rows."""
+        plain = self.collated or isinstance(batch, Mapping)
+        return fields_of(batch) if plain else dict(enumerate(batch))
+
+    def _in_doubt(self, batch: object, keys: list[Key]) -> ValueError:
+        why = f"any of {keys} could be the rows" if keys else "no entry can be the rows"
+        return self._refuse(batch, f"{why}; {self.remedy}")
+
+    def views(self, batch: Any) -> list[Any]:
+        """Return the key of the field that holds the rows, then those of their other views."""
+        fields = self._fields(batch)
         shapes = self._candidates(fields)
         keys = [key for key in shapes if shapes[key][-1] > 1] or list(shapes)
-        floats = [key for key in keys if not _holds_integers(fields[key])]
-        if named:
-            keys = floats or keys
-        elif len(keys) > 1 and keys[0] == 0:
-            # (x, y) and (view, view), unless the first may be ids or all may be blocks of rows.
-            ids = floats and floats[0] != 0 and getattr(batch[0], "itemsize", 8) > 1
-            alike = all(shape[-self.ndim :] == shapes[0][-self.ndim :] for shape in shapes.values())
-            paired = isinstance(batch, tuple) and len(keys) == 2 and shapes[0] == shapes[keys[1]]
-            if not ids and (not alike or paired or self.collated):
-                keys = [0]
+        keys = [key for key in keys if key not in LABEL_KEYS] or keys
         if len(keys) == 1:
-            return fields[keys[0]]
-        why = f"any of {keys} could be the rows" if keys else "no entry can be the rows"
-        raise self._refuse(batch, why + "; name one with torchmix.data.Keyed(loader, key)")
+            return keys
+        floats = [key for key in keys if not _holds_integers(fields[key])]
+        if isinstance(batch, Mapping):
+            keys = floats or keys
+            twins = len(floats) == 2 and shapes[keys[0]] == shapes[keys[1]]
+            if len(keys) == 1 or (twins and _is_view_of(*(fields[key] for key in keys))):
+                return keys
+        elif keys and self._first_holds_rows(batch, fields, shapes, keys):
+            return [key for key in keys if _is_view_of(fields[keys[0]], fields[key])]
+        raise self._in_doubt(batch, keys)
+
+    def _first_holds_rows(
+        self, batch: Any, fields: dict[Any, Any], shapes: dict[Any, Any], keys: list[Key]
+    ) -> bool:
+        """So it is in (x, y) and (view, view), unless it may be ids, labels, or one of blocks."""
+        first = fields[keys[0]]
+        rivals = [fields[key] for key in keys[1:] if not _is_indicator(fields[key])]
+        ids = _holds_integers(first) and getattr(first, "itemsize", 8) > 1
+        if (ids and not all(map(_holds_integers, rivals))) or (rivals and _is_indicator(first)):
+            return False
+        if self.collated:
+            return True
+        row = shapes[keys[0]][-self.ndim :]
+        paired = isinstance(batch, tuple) and len(keys) == 2 and shapes[keys[0]] == shapes[keys[1]]
+        return keys[0] == 0 and (paired or any(v[-self.ndim :] != row for v in shapes.values()))
 
     def _candidates(self, fields: dict[Any, Any]) -> dict[Any, tuple[int, ...]]:
         """Return the shapes of the fields that could be a block of rows, or a sample's row."""
+        if self.ndim is None:
+            tensors = {key: value for key, value in fields.items() if isinstance(value, Tensor)}
+            return {k: (len(v), v[0].numel()) for k, v in tensors.items() if v.ndim > 1 and len(v)}
         shapes = {key: shape_of(value) or () for key, value in fields.items()}
         found = {key: shape for key, shape in shapes.items() if len(shape) == self.ndim + 1}
         if self.batch_size is not None:

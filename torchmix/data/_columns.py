@@ -1,20 +1,22 @@
-"""Noticing a column that is no feature."""
+"""Noticing columns that are no features: ids and times, or packed bits."""
 
 import math
 
 import numpy as np
 import torch
 
-from .._core.arguments import warn
 from ._sources import Source
 
 _SAMPLE, _LEAST_ROWS = 512, 8
 # Times and ids that show no other sign are this many times the size of a typical column.
 _HUGE = 1e3
+_SMALL_COUNT = 8
+# No packed byte takes this share of the entries. Likeness by first and last bits correlates by this.
+_FLAT, _CORRELATED = 0.05, 0.04
 
 
-def warn_of_swamping_columns(source: Source) -> None:
-    """Warn if row numbers, ids or times decide each row's direction, as they outweigh the rest."""
+def check_no_swamping_column(source: Source) -> None:
+    """Raise if row numbers, ids or times decide each row's direction, as they outweigh the rest."""
     if source.sparse or source.shape[0] < _LEAST_ROWS:
         return
     step = math.ceil(source.shape[0] / _SAMPLE)
@@ -32,11 +34,41 @@ def warn_of_swamping_columns(source: Source) -> None:
     if suspect.mean() > 0.5:
         return
     rest = np.median(np.linalg.norm(x[:, ~suspect].astype(np.float64), axis=1))
-    swamping = np.flatnonzero(suspect & (size > max(rest, 2))).tolist()
+    # A short table of small counts can be ordered by chance, but seldom in even steps.
+    least = np.where((steps == steps[0]).all(0), 2, _SMALL_COUNT)
+    swamping = np.flatnonzero(suspect & (size > np.maximum(rest, least))).tolist()
     if swamping:
         names = [source.names[column] for column in swamping] if source.names else swamping
-        warn(
+        raise ValueError(
             f"the columns {names} look like row numbers, ids or times, and are so large (about "
             f"{size[swamping].max():.3g}, against {rest:.3g} for all others together) that they "
-            "decide each row's direction; drop or rescale them"
+            "decide each row's direction; drop or rescale them. If they are features, pass "
+            "rows of unit length"
+        )
+
+
+def check_not_packed(source: Source) -> None:
+    """Raise if bytes hold eight signs each, as those of binary embeddings do.
+
+    A quantised number's last bit is noise. A packed byte's says as much about which rows are alike
+    as its first bit does.
+    """
+    if (
+        source.sparse
+        or str(source.array.dtype).removeprefix("torch.") not in ("uint8", "int8")
+        or len(source.shape) != 2
+    ):
+        return
+    step = math.ceil(source.shape[0] / _SAMPLE)
+    x = source.read(slice(None, None, step), torch.device("cpu")).unique(dim=0).long() % 256
+    # Pictures have flat backgrounds, whose last bits are alike too.
+    if len(x) < 4 * _LEAST_ROWS or x.flatten().bincount().max() > _FLAT * x.numel():
+        return
+    pairs = tuple(torch.triu_indices(len(x), len(x), 1, device="cpu"))
+    first, last = (bits - bits.mean(0) for bits in ((x // 128).double(), (x % 2).double()))
+    likeness = torch.stack([(bits @ bits.mT)[pairs] for bits in (first, last)])
+    if likeness.corrcoef()[0, 1] > _CORRELATED + 5 / likeness.shape[1] ** 0.5:
+        raise ValueError(
+            "these bytes look like packed bits; unpack them with 2.0 * np.unpackbits(x, axis=1) - 1, "
+            "after adding 128 to signed ones. If they are numbers, pass them as floats"
         )

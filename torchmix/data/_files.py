@@ -1,56 +1,46 @@
 """Rows in files, read in chunks with no copy on disk."""
 
 import copy
-import glob
 import itertools
 import os
-import re
 from bisect import bisect_right
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from .._core.aliases import FilePath
-from ._shards import SHARDS, NumpyShard, Shard
+from ._listing import list_shards
+from ._shards import NumpyShard, Shard, open_shard
 from ._sources import Source
 
 
-def _natural(path: Path) -> list[str | int]:
-    """Order part-2 before part-10."""
-    parts = re.split(r"(\d+)", str(path))
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
-
-
-def _find(location: FilePath) -> list[Path]:
-    path = Path(location).expanduser()
-    if path.is_file():
-        found = [path]
-    elif path.is_dir():
-        # Writers leave their own records and unfinished files under such names.
-        found = [
-            p for p in path.rglob("*") if not any(v[0] in "._" for v in p.relative_to(path).parts)
-        ]
-    else:
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
-    usable = [p for p in found if p.suffix.lower() in SHARDS and p.is_file()]
-    if not usable:
-        kinds = sorted({p.suffix for p in found if p.is_file()})
-        raise ValueError(
-            f"expected rows, but found no {', '.join(SHARDS)} file at {os.fspath(location)!r}"
-            + (f", only {kinds}" if kinds else "; if that is a text, embed it first")
-        )
-    return sorted(usable, key=_natural)
+def _check_alike(shards: list[Shard]) -> None:
+    """Raise unless these shards hold rows of one table."""
+    for shard in shards:
+        first = shards[0]
+        if shard.column != first.column and (
+            shard.column in first.columns or first.column in shard.columns
+        ):
+            raise ValueError(
+                f"the rows of {first.path} are in column {first.column!r}, but those of "
+                f"{shard.path} would be in {shard.column!r}; one of them lacks its rows"
+            )
+        if shard.shape[1:] != first.shape[1:]:
+            raise ValueError(
+                f"row 0 of {shard.path} has shape {list(shard.shape[1:])}, but the rows of "
+                f"{first.path} have {list(first.shape[1:])}"
+            )
 
 
 class Files:
-    """Rows in Parquet, ``.npy`` or safetensors files, for wherever rows are taken.
+    """Rows in Parquet, Arrow, ``.npy`` or safetensors files, for wherever rows are taken.
 
     Under ``distributed=True``, ranks that name the same files each read only their :meth:`share`.
 
     Args:
-        path: a file, a folder, a pattern such as "shards/*.parquet", or a list of those. The files
-            of each are read in natural order, so part-2 comes before part-10.
+        path: a file, a folder, a pattern such as "shards/*.parquet", or a list of those. The
+            Parquet files of each are read in pandas' order, in which part-10 comes before part-2.
+            Other formats are read in numerical order.
         column: the list column, or the tensor, that holds the rows; by default the only one that
             can.
 
@@ -67,18 +57,13 @@ class Files:
 
     def __init__(self, path: FilePath | Sequence[FilePath], column: str | None = None) -> None:
         locations = [path] if isinstance(path, str | os.PathLike) else list(path)
-        self.paths, self.column = [found for place in locations for found in _find(place)], column
-        shards = [SHARDS[p.suffix.lower()](p, column) for p in self.paths]
+        self.paths = [found for location in locations for found in list_shards(location)]
+        self.column = column
+        shards = [open_shard(found, column) for found in self.paths]
         self._shards = [shard for shard in shards if shard.shape[0]]
         self._starts = [0, *itertools.accumulate(shard.shape[0] for shard in self._shards)]
-        first = self._shards[0] if self._shards else None
-        for shard in self._shards:
-            if first and shard.shape[1:] != first.shape[1:]:
-                raise ValueError(
-                    f"row 0 of {shard.path} has shape {list(shard.shape[1:])}, but the rows of "
-                    f"{first.path} have {list(first.shape[1:])}"
-                )
-        self.shape = (self._starts[-1], *(first.shape[1:] if first else (0,)))
+        _check_alike(self._shards)
+        self.shape = (self._starts[-1], *(self._shards[0].shape[1:] if self._shards else (0,)))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -109,6 +94,8 @@ class _Reader:
             self._shard = self.shards[number]
             first, self._block = self._shard.block(row - self.starts[number])
             self._first = first + self.starts[number]
+        elif self._shard:  # The block may be a map of the file.
+            self._shard.check_unchanged()
 
     def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
         wanted = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
@@ -136,3 +123,8 @@ class FileSource(Source):
     def on_disk(self) -> bool:
         """Whether reading again costs so little that the rows aren't worth holding."""
         return all(isinstance(shard, NumpyShard) for shard in self.files._shards)
+
+    def identity(self) -> object:
+        """Return what is equal on ranks that have the same files, wherever they are mounted."""
+        sizes = [(shard.path.name, shard.shape) for shard in self.files._shards]
+        return sizes, self.array[:8].tobytes()

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,11 +10,19 @@ from torch import Tensor
 
 from .._core.aliases import ArrayLike
 from .._core.team import Team
-from ._table import Table, first_few, warn_if_shuffled
+from ._table import Table, first_few
 
 Name = TypeVar("Name", bound=Hashable)
 # NumPy turns the −1 among strings into text.
 _UNKNOWN_NAMES = ("", "-1")
+
+
+def _entries(values: Any) -> list[Any]:
+    """Return the entries of a sequence, or of a column of NumPy, pandas, Polars or Arrow."""
+    for method in ("to_pylist", "to_list", "tolist"):
+        if hasattr(values, method):
+            return getattr(values, method)()
+    return list(values)
 
 
 def _column(name: str, values: ArrayLike, table: Table) -> np.ndarray:
@@ -29,7 +37,10 @@ def _column(name: str, values: ArrayLike, table: Table) -> np.ndarray:
             f"expected {name} to hold an integer or a string for each row: shape [{table.size}], "
             f"got {list(column.shape)}"
         )
-    warn_if_shuffled(name, table.source)
+    # NumPy drops a mask, and makes floats of integers that have gaps or too wide a range.
+    converted = column.dtype.kind == "f" and not isinstance(values, np.ndarray | Tensor)
+    if converted or np.ma.isMaskedArray(values):
+        column = np.fromiter(_entries(values), object, table.size)
     return column
 
 
@@ -50,13 +61,24 @@ def _usable(codes: np.ndarray, table: Table) -> Tensor:
 
 
 def _integer_classes(column: np.ndarray) -> np.ndarray:
+    """Return classes as NumPy's numbers or, if they came one by one, as Python's integers."""
     expected = "known to hold integers from 0 or strings, and −1 or None where the class is unknown"
-    if column.dtype.kind not in "iuf":
-        _refuse(np.array([not isinstance(v, numbers.Real) for v in column], bool), expected)
-        column = np.array(column.tolist())
-    _refuse(np.full(len(column), column.dtype.kind not in "iuf"), expected)
-    column = np.where(np.isnan(column), -1, column) if column.dtype.kind == "f" else column
-    _refuse(~(np.isfinite(column) & (column >= -1) & (column == np.round(column))), expected)
+    if column.dtype == object:
+        entries = column.tolist()
+        numeric = [isinstance(v, numbers.Real) and not isinstance(v, bool) for v in entries]
+        _refuse(~np.array(numeric, bool), expected)
+        # Only the floats among them are checked as floats, which would round the others.
+        _integer_classes(np.array([0.0 if isinstance(v, numbers.Integral) else v for v in entries]))
+        column = np.fromiter(map(int, entries), object, len(entries))
+    elif column.dtype.kind == "f":
+        column = np.where(np.isnan(column), -1, column)
+        _refuse(~np.isfinite(column) | (column != column.round()), expected)
+        exact = 2 ** (np.finfo(column.dtype).nmant + 1)
+        rounded = "known to hold integers, as floats this large have lost their last digits"
+        _refuse(column >= exact, rounded)
+    else:
+        _refuse(np.full(len(column), column.dtype.kind not in "iu"), expected)
+    _refuse(column < -1, expected)
     return column
 
 
@@ -74,12 +96,12 @@ def on_all_ranks(
 
 
 def read_classes(
-    known: ArrayLike | None, table: Table, names: list[str] | None = None
-) -> tuple[Tensor, list[str]]:
+    known: ArrayLike | None, table: Table, names: list[Hashable] | None = None
+) -> tuple[Tensor, list[Hashable]]:
     """Return the class that a user gave for each usable row, or −1, and the classes' names.
 
-    Integers stand for themselves, and have no names. Strings are numbered after the earlier
-    ``names``.
+    Integers stand for themselves, and have no names, unless one is too large for int64. Names are
+    numbered after the earlier ``names``.
     """
     names = names or []
     if known is None:
@@ -88,14 +110,23 @@ def read_classes(
     if column.dtype.kind in "OUT":
         entries = [-1 if _is_missing(v) or v in _UNKNOWN_NAMES else v for v in column.tolist()]
         column = np.fromiter(entries, object, len(entries))
-    texts = dict.fromkeys(v for v in column if isinstance(v, str)) if column.dtype == object else {}
-    if not texts and not names:
-        return _usable(_integer_classes(column), table), names
-    bad = np.array([not isinstance(v, str) and v != -1 for v in column.tolist()], bool)
-    _refuse(bad, "known to hold only strings, as it does elsewhere, or None")
-    names = [*dict.fromkeys([*names, *map(str, texts)])]
+    given = [*names, *column] if column.dtype == object else names
+    if any(isinstance(value, str) for value in given):
+        entries = column.tolist()
+        bad = np.array([not isinstance(v, str) and v != -1 for v in entries], bool)
+        _refuse(bad, "known to hold only strings, as it does elsewhere, or None")
+        found: list[Hashable] = [str(v) for v in dict.fromkeys(entries) if v != -1]
+    else:
+        column = _integer_classes(column)
+        if not names and int(column.max(initial=0)) < 2**63:
+            return _usable(column, table), names
+        entries = column.tolist()
+        found = [int(v) for v in dict.fromkeys(entries) if v != -1]
+    names = [*dict.fromkeys([*names, *found])]
+    if len(set(map(type, names))) > 1:
+        raise ValueError("expected known to hold integers, as it does elsewhere, got strings")
     code = {name: number for number, name in enumerate(names)}
-    return _usable(np.array([code.get(v, -1) for v in column.tolist()]), table), names
+    return _usable(np.array([code.get(v, -1) for v in entries]), table), names
 
 
 def read_groups(

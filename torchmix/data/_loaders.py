@@ -5,27 +5,20 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
 import torch
-from torch.utils.data import (
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    RandomSampler,
-    SubsetRandomSampler,
-    WeightedRandomSampler,
-    default_collate,
-)
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from .._core.aliases import Data
-from .._core.arguments import warn
 from .._core.precision import callers_precision
 from ._arrays import array_source
 from ._batch_forms import BatchReader, Key, describe, shape_of
 from ._files import Files, FileSource
+from ._samplers import in_dataset_order
+from ._shards import SHARDS
 from ._sources import Source
 from ._spaces import Space
 
@@ -71,20 +64,17 @@ def _reader(loader: object, ndim: int, key: Key) -> BatchReader:
     return BatchReader(ndim, key, size, collated=loader.collate_fn is default_collate)
 
 
-def _warn_of_lost_rows(loader: object, count: int) -> None:
-    if not isinstance(loader, DataLoader) or loader.batch_size is None:
-        return
-    if isinstance(loader.sampler, Sized) and count < len(loader.sampler):
-        cause = "drop_last=True" if loader.drop_last else "its collate_fn"
-        warn(f"the loader gave {count} of its {len(loader.sampler)} rows, because of {cause}")
-
-
-def _shuffles(loader: object) -> bool:
-    if not isinstance(loader, DataLoader):
-        return False
-    sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
-    random = RandomSampler | SubsetRandomSampler | WeightedRandomSampler
-    return isinstance(sampler, random) or getattr(sampler, "shuffle", False) is True
+def _append(file: IO[bytes], block: torch.Tensor) -> None:
+    left = memoryview(block.numpy().tobytes())
+    try:
+        while left:
+            left = left[file.write(left) :]
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"a loader's rows are kept in {tempfile.gettempdir()}, which can't take them "
+            f"({error.strerror}); set TMPDIR to a folder with room for all of them",
+        ) from None
 
 
 def _row_axes(space: Space, batch: object) -> int:
@@ -95,9 +85,10 @@ def _row_axes(space: Space, batch: object) -> int:
 
 
 def _spool(loader: Any, space: Space, key: Key = None) -> Source:
-    """Read a loader once. That fixes the order of one that shuffles, and lets rows be reread."""
+    """Read a loader once, in its dataset's order, so that its rows can be read again."""
+    loader, expected = in_dataset_order(loader)
     reader, ndim, first, count = None, space.ndim, None, 0
-    with callers_precision(), tempfile.TemporaryFile() as file:
+    with callers_precision(), tempfile.TemporaryFile(buffering=0) as file:
         for batch in _items(loader):
             if reader is None:
                 reader = _reader(loader, ndim := _row_axes(space, batch), key)
@@ -125,16 +116,17 @@ def _spool(loader: Any, space: Space, key: Key = None) -> Source:
                     raise ValueError(
                         f"expected the columns {names} in every batch, got {part.names}"
                     )
-                file.write(block.to(first.dtype).numpy().tobytes())
+                _append(file, block.to(first.dtype))
                 count += len(block)
-        _warn_of_lost_rows(loader, count)
+        if expected is not None and count < expected:
+            raise ValueError(
+                f"the loader gave {count} of its {expected} rows, so labels would not line up with "
+                "its dataset; filter the dataset, and not the batches in collate_fn"
+            )
         if first is None or count * first.shape[1:].numel() == 0:
             return Source(np.empty((0,) * (ndim + 1), np.float32))
-        file.flush()
         array = np.memmap(file, first.numpy().dtype, "r", shape=(count, *first.shape[1:]))
-        source = Source(array, home, names)
-        source.shuffled = _shuffles(loader)
-        return source
+        return Source(array, home, names)
 
 
 def _is_batch(item: object, ndim: int) -> bool:
@@ -147,10 +139,9 @@ def _is_batch(item: object, ndim: int) -> bool:
 
 def _names_files(x: object) -> bool:
     """Tell a path, or a list of them, from a list of texts."""
-    if isinstance(x, list | tuple) and x:
-        return all(
-            isinstance(v, os.PathLike) or (isinstance(v, str) and os.path.exists(v)) for v in x
-        )
+    if isinstance(x, list | tuple) and x and all(isinstance(v, str | os.PathLike) for v in x):
+        named = any(isinstance(v, os.PathLike) or v.lower().endswith(tuple(SHARDS)) for v in x)
+        return named or all(map(os.path.exists, x))
     return isinstance(x, str | os.PathLike)
 
 

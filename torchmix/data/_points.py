@@ -2,10 +2,8 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from .._core.arguments import warn
 from .._core.geoopt import Manifold
 from .._storage.registry import storable
 from ..manifolds import (
@@ -78,12 +76,14 @@ class Points(Space):
     def has_geometry_of(self, manifold: Manifold) -> bool:
         return same_geometry(manifold, self.manifold)
 
-    def advise(self, x: Tensor, manifold: Manifold | None) -> None:
-        super().advise(x, manifold)
-        if not self._is_quaternion(x.shape[1:]):
-            angles = chart_for(self.manifold, x).angles(x).abs()
-            if ((angles > 2 * math.pi + 1e-3).to(torch.float32).mean(0) > 0.5).any():
-                warn(
-                    f"the angles reach {float(angles.max()):.0f}, which looks like degrees; they "
-                    "are read as radians, so convert them with torch.deg2rad"
-                )
+    def check_units(self, x: Tensor) -> None:
+        if self._is_quaternion(x.shape[1:]):
+            return
+        angles = chart_for(self.manifold, x).angles(x).abs()
+        # Radians that were never wrapped may pass one turn, but seldom two.
+        beyond = (angles > 2 * math.pi + 1e-3).float().mean(0) > 0.5
+        if (beyond & (angles > 4 * math.pi).any(0)).any():
+            raise ValueError(
+                f"the angles reach {float(angles.max()):.0f}, which looks like degrees; convert "
+                "them with torch.deg2rad or, if they are radians, take them modulo 2π"
+            )

@@ -1,4 +1,4 @@
-"""One file of rows, read a block at a time: Parquet, NumPy's format or safetensors."""
+"""One file of rows, read a block at a time: Parquet, Arrow, NumPy's format or safetensors."""
 
 import contextlib
 import importlib
@@ -7,48 +7,65 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
 
 from .._core.devices import chunk_length
+from .._core.precision import promote
 
 if TYPE_CHECKING:
     import pyarrow
 
 
-def _optional(name: str) -> ModuleType:
+def optional(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(f"this file needs {name}: install torchmix's 'files' extra") from error
 
 
-def _only_column(
-    path: Path, kinds: dict[str, str], floats: list[str], others: list[str], column: str | None
-) -> str:
-    """Return the column that holds the rows. Floats come before integers, which may be tokens."""
-    found = floats or others if column is None else [column] * (column in floats + others)
-    if len(found) == 1:
-        return found[0]
-    listed = ", ".join(f"{name!r} ({kind})" for name, kind in kinds.items())
-    if column is not None:
-        raise ValueError(f"{path} has no column {column!r} of rows of numbers; it has {listed}")
-    problem = "several columns that can be rows, so give column=" if found else "no column of rows"
-    raise ValueError(f"{path} has {problem}; it has {listed}")
-
-
 class Shard:
-    """A file with rows of this ``shape`` [n, ...] and ``dtype``, in a named ``column`` or none."""
+    """A file with rows of this ``shape`` [n, ...] and ``dtype``, in a named ``column`` or none.
+
+    ``columns`` describes all that it has, by name.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
 
     def __init__(self, path: Path, column: str | None) -> None:
-        self.path, self.column = path, column
+        self.path = path
+        self.column = column
+        self.columns: dict[str, str] = {}
         with self._naming_the_file():
+            self._first_stamp = self._stamp()
             self._inspect()
+
+    def _stamp(self) -> tuple[int, int]:
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def check_unchanged(self) -> None:
+        """Raise if the file is no longer the one that was inspected."""
+        if not self.path.exists() or self._stamp() != self._first_stamp:
+            raise ValueError(f"{self.path} was changed or removed after it was opened")
+
+    def _choose_column(self, floats: list[str], integers: list[str]) -> str:
+        """Return the column of the rows. Floats come before integers, which may be tokens."""
+        listed = ", ".join(f"{name!r} ({kind})" for name, kind in self.columns.items())
+        if self.column in floats + integers:
+            return self.column
+        if self.column is not None:
+            problem = f"no column {self.column!r} of rows of numbers"
+        elif not floats and any(kind.endswith(("null", "null>")) for kind in self.columns.values()):
+            problem = "a column of nothing but nulls, which may be its rows; if not, give column="
+        elif len(found := floats or integers) == 1:
+            return found[0]
+        else:
+            problem = "several columns of rows, so give column=" if found else "no column of rows"
+        raise ValueError(f"{self.path} has {problem}; it has {listed}")
 
     @contextlib.contextmanager
     def _naming_the_file(self, row: int | None = None) -> Iterator[None]:
@@ -72,6 +89,7 @@ class Shard:
 
     def block(self, row: int) -> tuple[int, np.ndarray]:
         """Return the position of a block that holds this row, and that block."""
+        self.check_unchanged()
         with self._naming_the_file(row):
             return self._block(row)
 
@@ -85,7 +103,7 @@ class Shard:
 class NumpyShard(Shard):
     def _inspect(self) -> None:
         array = self._block(0)[1]
-        if array.dtype.kind not in "biuf" or array.ndim < 2:
+        if array.dtype.kind not in "biuf" or (array.ndim < 2 and array.size):
             raise ValueError(
                 f"{self.path} holds no rows of numbers, but {array.dtype} {list(array.shape)}"
             )
@@ -97,62 +115,60 @@ class NumpyShard(Shard):
 
 class SafetensorsShard(Shard):
     def _inspect(self) -> None:
-        with _optional("safetensors").safe_open(self.path, "pt") as file:
+        with optional("safetensors").safe_open(self.path, "pt") as file:
             names = file.keys()
             parts = {name: file.get_slice(name) for name in names}
-            kinds = {name: f"{v.get_dtype()} {v.get_shape()}" for name, v in parts.items()}
+            self.columns = {name: f"{v.get_dtype()} {v.get_shape()}" for name, v in parts.items()}
             tables = [name for name, part in parts.items() if len(part.get_shape()) > 1]
             floats = [name for name in tables if "F" in parts[name].get_dtype()]
-            self.column = _only_column(self.path, kinds, floats, tables, self.column)
+            self.column = self._choose_column(floats, tables)
             self.shape = tuple(parts[self.column].get_shape())
-            self.dtype = np.dtype(
-                np.float64 if "64" in parts[self.column].get_dtype() else np.float32
-            )
+        self.dtype = self._block(0)[1].dtype if self.shape[0] else np.dtype(np.float32)
 
     def _block(self, row: int) -> tuple[int, np.ndarray]:
-        with _optional("safetensors").safe_open(self.path, "pt") as file:
+        with optional("safetensors").safe_open(self.path, "pt") as file:
             part = file.get_slice(self.column)[row : min(row + self._block_length(), self.shape[0])]
-        return row, (part.double() if self.dtype == np.float64 else part.float()).numpy()
+        # NumPy lacks bfloat16 and the 8-bit floats.
+        return row, (promote(part) if part.is_floating_point() else part).numpy()
+
+
+def _stored(kind: "pyarrow.DataType") -> "pyarrow.DataType":
+    return getattr(kind, "storage_type", kind)
 
 
 def _is_list(kind: "pyarrow.DataType") -> bool:
-    types = _optional("pyarrow").types
+    types = optional("pyarrow").types
     return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
 
 
-class ParquetShard(Shard):
-    """Pages are decoded in order, so a row group of any size takes little memory."""
+class _ColumnarShard(Shard):
+    """A file of Arrow's columns, one of which has a list, or nested lists, for each row."""
 
-    _batches: Iterator["pyarrow.RecordBatch"] | None = None
-    _next = 0  # The position of the next batch.
-
-    def _open(self) -> "pyarrow.parquet.ParquetFile":
-        return _optional("pyarrow.parquet").ParquetFile(
-            self.path, buffer_size=2**20, pre_buffer=False
-        )
-
-    def _inspect(self) -> None:
-        file, types, leaves = self._open(), _optional("pyarrow").types, {}
-        for field in file.schema_arrow:
-            kind = getattr(field.type, "storage_type", field.type)
+    def _inspect_schema(self, schema: "pyarrow.Schema", size: int) -> None:
+        self.shape = (size,)
+        if not size:  # Writers can't tell the types of an empty table's columns.
+            return
+        types = optional("pyarrow").types
+        leaves = {}
+        for field in schema:
+            kind = _stored(field.type)
             while _is_list(kind):
-                kind = leaves[field.name] = kind.value_type
+                kind = leaves[field.name] = _stored(kind.value_type)
         floats = [name for name, kind in leaves.items() if types.is_floating(kind)]
         integers = [name for name, kind in leaves.items() if types.is_integer(kind)]
-        kinds = {field.name: str(field.type) for field in file.schema_arrow}
-        self.column = _only_column(self.path, kinds, floats, integers, self.column)
+        self.columns = {field.name: str(field.type) for field in schema}
+        self.column = self._choose_column(floats, integers)
         self.dtype = np.dtype(leaves[self.column].to_pandas_dtype())
-        sizes = (file.metadata.row_group(k).num_rows for k in range(file.num_row_groups))
-        self._starts = [0, *itertools.accumulate(sizes)]
-        self.shape = (self._starts[-1],)
-        if self.shape[0]:
-            first = next(file.iter_batches(64, columns=[self.column])).column(0)
-            self.shape += self._rows(first, 0).shape[1:]
+        self.shape += self._rows(self._first_cells(), 0).shape[1:]
+
+    def _first_cells(self) -> "pyarrow.Array":
+        raise NotImplementedError
 
     def _rows(self, cells: "pyarrow.Array", first: int) -> np.ndarray:
         """Return a batch's cells as an array. Until their shape is known, the commonest counts."""
-        tensor_shape, shape = getattr(cells.type, "shape", None), [len(cells)]
-        cells, known = getattr(cells, "storage", cells), iter(self.shape[1:])
+        tensors = cells if hasattr(cells, "to_numpy_ndarray") else None
+        shape = [len(cells)]
+        known = iter(self.shape[1:] if tensors is None else ())
 
         def refuse(bad: np.ndarray, problem: str) -> None:
             if bad.any():
@@ -160,17 +176,39 @@ class ParquetShard(Shard):
                 raise ValueError(f"row {row} of {self.path} {problem} in column {self.column!r}")
 
         while True:
+            cells = getattr(cells, "storage", cells)
             if cells.null_count:
                 refuse(cells.is_null().to_numpy(zero_copy_only=False), "is null, or holds a null,")
             if not _is_list(cells.type):
-                return cells.to_numpy().reshape(shape[:1] + tensor_shape if tensor_shape else shape)
-            lengths = _optional("pyarrow.compute").list_value_length(cells).to_numpy()
-            usual = (None if tensor_shape else next(known, None)) or int(
-                np.bincount(lengths).argmax()
-            )
+                break
+            lengths = optional("pyarrow.compute").list_value_length(cells).to_numpy()
+            usual = next(known, None) or int(np.bincount(lengths).argmax())
             odd = lengths != usual
             refuse(odd, f"has {lengths[odd.argmax()]} entries where others have {usual},")
-            cells, shape = cells.flatten(), [*shape, usual]
+            cells = cells.flatten()
+            shape.append(usual)
+        return cells.to_numpy().reshape(shape) if tensors is None else tensors.to_numpy_ndarray()
+
+
+class ParquetShard(_ColumnarShard):
+    """Pages are decoded in order, so a row group of any size takes little memory."""
+
+    _batches: Iterator["pyarrow.RecordBatch"] | None = None
+    _next = 0  # The position of the next batch.
+
+    def _open(self) -> "pyarrow.parquet.ParquetFile":
+        return optional("pyarrow.parquet").ParquetFile(
+            self.path, buffer_size=2**20, pre_buffer=False
+        )
+
+    def _inspect(self) -> None:
+        file = self._open()
+        sizes = (file.metadata.row_group(k).num_rows for k in range(file.num_row_groups))
+        self._starts = [0, *itertools.accumulate(sizes)]
+        self._inspect_schema(file.schema_arrow, self._starts[-1])
+
+    def _first_cells(self) -> "pyarrow.Array":
+        return next(self._open().iter_batches(64, columns=[self.column])).column(0)
 
     def _block(self, row: int) -> tuple[int, np.ndarray]:
         group = bisect_right(self._starts, row) - 1
@@ -188,9 +226,61 @@ class ParquetShard(Shard):
         self._batches = None
 
 
-SHARDS = {
+class ArrowShard(_ColumnarShard):
+    """Arrow's file format or, as Hugging Face writes, its stream format. The file is mapped."""
+
+    _table: "pyarrow.Table | None" = None
+
+    def _open(self) -> "pyarrow.Table":
+        if self._table is None:
+            arrow = optional("pyarrow")
+            file = arrow.memory_map(str(self.path))
+            read = arrow.ipc.open_file if file.read_at(6, 0) == b"ARROW1" else arrow.ipc.open_stream
+            self._table = read(file).read_all()
+        return self._table
+
+    def _cells(self, first: int, count: int) -> "pyarrow.Array":
+        return self._open().column(self.column).slice(first, count).combine_chunks()
+
+    def _inspect(self) -> None:
+        self._inspect_schema(self._open().schema, len(self._open()))
+        self.close()
+
+    def _first_cells(self) -> "pyarrow.Array":
+        return self._cells(0, 64)
+
+    def _block(self, row: int) -> tuple[int, np.ndarray]:
+        return row, self._rows(self._cells(row, self._block_length()), row)
+
+    def close(self) -> None:
+        self._table = None
+
+
+SHARDS: dict[str, type[Shard]] = {
     ".parquet": ParquetShard,
     ".pq": ParquetShard,
+    ".arrow": ArrowShard,
+    ".feather": ArrowShard,
     ".npy": NumpyShard,
     ".safetensors": SafetensorsShard,
 }
+# How a file begins, for those with another name or, as Hive writes them, with no extension.
+_OPENINGS: dict[bytes, type[Shard]] = {
+    b"PAR1": ParquetShard,
+    b"ARROW1": ArrowShard,
+    b"\x93NUMPY": NumpyShard,
+}
+
+
+def shard_kind(path: Path) -> type[Shard] | None:
+    """Return the class that reads a file, if any does."""
+    if path.suffix.lower() in SHARDS:
+        return SHARDS[path.suffix.lower()]
+    with open(path, "rb") as file:
+        opening = file.read(6)
+    return next((kind for start, kind in _OPENINGS.items() if opening.startswith(start)), None)
+
+
+def open_shard(path: Path, column: str | None) -> Shard:
+    """Inspect a file that has a :func:`shard_kind`."""
+    return cast(type[Shard], shard_kind(path))(path, column)

@@ -20,7 +20,6 @@ LONG_INTEGERS = torch.int32, torch.int64, torch.uint32, torch.uint64
 class Source:
     """A dense or sparse array of rows, left as it is until a part is read."""
 
-    shuffled = False  # Whether a loader gave the rows in a random order.
     manifold: Manifold | None = None  # That of a geoopt tensor.
 
     def __init__(

@@ -7,12 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._core.arguments import warn
 from .._core.geoopt import Manifold, geoopt
-from .._core.linalg import eigvalsh, eye_like, symmetrize
+from .._core.linalg import eye_like, symmetrize
 from .._core.vectors import sparse_rows, unit
 from .._storage.registry import storable
-from ..manifolds import expm
+from ..manifolds import expm, is_positive_definite, resolution
 
 # What Space.prepare says of a row.
 VALID, EMPTY, NOT_FINITE, ASYMMETRIC, SINGULAR, OFF_MANIFOLD = range(6)
@@ -39,6 +38,8 @@ class Space:
     takes_sparse = False
     #: Whether small differences between large values matter, so integers need float64.
     has_offsets = False
+    #: Whether rows are read in float64, whatever their dtype.
+    in_float64 = False
     _manifolds: ClassVar[tuple[type, ...]] = (Manifold,)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
@@ -69,13 +70,17 @@ class Space:
         """Tell whether points of this manifold are measured here as they should be."""
         return isinstance(manifold, self._manifolds)
 
-    def advise(self, x: Tensor, manifold: Manifold | None) -> None:
-        """Warn of what looks like a mistake in some of the user's rows, or in their manifold."""
+    def check_manifold(self, manifold: Manifold | None) -> None:
+        """Raise if the rows came as a geoopt tensor or parameter of another geometry."""
         if manifold is not None and not self.has_geometry_of(manifold):
-            warn(
-                f"the rows lie on {manifold!r}, whose geometry is ignored here; use a mixture "
-                "with families.WrappedNormalFamily(x.manifold), or pass a plain tensor"
+            raise ValueError(
+                f"the rows lie on {manifold!r}, whose geometry would be ignored here; use a "
+                "mixture with families.WrappedNormalFamily(x.manifold), or pass "
+                "x.as_subclass(torch.Tensor) to use their coordinates as they are"
             )
+
+    def check_units(self, x: Tensor) -> None:
+        """Raise if some of the user's rows are valid, but can't be meant as they would be read."""
 
 
 def row_status(x: Tensor, zero_is_empty: bool) -> Tensor:
@@ -103,9 +108,12 @@ class Directions(Space):
 
     Args:
         takes_sparse: whether rows [N, D] may be sparse.
+        in_float64: whether they are read in float64. A fit sets it if their clusters are too close
+            together for float32.
     """
 
     takes_sparse: bool = False
+    in_float64: bool = False
     layout = "[N, D] with D >= 2"
     _manifolds = geoopt.Sphere, geoopt.Euclidean
 
@@ -162,18 +170,15 @@ class Covariances(Space):
         return (1 - self.shrinkage) * x + self.shrinkage * level * eye_like(x)
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        given, resolution = x, max(2 * torch.finfo(x.dtype).eps, 1e-14)
+        given = x
         x = x.double()
         even = (x - x.mT).abs().amax((1, 2)) <= 1e-2 * x.abs().amax((1, 2))
         x = self.shrunk(symmetrize(x))
         if not torch.compiler.is_compiling():
             # Nearly all matrices have a factor even with this much less diagonal, which is enough.
-            lessened = x.addcmul(x, eye_like(x), value=-2 * x.shape[1] * resolution)
+            lessened = x.addcmul(x, eye_like(x), value=-2 * x.shape[1] * resolution(given.dtype))
             if (even & (torch.linalg.cholesky_ex(lessened).info == 0) & x.sum().isfinite()).all():
                 return x, None
         status = row_status(given, self.allow_zero)
-        # Judge the correlations, so that channels in different units don't look singular.
-        scale = x.diagonal(dim1=1, dim2=2).rsqrt()
-        values = eigvalsh(x * scale[:, None] * scale[:, :, None])
-        problem = torch.where(values[:, 0] > resolution * values[:, -1], VALID, SINGULAR)
+        problem = torch.where(is_positive_definite(x, given.dtype), VALID, SINGULAR)
         return x, torch.where(status > 0, status, torch.where(even, problem, ASYMMETRIC))

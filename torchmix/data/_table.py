@@ -1,19 +1,23 @@
 """The one place where users' data is checked, and where results get their outward form."""
 
+import copy
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.advice import EmptyRowsWarning, warn
 from .._core.aliases import Array, ArrayLike, Data, Device
-from .._core.arguments import warn
 from .._core.devices import resident_bytes, to_home, working_device
 from .._core.team import Team
+from .._core.vectors import unit
 from ._arrays import array_source
-from ._columns import warn_of_swamping_columns
+from ._columns import check_no_swamping_column, check_not_packed
 from ._files import FileSource
 from ._loaders import as_source
+from ._resolution import PROBED_ROWS, too_fine_for_float32
 from ._rows import Reader, Rows
 from ._sources import Source
 from ._spaces import COMPLAINTS, EMPTY, Directions, Space
@@ -28,6 +32,7 @@ class Table:
     """A user's data: its usable ``rows``, and what is needed to report on all of them."""
 
     rows: Rows
+    space: Space
     size: int
     kept: Tensor | None
     home: torch.device | None
@@ -119,13 +124,11 @@ def _read_weights(weight: ArrayLike | None, size: int, device: torch.device) -> 
     return values
 
 
-def warn_if_shuffled(name: str, source: Source | None) -> None:
-    """Warn that values which were given for each row can't be paired with a shuffled loader's."""
-    if source is not None and source.shuffled:
-        warn(
-            f"the loader shuffles its rows, so {name} in the dataset's order is paired with the "
-            "wrong ones; use shuffle=False"
-        )
+def _is_too_fine(source: Source) -> bool:
+    if source.sparse or not source.shape[0]:
+        return False
+    some = slice(None, None, math.ceil(source.shape[0] / PROBED_ROWS))
+    return too_fine_for_float32(unit(source.read(some, torch.device("cpu")).double()))
 
 
 def _inspect(
@@ -165,17 +168,18 @@ def _inspect(
         rows = raw if untouched else lazily(lambda part: space.prepare(raw.read(part))[0])
 
     if not status.any():
-        return Table(rows, size, None, source.home, source.dtype)
+        return Table(rows, space, size, None, source.home, source.dtype)
     for code, complaint in COMPLAINTS.items():
         bad = (status == code).nonzero()[:, 0]
         if len(bad):
             raise ValueError(f"{name} has " + complaint.format(rows=first_few(bad)))
     empty, kept = (status == EMPTY).nonzero()[:, 0], (status != EMPTY).nonzero()[:, 0]
     warn(
+        EmptyRowsWarning,
         f"{len(empty)} of the rows are all zero, at {first_few(empty)}: they are left out, "
-        "with label -1"
+        "with label -1",
     )
-    return Table(rows.subset(kept), size, kept, source.home, source.dtype)
+    return Table(rows.subset(kept), space, size, kept, source.home, source.dtype)
 
 
 def read_table(
@@ -188,29 +192,39 @@ def read_table(
     shape: tuple[int, ...] | None = None,
     allow_empty: bool = False,
     name: str = "x",
+    fitting: bool = False,
 ) -> Table:
-    """Check a user's data, which is never changed; ``shape`` is the one that rows must have."""
+    """Check a user's data, which is never changed; ``shape`` is the one that rows must have.
+
+    If a model is ``fitting``, its space may change to read these and all later rows in float64.
+    """
     team = team or Team()
     table = None
     with team.together():
         source = as_source(x, space)
-    paths = [str(path) for path in source.files.paths] if isinstance(source, FileSource) else None
-    if all(theirs == paths for theirs in team.gather(paths)) and isinstance(source, FileSource):
+        files = source.identity() if team.size > 1 and isinstance(source, FileSource) else None
+    if all(theirs == files for theirs in team.gather(files)) and isinstance(source, FileSource):
         source = FileSource(source.files, source.files.share(team.rank, team.size))
     with team.together():
-        if space.has_offsets and source.holds_long_integers:
-            source.dtype = torch.float64
         target = choose_device(device, source.home)
         _check_shape(source, space, shape, name)
+        fine = fitting and isinstance(space, Directions) and _is_too_fine(source)
+    if any(team.gather(fine)):
+        space = copy.copy(space)
+        space.in_float64 = True
+    if space.in_float64 or (space.has_offsets and source.holds_long_integers):
+        source.dtype = torch.float64
+    with team.together():
         weights = _read_weights(weight, source.shape[0], target)
-        if weight is not None:
-            warn_if_shuffled("sample_weight", source)
         if source.shape[0]:
             if not source.sparse:
-                space.advise(source.read(slice(0, _FEW_ROWS), target), source.manifold)
+                space.check_manifold(source.manifold)
+                space.check_units(source.read(slice(0, _FEW_ROWS), target))
             table = _inspect(source, space, weights, target, name)
-        if table and shape is None and isinstance(space, Directions):
-            warn_of_swamping_columns(source)
+        if table and fitting:
+            check_not_packed(source)
+        if table and fitting and isinstance(space, Directions):
+            check_no_swamping_column(source)
     mine = None if table is None else (tuple(table.rows.shape), table.rows.like.dtype, table.dtype)
     found, weighted = zip(*team.gather((mine, weights is not None)), strict=True)
     kinds = set(found) - {None}
@@ -226,6 +240,7 @@ def read_table(
         )
         table = Table(
             Rows.of(torch.empty(0, *row, dtype=held, device=target), weights),
+            space,
             0,
             None,
             source.home,
@@ -247,10 +262,13 @@ def read_few(x: object, space: Space, like: Tensor) -> Table | None:
         return None
     if source.shape[1:] != like.shape[1:] or not 0 < source.shape[0] <= _FEW_ROWS:
         return None
-    rows, status = space.prepare(source.read(slice(None), like.device))
+    source.dtype = torch.float64 if space.in_float64 else source.dtype
+    given = source.read(slice(None), like.device)
+    space.check_units(given)
+    rows, status = space.prepare(given)
     if status is not None and status.any():
         return None
-    return Table(Rows.of(rows), source.shape[0], None, source.home, source.dtype, None, source)
+    return Table(Rows.of(rows), space, len(rows), None, source.home, source.dtype, None, source)
 
 
 def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:

@@ -6,12 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.arguments import warn
+from .._core.advice import EmptyRowsWarning, warn
 from .._core.devices import to_home, to_working
 from .._core.mapping import take
 from .._core.precision import full_precision, promote, real
+from .._core.torch_internals import may_need_gradient
 from .._core.vectors import unit
-from ..data import COMPLAINTS, EMPTY, LONG_INTEGERS, Directions, Space, first_few, row_status
+from ..data import (
+    COMPLAINTS,
+    EMPTY,
+    LONG_INTEGERS,
+    Directions,
+    Space,
+    first_few,
+    row_status,
+    too_fine_for_float32,
+)
+
+_FEW_COLUMNS = 4  # A budget for speed.
 
 
 class Batched(NamedTuple):
@@ -98,14 +110,19 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
         mask = broadcast("mask", mask, rows, 1).to(x.device, torch.bool)
         x = _filled(x, mask)
     if checking := not torch.compiler.is_compiling():
-        space.advise(x[0].detach(), manifold)
+        space.check_manifold(manifold)
+        space.check_units(x[0].detach())
+        # Places have few columns. A layer in a network must keep its dtype.
+        places = isinstance(space, Directions) and x.shape[2] <= _FEW_COLUMNS
+        if places and not may_need_gradient(x) and too_fine_for_float32(unit(x.double())):
+            x = x.double()
     x, status = _standard_form(x, space)
     if status is not None and (not checking or (status * mask).any()):
         status = status * mask
         if checking:
             _complain(status, shape, "")
             name = name_first((status == EMPTY).any(1), shape)[1]
-            warn(f"{name} has all-zero rows, which are left out and get label -1")
+            warn(EmptyRowsWarning, f"{name} has all-zero rows, which are left out and get label -1")
         mask = mask & (status != EMPTY)
         x = _filled(x, mask)
     if checking and (few := mask.sum(1) < least).any():

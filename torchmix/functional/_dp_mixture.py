@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .._core.arguments import check_generator, check_integer, check_number, check_temperature, warn
+from .._core.advice import ClusterLimitWarning, warn
+from .._core.arguments import check_generator, check_integer, check_number, check_temperature
 from .._core.draws import Streams, draw_seed
 from .._core.mapping import take
 from .._core.precision import numerical
@@ -112,8 +113,9 @@ def dp_mixture(
     count, back = labels.amax(1) + 1, order.argsort(1).clamp_max(len(place) - 1)
     if (full := (count >= max_clusters) & (size > max_clusters)).any():
         warn(
+            ClusterLimitWarning,
             f"{name_first(full, batch.shape)[1]} reached max_clusters={max_clusters}; it may hold "
-            "more clusters, so raise it"
+            "more clusters, so raise it",
         )
     drawn = torch.stack([batch.labels(v.gather(1, back)) for v in (labels, *samples)])
     result = DPResult(drawn[0].clone(), batch.restore(count), drawn[1:] if keep_samples else None)

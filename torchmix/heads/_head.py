@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._core.arguments import check_integer, check_number, warn
+from .._core.advice import ClusterLimitWarning, warn
+from .._core.arguments import check_integer, check_number
 from .._core.devices import to_home, to_working, working_device
 from .._core.linalg import eye_like
 from .._core.precision import full_precision, numerical, promote
@@ -34,6 +35,8 @@ _LARGE_COMPONENT = 2**13
 #: Where an epoch may never end, the callbacks update a head after so many steps.
 ENDLESS_STEPS = 200
 _HALF = torch.float16, torch.bfloat16
+# Half of uint64's values would turn negative, and so pass for unknown.
+_NO_CLASSES = torch.bool, torch.uint64
 
 
 @exportable("torchmix.HeadOutput")
@@ -248,6 +251,7 @@ class ClusteringHead(Resettable):
         an overflow, shows in the loss and stays out of the sample.
         """
         shape = self._reservoir.shape
+        self._space.check_manifold(getattr(x, "manifold", None))
         if x.ndim <= len(shape) or x.shape[-len(shape) :] != shape:
             raise ValueError(
                 f"expected a batch of shape [N, ..., *{list(shape)}], got {list(x.shape)}"
@@ -287,10 +291,10 @@ class ClusteringHead(Resettable):
         return mask.flatten() != 0
 
     def _check_known(self, known: Tensor, shape: torch.Size) -> None:
-        if known.shape != shape or known.is_floating_point() or known.dtype == torch.bool:
+        if known.shape != shape or known.is_floating_point() or known.dtype in _NO_CLASSES:
             raise ValueError(
-                f"expected known to hold an integer for each row, shape {list(shape)}, got "
-                f"{known.dtype} of shape {list(known.shape)}"
+                f"expected known to hold an integer for each row that fits int64, shape "
+                f"{list(shape)}, got {known.dtype} of shape {list(known.shape)}"
             )
         if self.temperature is not None:
             raise ValueError("known classes guide the neighbour graph; set temperature=None")
@@ -335,8 +339,9 @@ class ClusteringHead(Resettable):
         if self.n_clusters == self.max_clusters > 1 and not self._limits.get("n_clusters"):
             needed = max(plan.found, self.max_clusters)
             warn(
+                ClusterLimitWarning,
                 f"the head reached max_clusters={self.max_clusters}, and its rows hold at least "
-                f"{needed} clusters; set max_clusters={2 * needed}, to leave room to describe them"
+                f"{needed} clusters; set max_clusters={2 * needed}, to leave room to describe them",
             )
         return self.n_clusters
 
@@ -371,23 +376,13 @@ class ClusteringHead(Resettable):
 
         return super()._apply(unrounded, recurse)
 
-    # The sample grows, so it travels in a state dict's metadata and not among its tensors.
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._reservoir.store is not None and hasattr(destination, "_metadata"):
-            rows, known = self._reservoir.sample(torch.device("cpu"))
-            destination._metadata[prefix[:-1]]["sample"] = rows, known, int(self._reservoir.seen)
-
     def _load_from_state_dict(  # type: ignore[override]
         self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        given = {"state": state, "prefix": prefix, "shape": self._reservoir.shape}
-        sample = migrate("a head's state dict", 1, given).get("sample", metadata.get("sample"))
+        given = {"state": state, "prefix": prefix, "shape": self._reservoir.shape, **metadata}
+        sample = migrate("a head's state dict", 1, given).get("sample")
         if (active := state.get(f"{prefix}active")) is not None:
             state[f"{prefix}active"] = active.to(torch.uint8)
-            self._reservoir.clear()
         super()._load_from_state_dict(state, prefix, metadata, *rest)
         if sample is not None:
             self._reservoir.restore(*sample)

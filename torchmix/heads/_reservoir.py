@@ -36,6 +36,10 @@ class Reservoir:
         self.store: Tensor | None = None  # [capacity + 1, *shape]
         self.classes: Tensor | None = None  # [capacity + 1]
 
+    def _as_saved(self) -> "Reservoir":
+        """People publish what ``torchmix.save`` writes, so it gets none of the rows."""
+        return Reservoir(self.capacity, self.shape)
+
     def __len__(self) -> int:
         return min(int(self.seen), self.capacity)
 

@@ -10,6 +10,13 @@ from .._core.vectors import NEGLIGIBLE
 
 # The log joint density of a slot with no cluster: −inf would turn gradients into NaN.
 MASKED = -1e30
+# What optimizers keep for each number of a parameter. Shape alone can't tell: 8-bit optimizers
+# share tables of 256 entries, which is also the usual number of slots.
+_MOMENTA = "exp_avg", "momentum_buffer", "state1"
+_SCALES = (
+    *("exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "grad_avg", "acc_delta"),
+    *("sum", "step_size", "variance", "state2"),
+)
 
 
 @dataclass(frozen=True)
@@ -53,8 +60,13 @@ def by_cluster(terms: Tensor, owner: Tensor, count: int) -> Tensor:
 def hand_down_moments(optimizer: torch.optim.Optimizer, parameter: Tensor, plan: Plan) -> None:
     """Give each component its parent's step scales, and stop all momentum, which is now stale."""
     for name, moment in optimizer.state.get(parameter, {}).items():
-        if isinstance(moment, Tensor) and moment.ndim and len(moment) == len(parameter):
-            if name in ("exp_avg", "momentum_buffer"):
+        # A quantised moment is scaled by blocks, which don't follow the slots.
+        if (
+            type(moment) is Tensor
+            and moment.is_floating_point()
+            and moment.shape == parameter.shape
+        ):
+            if name in _MOMENTA:
                 moment.zero_()
-            else:
+            elif name in _SCALES:
                 moment[plan.slots] = moment[plan.parents]

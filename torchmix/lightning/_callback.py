@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -12,6 +13,8 @@ from .._core.arguments import check_integer
 from .._storage.registry import pickled_as
 from ..heads import ENDLESS_STEPS, ClusteringHead, copy_heads, heads_in
 from ._optimizers import with_companions
+
+_SAMPLES = "torchmix_samples"  # The entry of a checkpoint.
 
 
 def _averaged_model(trainer: Trainer) -> nn.Module | None:
@@ -135,10 +138,23 @@ class SplitMerge(Callback):
             self._restore_averaged_heads(trainer, pl_module)
 
     def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: object
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        """Keep the rows since the last update, but only where training can resume from them."""
         if trainer.state.status == "running":
             self._restore_averaged_heads(trainer, pl_module)
+        if "optimizer_states" in checkpoint:
+            reservoirs = {name: head._reservoir for name, head in heads_in(pl_module).items()}
+            checkpoint[_SAMPLES] = {
+                name: (*reservoir.sample(torch.device("cpu")), int(reservoir.seen))
+                for name, reservoir in reservoirs.items()
+            }
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        for name, sample in checkpoint.get(_SAMPLES, {}).items():
+            heads_in(pl_module)[name]._reservoir.restore(*sample)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._restore_averaged_heads(trainer, pl_module)

@@ -24,11 +24,12 @@ from ..families import Family, family_from_settings, family_settings
 from ..heads import Adapter, ClusteringHead
 from ._batches import split_batch
 from ._callback import SplitMerge
-from ._encoders import Pooling, View, arguments, is_pretrained, pooled
+from ._encoders import POOLINGS, Pooling, View, encoded
 from ._neighbourhoods import Neighbourhoods
 from ._objective import agreement, contrast, contrast_across_clusters, contrast_with_sample
 from ._optimizers import OptimizerFactory, accompany, make_optimizer, with_companions
 from ._partners import Partners, Sample, can_be_read_again, nearest_in_batch, sample_inputs
+from ._pretrained import looks_pretrained
 from ._supply import PartnerSupply
 
 # Labels are few, so each batch gets more labelled rows, as many as this share of its size.
@@ -63,8 +64,11 @@ class DeepClustering(LightningModule):
         n_clusters, min_clusters, min_cluster_size, distance_threshold: the head's bounds.
         encoder: maps a batch of inputs to rows [N, dim]; None takes the inputs as they are. It may
             be a Hugging Face ``AutoModel`` or a ``SentenceTransformer``, on a tokenizer's batches.
-        pooling: how tokens become a row: their masked "mean", the first ("cls"), or a function of
-            the encoder's output.
+        pooling: how tokens become a row: their masked "mean", the first ("cls"), the "last", or a
+            function of the encoder's output. "auto" takes the model's own trained embedding if it
+            has one, a decoder's last token, and otherwise the mean.
+        pretrained: whether the encoder has been trained already. By default its weights tell, and
+            any doubt counts as yes.
         lr: the learning rate; by default 1e-3, but for the weights of a pretrained encoder 1e-5,
             or 5e-5 with ``known`` labels.
         contrast_temperature: divides the cosines in the contrastive term; by default by 0.5, by 0.1
@@ -86,9 +90,6 @@ class DeepClustering(LightningModule):
     1
     """
 
-    # The defaults are for modules that were pickled without these.
-    pooling: Pooling = "mean"
-    _head_lr: float | None = None
     _supply: PartnerSupply | None = None
     _neighbourhoods: Neighbourhoods | None = None
 
@@ -103,7 +104,8 @@ class DeepClustering(LightningModule):
         min_clusters: int | None = None,
         min_cluster_size: int = 1,
         distance_threshold: float | None = None,
-        pooling: Pooling = "mean",
+        pooling: Pooling = "auto",
+        pretrained: bool | None = None,
         lr: float | None = None,
         contrast_temperature: float | None = None,
         cluster_weight: float | None = None,
@@ -119,7 +121,9 @@ class DeepClustering(LightningModule):
         super().__init__()
         check_number("lr", lr, optional=True)
         if not callable(pooling):
-            check_choice("pooling", pooling, ("mean", "cls"))
+            check_choice("pooling", pooling, POOLINGS)
+        if not isinstance(pretrained, bool | np.bool_ | None):
+            raise ValueError(f"pretrained must be True, False or None, got {pretrained!r}")
         check_number("contrast_temperature", contrast_temperature, optional=True)
         check_number("cluster_weight", cluster_weight, zero=True, optional=True)
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
@@ -139,13 +143,8 @@ class DeepClustering(LightningModule):
         }
         self.head = ClusteringHead(dim, family, max_clusters, **options)
         self.encoder, self.pooling = encoder, pooling
-        self._head_lr = _LR if lr is None and is_pretrained(encoder) else None
-        pretrained_lr = _PRETRAINED_LR if known else _UNGUIDED_LR
-        self.lr, self.contrast_temperature, self.cluster_weight = (
-            lr or (pretrained_lr if self._head_lr else _LR),
-            contrast_temperature,
-            cluster_weight,
-        )
+        self.contrast_temperature = contrast_temperature
+        self.cluster_weight = cluster_weight
         self._make_optimizer, self._make_scheduler, self._known = optimizer, scheduler, bool(known)
         self._input_keys = [input_key] if isinstance(input_key, str) else list(input_key or ())
         self._label_key = label_key
@@ -163,13 +162,36 @@ class DeepClustering(LightningModule):
             {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
         )
         self._labels: dict[str, list[Tensor]] = {}
+        self._judges_encoder = pretrained is None
+        self._set_rates(looks_pretrained(encoder) if pretrained is None else bool(pretrained))
+
+    def _set_rates(self, pretrained: bool) -> None:
+        given = self.hparams["lr"]
+        cautious = _PRETRAINED_LR if self._known else _UNGUIDED_LR
+        self.lr = given or (cautious if pretrained else _LR)
+        self._head_lr = _LR if pretrained and given is None else None
+        # A checkpoint records it, since by then every encoder's weights look trained.
+        self._pretrained = self.hparams["pretrained"] = pretrained
+
+    def setup(self, stage: str) -> None:
+        """Judge a fresh encoder once more, as its weights may have been loaded since."""
+        judges = stage == "fit" and self._judges_encoder and not self._pretrained
+        if judges and looks_pretrained(self.encoder):
+            self._set_rates(True)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Go on as the run began, wherever the choice was left to us."""
+        began = checkpoint.get("hyper_parameters", {})
+        if self.pooling == "auto":
+            self.pooling = self.hparams["pooling"] = began.get("pooling", "mean")
+        if self._judges_encoder and began.get("pretrained", self._pretrained) != self._pretrained:
+            self._set_rates(began["pretrained"])
 
     def embed(self, x: View) -> Tensor:
         """Return what the head sees of ``x``, which may be the encoder's keyword arguments."""
         if self.encoder is None:
             return promote(cast(Tensor, x))
-        positional, keywords = arguments(self.encoder, x)
-        return promote(pooled(self.encoder(*positional, **keywords), x, self.pooling))
+        return promote(encoded(self.encoder, x, self.pooling, self.head._space.ndim, self.encoder))
 
     @torch.no_grad()
     def _embed_quietly(self, x: View) -> Tensor:
@@ -210,8 +232,15 @@ class DeepClustering(LightningModule):
         weights = {name: value.to(self.device) for name, value in encoder.named_parameters()}
         weights |= {name: v.to(self.device, copy=True) for name, v in encoder.named_buffers()}
         own = cast(nn.Module, self.encoder)
-        output = torch.func.functional_call(own, weights, *arguments(own, views[0]))
-        head(pooled(output, views[0], self.pooling), True, self._classes(labels))
+
+        def call(*arguments: object, **keywords: object) -> object:
+            return torch.func.functional_call(own, weights, arguments, keywords)
+
+        head(
+            encoded(own, views[0], self.pooling, head._space.ndim, call),
+            True,
+            self._classes(labels),
+        )
 
     def _tuning_loss(
         self, supply: PartnerSupply, z: Tensor, known: Tensor | None, seed: int
@@ -290,7 +319,7 @@ class DeepClustering(LightningModule):
     def _first_sample(self, supply: PartnerSupply, team: Team) -> Sample | None:
         """Read the loader once, for inputs that come with one view or for their embeddings."""
         trainer, loader = self.trainer, self.trainer.train_dataloader
-        pretrained, watch = is_pretrained(self.encoder), Neighbourhoods()
+        pretrained, watch = self._pretrained, Neighbourhoods()
         if not can_be_read_again(loader):
             return None
 
@@ -316,9 +345,10 @@ class DeepClustering(LightningModule):
 
     def on_train_start(self) -> None:
         """Find partners for inputs that come with one view."""
+        self._judges_encoder = False  # From here on, it is our training that shows in its weights.
         if not self._trains_encoder:
             return
-        team, pretrained = Team(self.trainer.world_size > 1), is_pretrained(self.encoder)
+        team, pretrained = Team(self.trainer.world_size > 1), self._pretrained
         self._supply = supply = PartnerSupply(self.head, team, pretrained and not self._known)
         if pretrained:
             supply.expect_embeddings(self.head._reservoir.shape)

@@ -3,13 +3,18 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor, nn
+
+from .._core.vectors import along_first
 
 #: An encoder's one argument, or its keyword arguments.
 View: TypeAlias = Tensor | dict[str, Any]
 Pooling: TypeAlias = str | Callable[[Any], Tensor]
-# The entries of an output that may hold the embedding, best first.
-_OUTPUTS = "sentence_embedding", "text_embeds", "image_embeds", "last_hidden_state", "pooler_output"
+POOLINGS = "auto", "mean", "cls", "last"
+# The entries of an output that hold a model's own embedding, and then those of its tokens.
+_EMBEDDINGS = "sentence_embedding", "text_embeds", "image_embeds"
+_TOKENS, _POOLED = "last_hidden_state", "pooler_output"
 
 
 def _comes_from(module: nn.Module | None, *packages: str) -> bool:
@@ -21,41 +26,110 @@ def takes_a_dict(encoder: nn.Module | None) -> bool:
     return _comes_from(encoder, "sentence_transformers")
 
 
-def is_pretrained(encoder: nn.Module | None) -> bool:
-    """Tell whether any part of it is from a library of pretrained models."""
-    libraries = "transformers", "sentence_transformers", "timm", "open_clip"
-    return encoder is not None and any(_comes_from(part, *libraries) for part in encoder.modules())
+def _padded_on_the_right(x: dict[str, Any]) -> dict[str, Any]:
+    """Move each text to the start of its row, where a model with absolute positions expects it."""
+    mask = x.get("attention_mask")
+    if not isinstance(mask, Tensor) or mask.ndim != 2:
+        return x
+    length = mask.shape[1]
+    place = (torch.arange(length, device=mask.device) + _first_token(mask)[:, None]) % length
+    row = torch.arange(len(mask), device=mask.device)[:, None]
+    return {
+        name: value[row, place] if getattr(value, "shape", ())[:2] == mask.shape else value
+        for name, value in x.items()
+    }
 
 
-def arguments(encoder: nn.Module, x: View) -> tuple[tuple[View, ...], dict[str, Any]]:
-    """Return the positional and keyword arguments that give a view to an encoder."""
-    if isinstance(x, Tensor):
-        return (x,), {}
-    return ((dict(x),), {}) if takes_a_dict(encoder) else ((), x)
+@torch.compiler.disable
+def _prompted(encoder: Any, x: dict[str, Any]) -> dict[str, Any]:
+    """Give a SentenceTransformer's texts its default prompt, which only its ``encode`` adds."""
+    prompt = encoder.prompts.get(encoder.default_prompt_name)
+    if not prompt or "input_ids" not in x or "prompt_length" in x:
+        return x
+    tokenizer = encoder.tokenizer
+    added = set(tokenizer.all_special_ids) - {tokenizer.unk_token_id}
+
+    def text(ids: list[int]) -> str:
+        words = [token for token in ids if token not in added]
+        return tokenizer.decode(words, clean_up_tokenization_spaces=False)
+
+    texts = [*map(text, x["input_ids"].tolist())]
+    for some in filter(None, encoder.prompts.values()):
+        opening = text(tokenizer(some.rstrip())["input_ids"])
+        if all(one.startswith(opening) for one in texts):
+            prompt = some  # The user has written one in, but its pooling must know how long it is.
+            texts = [
+                one.removeprefix(opening).removeprefix(some[len(some.rstrip()) :]) for one in texts
+            ]
+            break
+    batch = encoder.preprocess(texts, prompt=prompt)
+    return {
+        k: v.to(x["input_ids"].device) if isinstance(v, Tensor) else v for k, v in batch.items()
+    }
 
 
-def pooled(output: object, x: View, pooling: Pooling) -> Tensor:
-    """Return rows from an encoder's output. A plain tensor is pooled only under a mask."""
-    if callable(pooling):
-        return pooling(output)
-    mask = None if isinstance(x, Tensor) else x.get("attention_mask")
-    if isinstance(output, Tensor) and (mask is None or output.shape[:-1] != mask.shape):
-        return output
+def _first_token(mask: Tensor) -> Tensor:
+    return (mask != 0).long().argmax(1)
+
+
+def _has_trained_pooler(encoder: nn.Module) -> bool:
+    """BERT's kind of pooler is a dense layer for one training task, or was never trained at all."""
+    return not any(
+        isinstance(layer, nn.Linear) and "pooler" in name.split(".")
+        for name, layer in encoder.named_modules()
+    )
+
+
+def _chosen_output(output: object, encoder: nn.Module, pooling: str) -> Tensor:
     if isinstance(output, Mapping):
-        output = next((output[key] for key in _OUTPUTS if output.get(key) is not None), output)
+        own = (_POOLED,) if pooling == "auto" and _has_trained_pooler(encoder) else ()
+        keys = *_EMBEDDINGS, *own, _TOKENS, _POOLED
+        output = next((output[key] for key in keys if output.get(key) is not None), output)
     elif isinstance(output, tuple | list):
         output = output[0]
     if not isinstance(output, Tensor):
         found = list(output) if isinstance(output, Mapping) else type(output).__name__
         raise ValueError(
-            f"expected the encoder to return a tensor or one of {_OUTPUTS}, got {found}; give "
-            "pooling a function that takes the rows out of its output"
+            f"expected the encoder to return a tensor or one of {(*_EMBEDDINGS, _TOKENS)}, got "
+            f"{found}; give pooling a function that takes the rows out of its output"
         )
-    if output.ndim == 4:  # A convolutional network's maps, [N, channels, height, width].
-        return output.mean((2, 3))
-    if output.ndim == 2 or pooling == "cls":
-        return output if output.ndim == 2 else output[:, 0]
-    if mask is None or mask.shape != output.shape[:2]:
-        return output.mean(1)
-    real = (mask != 0).unsqueeze(2)
-    return output.float().where(real, 0).sum(1) / real.sum(1).clamp_min(1)
+    return output
+
+
+def _pooled(tokens: Tensor, mask: object, pooling: str) -> Tensor:
+    """Return one row [N, D] for each input's ``tokens`` [N, T, D]."""
+    if not isinstance(mask, Tensor) or mask.shape != tokens.shape[:2]:
+        mask = torch.ones_like(tokens[:, :, 0])
+    if pooling == "mean":
+        real = (mask != 0).unsqueeze(2)
+        return tokens.float().where(real, 0).sum(1) / real.sum(1).clamp_min(1)
+    place = (
+        _first_token(mask) if pooling == "cls" else mask.shape[1] - 1 - _first_token(mask.flip(1))
+    )
+    return tokens.take_along_dim(along_first(place, tokens), 1)[:, 0]
+
+
+def encoded(
+    encoder: nn.Module, x: View, pooling: Pooling, row_axes: int, call: Callable[..., Any]
+) -> Tensor:
+    """Return rows of so many axes, from a ``call`` that stands for the encoder's own."""
+    if isinstance(x, Tensor):
+        output = call(x)
+    elif takes_a_dict(encoder):
+        output = call(dict(_prompted(encoder, x)))
+    else:
+        # A user's own module or pooling may count on where the padding is.
+        if _comes_from(encoder, "transformers", "peft") and not callable(pooling):
+            x = _padded_on_the_right(x)
+        output = call(**x)
+    if callable(pooling):
+        return pooling(output)
+    output = _chosen_output(output, encoder, pooling)
+    if output.ndim <= 2 or row_axes > 1:
+        return output
+    if output.ndim > 3:  # A convolutional network's maps, [N, channels, height, width].
+        return output.flatten(2).mean(2)
+    if pooling == "auto":  # Only a decoder's last token has seen the whole text.
+        decoder = any(getattr(layer, "is_causal", False) is True for layer in encoder.modules())
+        pooling = "last" if decoder else "mean"
+    return _pooled(output, None if isinstance(x, Tensor) else x.get("attention_mask"), pooling)

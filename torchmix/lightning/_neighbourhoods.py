@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core.arguments import warn
+from .._core.advice import EncoderDriftWarning, warn
 from .._core.vectors import unit
 from ._encoders import View
 
@@ -43,7 +43,8 @@ class Neighbourhoods:
         if kept < _KEPT:
             self.views, self.embeddings = [], []
             warn(
+                EncoderDriftWarning,
                 f"training is destroying the encoder's neighbourhoods: its inputs have kept "
                 f"{kept:.0%} of the neighbours that they began with. If it was pretrained, lower "
-                f"lr from {lr:g}, or freeze more of it"
+                f"lr from {lr:g}, or freeze more of it",
             )

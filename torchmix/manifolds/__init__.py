@@ -31,7 +31,10 @@ from ._spd import (
     POSITIVE_DEFINITE,
     coordinates,
     from_coordinates,
+    is_positive_definite,
     log_exp_jacobian,
+    resolution,
+    rounded_spd,
     transported_frame,
 )
 from ._sphere import SPHERE, SphereChart, angle_over_sine, any_tangent, decompose, tangent_frame

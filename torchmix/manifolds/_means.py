@@ -10,7 +10,7 @@ from .._core.geoopt import Manifold, geoopt
 from .._core.precision import real
 from ._chart import Chart
 from ._charts import chart_for, missing_methods, point_axes
-from ._spd import POSITIVE_DEFINITE
+from ._spd import POSITIVE_DEFINITE, check_positive_definite
 from ._sphere import SPHERE
 
 _CANDIDATES = 16  # A budget for speed: the start is the best of so many of the points.
@@ -96,6 +96,8 @@ def karcher_mean(
         raise ValueError(f"expected at least one point on axis {axis}, got shape {tuple(x.shape)}")
     x = x.as_subclass(Tensor)
     points = real(x).double()
+    if isinstance(manifold, geoopt.SymmetricPositiveDefinite):
+        check_positive_definite(x)
     weight = points.new_ones(x.shape[axis]) if weight is None else weight.to(points)
     if weight.shape[-1] != x.shape[axis]:
         raise ValueError(f"expected {x.shape[axis]} weights, got shape {tuple(weight.shape)}")
@@ -121,6 +123,10 @@ def karcher_mean(
         mean = maps.exp(mean, step * pull)
         if not (square > tol**2).any():
             break
+    if not mean.isfinite().all():
+        raise ValueError(
+            f"these points have no mean, as some are singular, not finite or off {manifold!r}"
+        )
     return maps.chart.rounded(mean, x.dtype) if maps.chart else mean.to(x.dtype)
 
 
@@ -144,6 +150,9 @@ class OnlineFrechetMean:
     def update(self, x: Tensor, weight: Tensor | float = 1.0) -> Tensor:
         """Move each mean towards its matrix in ``x`` [..., n, n], and return the means."""
         weight = torch.as_tensor(weight, dtype=real(x).dtype, device=x.device)
+        check_positive_definite(x)
+        if not (weight.isfinite() & (weight >= 0)).all():
+            raise ValueError("weights must be finite and non-negative")
         self.weight = total = self.weight + weight
         share = torch.where(total > 0, weight / total, 1.0)[..., None, None]
         self.mean = (

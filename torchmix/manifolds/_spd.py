@@ -17,10 +17,41 @@ from .._core.linalg import (
     frame,
     symmetrize,
 )
-from .._core.precision import real
+from .._core.precision import float_dtype, real
 from .._core.spectral import spectral
 from ._chart import Chart
 from ._spectral import expm, logm, powm
+
+
+def is_positive_definite(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Tell which symmetric float64 matrices are so by more than the rounding of ``dtype``."""
+    # Judge the correlations, so that channels in different units don't look singular.
+    scale = x.diagonal(dim1=-2, dim2=-1).rsqrt()
+    values = eigvalsh(x * scale[..., None] * scale[..., None, :])
+    return values[..., 0] > resolution(dtype) * values[..., -1]
+
+
+def resolution(dtype: torch.dtype) -> float:
+    """Return the least ratio of eigenvalues that tells a matrix from a singular one."""
+    return max(2 * torch.finfo(dtype).eps, 1e-14)
+
+
+def check_positive_definite(x: Tensor) -> None:
+    """Raise, naming the first, if any of these matrices is singular or not finite."""
+    valid = is_positive_definite(symmetrize(real(x).detach().double()), float_dtype(x))
+    if not valid.all():
+        where = f" at {(~valid).nonzero()[0].tolist()}" if valid.ndim else ""
+        raise ValueError(
+            f"expected positive definite matrices, but the one{where} is singular, indefinite or "
+            "not finite; add a little of the identity to a singular covariance"
+        )
+
+
+def rounded_spd(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return float64 matrices in ``dtype``. Any that rounding would make singular is lifted."""
+    lift = 4 * x.shape[-1] * resolution(dtype) * eye_like(x)
+    valid = is_positive_definite(x.detach().to(dtype).double(), dtype)
+    return x.where(valid[..., None, None], x + lift * x).to(dtype)
 
 
 def log_exp_jacobian(eigenvalues: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .._core.precision import numerical
 from .._estimator.base import Estimator
 from ..data import Table
 from ._metrics import r_squared
-from ._pairs import covariate_source, mean_weights, read_matrices, read_pairs
+from ._pairs import covariate_source, export_matrices, mean_weights, read_matrices, read_pairs
 
 
 def follow(root: Tensor, tangent: Tensor, limit: float = 12.0) -> Tensor:
@@ -45,7 +45,7 @@ class Regressor(RegressorMixin, Estimator):
     def predict(self, x: Data) -> Array:
         """Return the predicted matrix for each row of covariates."""
         table = self._read_new(covariate_source(x))
-        return table.export(self._predictions(table).to(self._dtype))
+        return export_matrices(table, self._predictions(table), self._dtype)
 
     @numerical
     def score(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> float:

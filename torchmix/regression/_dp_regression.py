@@ -20,7 +20,7 @@ from .._inference.passes import assign, draw_labels, measure, refit_clusters
 from .._inference.predictive import Draw
 from .._inference.run import run
 from .._storage.registry import storable
-from ..data import Rows, Vectors
+from ..data import Rows
 from ..distributions import SPDNormal
 from ..manifolds import POSITIVE_DEFINITE, OnlineFrechetMean, karcher_mean
 from ._base import Regressor, follow
@@ -28,7 +28,7 @@ from ._clusters import RegressionParams, RegressionStats
 from ._dynamics import combine_blocks
 from ._gate import fit_correction, gate_odds
 from ._model import RegressionModel
-from ._pairs import covariate_source
+from ._pairs import covariate_source, export_matrices
 
 _TUNING_STEPS = 20
 _GATE_ROWS = 2000
@@ -195,7 +195,7 @@ class DPGeodesicRegression(Regressor):
         self.scale_ = float(
             torch.stack([cast(RegressionModel, d.model).noise for d in self._draws]).rsqrt().mean()
         )
-        self._remember(Vectors(), table)
+        self._remember(table)
         report_run(self, state)
         return self
 
@@ -257,4 +257,4 @@ class DPGeodesicRegression(Regressor):
             scales.append(model.noise.rsqrt())
         loc = congruence(torch.linalg.inv(model.whitener), torch.stack(locs))
         law = SPDNormal(symmetrize(loc), torch.stack(scales)[:, None], validate_args=False)
-        return table.export(law.sample(generator=generator).to(self._dtype))
+        return export_matrices(table, law.sample(generator=generator), self._dtype)

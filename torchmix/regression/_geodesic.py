@@ -10,7 +10,7 @@ from .._core.arguments import check_integer
 from .._core.linalg import congruence, eigh, frame, symmetrize
 from .._core.precision import numerical
 from .._storage.registry import storable
-from ..data import Rows, Vectors
+from ..data import Rows
 from ..families import standardisation
 from ..manifolds import POSITIVE_DEFINITE, expm, karcher_mean, logm
 from ._base import Regressor, follow
@@ -134,7 +134,7 @@ class GeodesicRegression(Regressor):
         self.base_ = responses.export(symmetrize(root @ root.mT).to(self._dtype))
         self.slopes_ = responses.export(symmetrize(congruence(root, self._slopes)).to(self._dtype))
         self.offset_ = table.export(shift.clone())
-        self._remember(Vectors(), table)
+        self._remember(table)
         return self
 
     def _predict(self, x: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
-"""Checking covariates and responses."""
+"""Checking covariates, responses and predictions."""
 
 import torch
 from torch import Tensor
 
-from .._core.aliases import ArrayLike, Data, Device
-from ..data import Covariances, Source, Table, Vectors, as_source, read_table
+from .._core.aliases import Array, ArrayLike, Data, Device
+from ..data import Covariances, Source, Table, Vectors, as_source, first_few, read_table
+from ..manifolds import is_positive_definite, rounded_spd
 
 
 def covariate_source(x: Data) -> Source:
@@ -39,6 +40,18 @@ def read_pairs(
             f"and {responses.size} responses"
         )
     return read_table(source, Vectors(), weight, responses.rows.device), responses
+
+
+def export_matrices(table: Table, matrices: Tensor, dtype: torch.dtype) -> Array:
+    """Return predictions [..., N, n, n] for a table's rows, positive definite in ``dtype`` too."""
+    matrices = rounded_spd(matrices, dtype)
+    lost = ~is_positive_definite(matrices.double(), dtype)
+    if lost.any():
+        raise ValueError(
+            f"the rows {first_few(lost.nonzero()[:, -1].unique())} lie so far out that {dtype} "
+            "can't hold their matrices as positive definite"
+        )
+    return table.export(matrices)
 
 
 def mean_weights(table: Table) -> Tensor:

@@ -14,7 +14,7 @@ from .._storage.registry import storable
 from ..data import Vectors, read_table
 from ..families import entries
 from ..manifolds import POSITIVE_DEFINITE, expm, karcher_mean, logm
-from ._pairs import covariate_source, mean_weights, read_matrices
+from ._pairs import covariate_source, export_matrices, mean_weights, read_matrices
 
 
 @storable("PrincipalGeodesicAnalysis")
@@ -97,4 +97,6 @@ class PrincipalGeodesicAnalysis(
             shape=(self.n_components,),
         )
         tangents = (table.all_rows() @ self._axes.mT).unflatten(1, self._root.shape)
-        return table.export(symmetrize(congruence(self._root, expm(tangents))).to(table.dtype))
+        return export_matrices(
+            table, symmetrize(congruence(self._root, expm(tangents))), table.dtype
+        )

@@ -13,7 +13,7 @@ import torch
 from numpy.polynomial import chebyshev, polynomial
 from torch import Tensor
 
-from .._core.arguments import warn
+from .._core.advice import PerformanceWarning, warn
 from .._core.devices import constants
 from .._core.precision import float_dtype
 
@@ -73,8 +73,9 @@ def _table(size: int) -> Tensor:
     check_spd_size(size)
     if size > _SLOW_SIZE:
         warn(
+            PerformanceWarning,
             f"the SPD normaliser for {size} × {size} matrices will be slow, once in each process: "
-            f"from a minute to many; {_INSTEAD}"
+            f"from a minute to many; {_INSTEAD}",
         )
     # Below σ = 1e-3/√n the first term of the series is exact to rounding.
     pieces = math.ceil(_TOP - math.log(1e-3 / math.sqrt(size)))

@@ -5,10 +5,14 @@ import torch
 from tests.estimators import topics
 from torchmix import DPMixture, nn
 from torchmix._core.draws import Streams
+from torchmix._inference.batched import sampler
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp import leads
+from torchmix._inference.dp import slice_sweep as sweeping
 from torchmix._inference.dp.chain import start_chain
 from torchmix._inference.dp.slice_sweep import slice_sweep
+from torchmix._inference.dp.stack import Stepper
+from torchmix._inference.dp.step import Step
 from torchmix.data import Rows
 from torchmix.families import VMFFamily
 
@@ -54,3 +58,24 @@ def test_leads_change_no_label_while_clusters_split_and_open(skipped, monkeypatc
     assert np.sum(np.array(skipped) > 0.5) >= 5 and len(set(model.trace_["n_clusters"])) > 1
     monkeypatch.setattr(leads.Leads, "sure", lambda *_: None)
     assert torch.equal(model.fit(x).label_samples_, with_leads)
+
+
+def test_a_sweep_that_runs_short_of_sticks_keeps_the_prior(monkeypatch):
+    """Under a flat likelihood, chains that start from the prior must stay in it."""
+    monkeypatch.setattr(sweeping, "_FEW_SLOTS", 1)
+    monkeypatch.setattr(sweeping, "_STICKS_A_SLOT", 1)
+    copies, size, alpha = 4000, 4, 12.0
+    labels = torch.zeros(copies, size, dtype=torch.long)
+    for row in range(1, size):  # The Chinese restaurant process.
+        earlier = labels.gather(1, torch.randint(row, (copies, 1)))[:, 0]
+        labels[:, row] = earlier.where(torch.rand(copies) < row / (row + alpha), row)
+    x = torch.eye(size).expand(copies, -1, -1)
+    sizes = torch.full((copies,), size)
+    stack, model, _ = sampler.bind(VMFFamily(1e-9), x, sizes, 1.0, Streams(0, x.device), 5)
+    chain = sampler.fitted(stack, model, labels, torch.full((copies,), alpha).double())
+    for _ in range(12):
+        chain = stack.packed(Stepper(stack, Step(0))(chain, 0)[0])
+    counts = (stack.counts(chain) > 0).sum(1).double()
+    expected = sum(alpha / (alpha + row) for row in range(size))
+    assert abs(counts.mean() - expected) < 4 * counts.std() / copies**0.5
+    assert (counts != labels.sort(1).values.diff(dim=1).count_nonzero(1) + 1).double().mean() > 0.1

@@ -11,7 +11,6 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from ..._core.arguments import warn
 from ..._core.draws import uniform_like
 from ...data import Batch
 from ...families import ClusterModel
@@ -25,6 +24,8 @@ from .leads import Leads
 _FLOOR = 0.3
 # Each stick costs a cluster's parameters, so the cap on clusters also caps them.
 _STICKS_A_SLOT, _FEW_SLOTS = 4, 32
+# So many sticks are broken at a time, and at most so many in a sweep.
+_STICKS_AT_ONCE, _MOST_STICKS = 2**16, 2**26
 
 
 @dataclass(frozen=True)
@@ -62,18 +63,30 @@ class Weights:
         """Return about how many more sticks take every rest below its floor, if that is above 0."""
         return ((self.rest - self.floor) * self.alpha).max()
 
+    def heaviest(self, max_clusters: int) -> "Weights":
+        """Keep a bounded number of sticks, by raising the floor above all lighter weights.
+
+        The floor then depends on the weights, but not on which of them hold rows. So the sweep is
+        still a Gibbs step.
+        """
+        most = _STICKS_A_SLOT * max(max_clusters, _FEW_SLOTS)
+        if self.clusters.shape[-1] + self.sticks.shape[-1] <= most:
+            return self
+        least = torch.cat([self.clusters, self.sticks], -1).topk(most).values[..., -1:]
+        sticks = self.sticks.topk(min(most, self.sticks.shape[-1])).values
+        return replace(self, sticks=sticks, floor=self.floor.maximum(least))
+
     def completed(self, max_clusters: int, generator: Generator) -> "Weights":
         """Break sticks until no more can be above the floor."""
-        weights, most = self, _STICKS_A_SLOT * max(max_clusters, _FEW_SLOTS)
+        weights = self
         while (needed := float(weights.lacking())) > 0:
-            if (left := most - weights.sticks.shape[-1]) <= 0:
-                warn(
-                    "alpha is so high that a sweep would propose far more clusters than "
-                    "max_clusters allows; it proposes fewer, and is not exact. Lower alpha, or "
-                    "raise max_clusters"
+            if needed > _MOST_STICKS:
+                raise ValueError(
+                    f"alpha={float(self.alpha.max()):g} is too high: a sweep would have to draw "
+                    f"the weights of {needed:.1g} new clusters"
                 )
-                break
-            weights = weights.broken(min(int(needed + 6 * math.sqrt(needed)) + 8, left), generator)
+            count = min(int(needed + 6 * math.sqrt(needed)) + 8, _STICKS_AT_ONCE)
+            weights = weights.broken(count, generator).heaviest(max_clusters)
         return weights
 
     def in_slots(self, counts: Tensor, max_clusters: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -119,7 +119,8 @@ class Stepper:
 
     def _weights(self, stack: Stack, chain: Chain) -> tuple[Tensor, Weights]:
         counts, generator = stack.counts(chain), stack.streams.shared
-        return counts, Weights.drawn(counts, chain.alpha, generator).broken(self._sticks, generator)
+        weights = Weights.drawn(counts, chain.alpha, generator).broken(self._sticks, generator)
+        return counts, weights.heaviest(stack.max_clusters)
 
     def _take(
         self, step: Step, stack: Stack, chain: Chain, counts: Tensor, noise: Noise
