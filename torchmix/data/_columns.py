@@ -11,8 +11,10 @@ _SAMPLE, _LEAST_ROWS = 512, 8
 # Times and ids that show no other sign are this many times the size of a typical column.
 _HUGE = 1e3
 _SMALL_COUNT = 8
-# No packed byte takes this share of the entries. Likeness by first and last bits correlates by this.
-_FLAT, _CORRELATED = 0.05, 0.04
+# Packed bytes have a standard deviation near 74, and no value takes a large share of them.
+_PACKED_SPREAD, _FLAT = 58, 0.05
+# How alike two rows are by their first bits correlates by this much with how alike by their last.
+_CORRELATED = 0.02
 
 
 def check_no_swamping_column(source: Source) -> None:
@@ -60,15 +62,17 @@ def check_not_packed(source: Source) -> None:
     ):
         return
     step = math.ceil(source.shape[0] / _SAMPLE)
-    x = source.read(slice(None, None, step), torch.device("cpu")).unique(dim=0).long() % 256
-    # Pictures have flat backgrounds, whose last bits are alike too.
-    if len(x) < 4 * _LEAST_ROWS or x.flatten().bincount().max() > _FLAT * x.numel():
+    x = source.read(slice(None, None, step), torch.device("cpu")).unique(dim=0)
+    if len(x) < 4 * _LEAST_ROWS or x.std(0).mean() < _PACKED_SPREAD:
         return
     pairs = tuple(torch.triu_indices(len(x), len(x), 1, device="cpu"))
-    first, last = (bits - bits.mean(0) for bits in ((x // 128).double(), (x % 2).double()))
+    first, last = (bits - bits.mean(0) for bits in ((x % 256 >= 128).float(), x % 2))
     likeness = torch.stack([(bits @ bits.mT)[pairs] for bits in (first, last)])
-    if likeness.corrcoef()[0, 1] > _CORRELATED + 5 / likeness.shape[1] ** 0.5:
+    # Near-copies, and the flat backgrounds of pictures, share their last bits too.
+    flat = (x % 256).long().flatten().bincount().max() > _FLAT * x.numel()
+    likeness = likeness[:, likeness[0] < likeness[0].quantile(0.9)]
+    if not flat and likeness.corrcoef()[0, 1] > _CORRELATED + 5 / len(pairs[0]) ** 0.5:
         raise ValueError(
-            "these bytes look like packed bits; unpack them with 2.0 * np.unpackbits(x, axis=1) - 1, "
+            "these bytes look like packed bits; unpack them with 2.0 * np.unpackbits(x, 1) - 1, "
             "after adding 128 to signed ones. If they are numbers, pass them as floats"
         )
