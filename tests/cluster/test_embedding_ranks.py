@@ -66,7 +66,9 @@ def fit_shards(rank, folder):
         mock.patch.object(neighbours, "_EXACT_ROWS", 100),
         mock.patch.object(neighbours, "_ROWS_PER_CELL", 8),
     ):
-        found["files"] = model().fit_predict(f"{folder}/rows.npy"), min(read), max(read)
+        labels = model().fit_predict(f"{folder}/rows.npy")
+    # Ranks first compare the opening rows, to tell whether they have the same files.
+    found["files"] = labels, min(read[1:]), max(read)
 
     for name, bad in (("rows", {"x": x[:50] / rank}), ("known", {"x": x, "known": y[rank:]})):
         with pytest.raises(ValueError) as error:
