@@ -56,6 +56,7 @@ nav:
       - saving.md
   - Background:
       - models.md
+      - network.md
       - benchmarks.md
       - architecture.md
   - Reference:

@@ -12,7 +12,7 @@ from torchmix import EmbeddingClustering
 
 from .. import embedding_sets as sets
 from ..common import PeakMemory, benchmark, means, show, untimed
-from ..refit import without
+from ..train.folds import without
 
 SEEDS = range(3)
 
@@ -89,7 +89,7 @@ def embedding_speed(setting):
 
     for name in ("stackoverflow_minilm", "crisis_wordllama"):
         x, y = sets.load(setting, name)
-        times = setting.race(lambda: ours(setting)(x, y, None), lambda: EVoC().fit(x), repeats=5)
+        times = setting.race(lambda: ours(setting)(x, y, None), lambda: EVoC().fit(x), repeats=3)
         show(name, "<= 1.5", ratio=times[0] / times[1], s=times[0])
 
 

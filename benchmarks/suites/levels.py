@@ -14,9 +14,9 @@ from torchmix import EmbeddingClustering
 from torchmix._inference.embeddings import sample
 
 from .. import embedding_sets as sets
-from .. import level_tasks as tasks
 from ..common import show, untimed
-from ..refit import without
+from ..train import synthetic, tasks
+from ..train.folds import without
 
 COLLAPSE = 0.3  # A task has collapsed if its ARI is this far under the better baseline's.
 # Every constant that decides a result, but for fitted weights and budgets for speed, by its use.
@@ -25,16 +25,20 @@ CONSTANTS = {
         "graph.graph": ["_NEIGHBOURS", "_NEAR", "_NEAR_LOCALLY", "_FAR"],
         "graph.dominant_axes": ["_STRUCTURE", "_DOMINANT"],
         "graph.measures": [
-            *("_SMOOTHED_AXES", "_SMOOTHING", "_HEIGHT", "_RAW_SHARE"),
-            *("_FAINT", "_LARGE_TABLE", "_MOST_COPIES"),
+            *("_SMOOTHED_AXES", "_SMOOTHING", "_ONE_WAY", "_HEIGHT", "_FAINT", "_MOST_COPIES"),
+        ],
+        "graph.partition": [
+            "THRESHOLD",
+            "_RAW_SHARE",
+            "_FRAGMENT",
+            "_FRAGMENT_FALL",
+            "_CLEAR",
+            "_FRAGMENT_PAIRS",
         ],
         "graph.linkage": ["_LINK_POWER", "_FEW_LINKS"],
         "graph.components": ["_PULL", "_TYPICAL_ROWS", "_EDGE", "_EDGE_WAY"],
     },
-    "known": {
-        "graph.known": ["_SPARSE", "_DEVIATIONS"],
-        "graph.partition": ["_AGREEMENT", "_FINER"],
-    },
+    "known": {"graph.known": ["_SPARSE", "_DEVIATIONS", "_FINER"]},
     "stream": {"embeddings.novelty": ["_DEVIATIONS", "_NEW"], "embeddings.lineage": ["_NEW_TOPIC"]},
     "sample": {"embeddings.sample": ["_NEEDED", "_JUMP", "_MISSED", "_STRAY_GROUP"]},
 }
@@ -60,7 +64,7 @@ def fresh_tasks(setting, draws):
     """Yield each set's name with tasks from it that no weight was fitted on."""
     for number, name in enumerate(sets.ALL):
         rng = np.random.default_rng([1, number])
-        for task in tasks.unequal_tasks(name, *sets.load(setting, name), rng, draws):
+        for task in tasks.unequal_tasks(*sets.load(setting, name), rng, draws):
             yield name, task
 
 
@@ -80,6 +84,26 @@ def embedding_tasks(setting):
         collapsed = np.mean(some[:, 0] < some.max(1) - COLLAPSE)
         target = "0.68, collapsed <= 0.04" if kind == "all" else None
         show(f"{kind} ({len(some)} tasks)", target, **figures, collapsed=collapsed)
+
+
+@untimed
+def embedding_calibration(setting):
+    """The share of random pairs that are of one class, in each tenth of their probabilities."""
+    rng = np.random.default_rng(0)
+    chances = []
+    same = []
+    for name, task in fresh_tasks(setting, 2):
+        with without(name):
+            model = EmbeddingClustering(random_state=0).fit(task.x)
+        pairs = rng.integers(len(task.y), size=(1000, 2))
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        chances.append(model.same_probability(pairs))
+        same.append(np.equal(*task.y[pairs.T]))
+    chances = np.concatenate(chances)
+    same = np.concatenate(same)
+    for tenth in range(10):
+        some = np.minimum(10 * chances, 9).astype(int) == tenth
+        show(f"from 0.{tenth}", "within 0.1", said=chances[some].mean(), found=same[some].mean())
 
 
 @untimed
@@ -111,7 +135,9 @@ def _labels(use, task):
 def embedding_constants(setting):
     """The change in mean ARI when each constant moves by a quarter, on tasks that use it."""
     real = [task for _, task in fresh_tasks(setting, 1)]
-    made = [tasks.synthetic_task(kind, np.random.default_rng(1)) for kind in tasks.SYNTHETIC]
+    made = [
+        synthetic.synthetic_task(kind, np.random.default_rng(1)) for kind in synthetic.SYNTHETIC
+    ]
     rich = [task for task in real if task.kind in ("few", "long tail")]
     for use, modules in CONSTANTS.items():
 

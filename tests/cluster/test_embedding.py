@@ -78,8 +78,9 @@ def test_levels_nest_and_match_n_clusters(digits):
             == fine
         )
     assert same_clusters(EmbeddingClustering(10, random_state=0).fit_predict(x), model.cut(10))
+    assert len(set(model.cut(1500))) == 1500
     with pytest.raises(ValueError, match="at most"):
-        model.cut(1500)
+        model.cut(1800)
 
 
 def test_it_is_a_generative_model(digits):

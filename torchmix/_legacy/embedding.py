@@ -9,6 +9,7 @@ from .._inference.embeddings.labelling import Placed, no_exceptions, sketches
 from .._inference.embeddings.lineage import Lineage
 from .._inference.embeddings.sample import Sample
 from .._inference.embeddings.state import Clustering
+from .._inference.graph.tree import Branches
 from .._storage.migrations import Fields, migration
 from ..data import Batch, Rows, export
 
@@ -54,6 +55,22 @@ def _with_classes_and_lineage(fields: Fields) -> Fields:
     }
 
 
+@migration("Atlas", 3)
+def _with_places(fields: Fields) -> Fields:
+    return {**fields, "place": fields["tree"].in_a_row()[0]}
+
+
+@migration("Clustering", 3)
+def _with_a_tree_of_rows(fields: Fields) -> Fields:
+    """Let the components' tree stand in for one of rows, with logits that keep its order."""
+    atlas, sample = fields["atlas"], fields["sample"]
+    rank = atlas.tree.in_a_row()[1] if len(atlas) > 1 else atlas.place
+    within = len(atlas) - len(atlas.owner.unique())
+    logit = torch.where(rank < within, 3.0, -1.0) - 2 * rank / len(atlas)
+    place = atlas.place[atlas.nearest(Rows.of(sample.x))[0]]
+    return {**fields, "branches": Branches(rank, logit), "sample": sample.replace(place=place)}
+
+
 def _tensor(value: Array) -> Tensor:
     return value if isinstance(value, Tensor) else torch.from_numpy(value.copy())
 
@@ -77,7 +94,11 @@ def _with_one_state(fields: Fields) -> Fields:
     atlas, old, sizes = (fields.pop(name) for name in ("_atlas", "_sample", "_sizes"))
     none, start = torch.full_like(old.label, -1), fields.pop("_seen") - len(fields["_component"])
     sample = Sample(
-        **vars(old), votes=(old.known >= 0).double(), held=none, runs=none[:, None][:, :0]
+        **vars(old),
+        place=none,
+        votes=(old.known >= 0).double(),
+        held=none,
+        runs=none[:, None][:, :0],
     )
     latest, lineage = _latest(fields, sample, start), Lineage(**vars(fields.pop("_lineage")))
     # The rows' weights weren't stored, so they share their clusters' sizes.
@@ -89,22 +110,23 @@ def _with_one_state(fields: Fields) -> Fields:
     nearest = atlas.owner[atlas.nearest(Rows.of(centres.to(sample.x)))[0]]
     live, successor = len(atlas.owner.unique()), lineage.successor
     levels = {k: v for k, v in fields["levels_"].items() if k == live or k != len(lineage)}
-    state = Clustering(
-        atlas=atlas,
-        exceptions=no_exceptions(none.device),
-        noise=False,
-        mass=fields.pop("_mass"),
-        levels=levels,
-        sample=sample,
-        lineage=lineage.replace(successor=successor.where(successor >= 0, nearest)),
-        latest=latest,
-        weight=weight,
-        start=start,
-        earlier=(sizes - tally(labels, weight, len(sizes))).clamp_min(0),
-        background=None,
-        counts=[],
-        allowance=0.6 * int(sample.settled.sum()) - fields.pop("_waiting"),
-    )
+    stored = {
+        "atlas": atlas,
+        "exceptions": no_exceptions(none.device),
+        "noise": False,
+        "mass": fields.pop("_mass"),
+        "levels": levels,
+        "sample": sample,
+        "lineage": lineage.replace(successor=successor.where(successor >= 0, nearest)),
+        "latest": latest,
+        "weight": weight,
+        "start": start,
+        "earlier": (sizes - tally(labels, weight, len(sizes))).clamp_min(0),
+        "background": None,
+        "counts": [],
+        "allowance": 0.6 * int(sample.settled.sum()) - fields.pop("_waiting"),
+    }
+    state = Clustering(**_with_a_tree_of_rows(stored))
     home = fields["labels_"].device if isinstance(fields["labels_"], Tensor) else None
     added: Fields = {"_sources": None, "_class_names": [], "overruled_": export(none[:0], home)}
     return {**fields, **added, "_state": state, "_dtype": centres.dtype}

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from .._inference.centres.sums import sums
 from .._inference.embeddings import edits
 from .._inference.embeddings.fitting import Request, by_size, cluster_rows
 from .._inference.embeddings.labelling import labels_of, match, sketches
+from .._inference.embeddings.levels import finer_labels, same_probability
 from .._inference.embeddings.sources import Sources, find_sources
 from .._inference.embeddings.state import Clustering
 from .._inference.embeddings.stream import add_batch
@@ -45,7 +46,7 @@ from ..data import (
 )
 from ..families import Family
 from ._embedding_results import STABILITY, results
-from ._embedding_settings import check_ids, read_bounds, read_integers
+from ._embedding_settings import check_ids, read_bounds, read_integers, read_pairs
 from ._embedding_summary import linkage, summarise
 
 _SPACES = {"cosine": Directions(), "euclidean": Vectors()}
@@ -55,15 +56,15 @@ _SPACES = {"cosine": Directions(), "euclidean": Vectors()}
 class EmbeddingClustering(Clusterer):
     """Finds the clusters in embeddings, of any shape and number, and gives every row one.
 
-    The rows are joined into one tree, and each branch takes the level at which a fitted score
-    says that its clusters stand apart best. A fine mixture then describes the result.
+    The rows are joined into one tree, and a small network gives each join the probability that its
+    two sides belong together. The clusters are the best cut. A fine mixture then describes them.
 
     Args:
         n_clusters: the level to cut at, or None to choose it from the data.
         metric: "cosine" to use only the rows' directions, or "euclidean" where length matters, as
             it does in the output of UMAP or PCA.
         min_clusters, max_clusters: bounds on the number of clusters. If the chosen level breaks
-            them, the best level within them is taken.
+            them, the nearest level within them is taken.
         min_cluster_size: a cluster with fewer rows joins the nearest, or is noise.
         distance_threshold: if given, clusters are what average linkage joins under this distance.
         noise: whether to label background rows −1, in ``labels_`` and in :meth:`predict`.
@@ -385,24 +386,57 @@ class EmbeddingClustering(Clusterer):
         if n_clusters > len(atlas):
             raise ValueError(
                 f"expected at most {len(atlas)} clusters, the components of this model, got "
-                f"{n_clusters}; fit with n_clusters={n_clusters} for more"
+                f"{n_clusters}; fit with n_clusters={n_clusters} for the probabilities of more"
             )
         owner = by_size(atlas.tree.cut(int(n_clusters)), self._state.mass)
         return replace(atlas, owner=owner), n_clusters
 
+    def _cuts_components(self, n_clusters: int | None) -> TypeGuard[int]:
+        """Tell whether a level is finer than the components."""
+        check_is_fitted(self, "n_features_in_")
+        check_integer("n_clusters", n_clusters, optional=True)
+        if n_clusters is None or n_clusters <= len(self._state.atlas):
+            return False
+        if n_clusters > (rows := len(self._state.sample)):
+            raise ValueError(
+                f"expected at most {rows} clusters, the distinct rows that this model keeps, got "
+                f"{n_clusters}"
+            )
+        return True
+
+    @numerical
     def cut(self, n_clusters: int) -> Array:
-        """Return the training rows' labels at another level of the tree. Levels nest."""
+        """Return the training rows' labels at another level of the tree. Levels nest.
+
+        ``n_clusters`` may be any number up to that of the distinct rows that the model keeps.
+        """
         check_integer("n_clusters", n_clusters)
+        if self._cuts_components(n_clusters):
+            return export(finer_labels(self._state, self._state.latest, n_clusters), self._home)
         owner = self._at_level(n_clusters)[0].owner
         return export(labels_of(owner, self._state.latest, self._state.noise), self._home)
+
+    @numerical
+    def same_probability(self, pairs: ArrayLike) -> Array:
+        """Return the probability [P] that the two rows of each pair belong together.
+
+        ``pairs`` [P, 2] are positions among all the rows so far, as ``exemplars_`` are.
+        """
+        check_is_fitted(self, "n_features_in_")
+        positions = read_pairs(pairs, self._state.seen, self._like.device)
+        return export(same_probability(self._state, positions).to(self._dtype), self._home)
 
     @numerical
     def predict(
         self, x: Data, n_clusters: int | None = None, *, groups: ArrayLike | None = None
     ) -> Array:
         """Return each row's cluster, or −1 as in ``labels_``; ``n_clusters`` as in :meth:`cut`."""
-        atlas, table = self._at_level(n_clusters)[0], self._read_new(x)
-        state, rows = self._state, self._rows(table, groups)
+        table = self._read_new(x)
+        state = self._state
+        rows = self._rows(table, groups)
+        if self._cuts_components(n_clusters):
+            return table.report(finer_labels(state, state.place(rows), n_clusters, rows), -1)
+        atlas = self._at_level(n_clusters)[0]
         if state.noise or len(state.exceptions):
             return table.report(labels_of(atlas.owner, state.place(rows), state.noise), -1)
         return table.report(atlas.owner[atlas.nearest(rows)[0]], -1)

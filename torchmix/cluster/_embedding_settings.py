@@ -80,6 +80,20 @@ def read_integers(name: str, values: ArrayLike | int, device: torch.device) -> T
     return torch.tensor([*dict.fromkeys(array.tolist())], dtype=torch.long, device=device)
 
 
+def read_pairs(pairs: ArrayLike, rows: int, device: torch.device) -> Tensor:
+    """Return pairs [P, 2] of positions among so many rows."""
+    array = np.asarray(pairs.cpu() if isinstance(pairs, Tensor) else pairs)
+    if array.size and (array.shape[1:] != (2,) or array.dtype.kind not in "iu"):
+        raise ValueError(
+            f"expected pairs to be integers of shape [P, 2], got {array.dtype} of shape "
+            f"{list(array.shape)}"
+        )
+    positions = torch.tensor(array.astype(np.int64).reshape(-1, 2), device=device)
+    if len(bad := positions[(positions < 0) | (positions >= rows)]):
+        raise ValueError(f"expected rows from 0 to {rows - 1}, got {first_few(bad)}")
+    return positions
+
+
 def check_ids(ids: Tensor, lineage: Lineage) -> None:
     """Raise unless every id is that of a present cluster."""
     if len(bad := ids[(ids < 0) | (ids >= len(lineage))]):

@@ -10,4 +10,3 @@ __all__ = ["Adapter", "ClusteringHead", "HeadOutput", "copy_heads"]
 from ._averaging import heads_in
 from ._head import ENDLESS_STEPS
 from ._reservoir import Reservoir
-from ._restructure import within

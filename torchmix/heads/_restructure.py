@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.draws import Streams
 from .._core.groups import count_labels, renumber
-from .._core.vectors import direction, unit
+from .._core.vectors import direction
 from .._inference.context import FitContext
 from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
@@ -18,15 +18,9 @@ from .._inference.dp.merges import sweep_and_merge
 from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
 from .._inference.embeddings.bounds import Bounds
-from .._inference.embeddings.fitting import Request, cluster_rows
-from .._inference.embeddings.state import Clustering
-from .._inference.embeddings.votes import Known
-from .._inference.graph.atlas import describe
+from .._inference.embeddings.fitting import cluster_vectors
 from .._inference.graph.components import Components
-from .._inference.graph.flat import FlatModel
 from .._inference.graph.known import cluster_classes
-from .._inference.graph.partition import Partition, find_partition
-from .._inference.graph.tree import grow_tree
 from .._inference.kmeans import lloyd
 from .._inference.passes import fit_labels
 from .._inference.run import run_quietly
@@ -80,51 +74,6 @@ class Clusters:
         )
 
 
-def _partition(
-    context: FitContext, model: ClusterModel, spherical: bool, known: Tensor
-) -> tuple[Partition, int]:
-    """Return the clusters that ``EmbeddingClustering`` finds, joined to fit; and their number."""
-    rows = context.rows
-    features = rows.collect(lambda _, x: model.features(x))
-    generator = context.streams.shared
-    partition = find_partition(features, rows.weights(), spherical, generator, known)
-    labels, views = partition.labels, partition.views
-    if (count := int(labels.max()) + 1) <= context.max_clusters:
-        return partition, count
-    clusters = views.pooled(labels).joint()
-    classes = cluster_classes(labels[partition.node], known, count)
-    tree = grow_tree(clusters, rows.arange(count), classes, generator)[0]
-    return replace(partition, labels=tree.cut(context.max_clusters)[labels]), count
-
-
-def within(
-    x: Tensor, spherical: bool, known: Tensor, bounds: Bounds, generator: torch.Generator
-) -> Clustering:
-    """Cluster vectors [N, F] as ``EmbeddingClustering`` does under these bounds."""
-    rows = Rows.of(x)
-    flat = None if spherical else FlatModel.of(rows)
-    rows = flat.encode(rows) if flat else Rows.of(unit(x))
-    bounds = replace(bounds, fewest=min(bounds.fewest, len(x)))
-    request = Request(bounds, False, 1, None, generator, lambda: None, flat)
-    return cluster_rows(rows, Known.of(known, rows.weights()), request)
-
-
-def _described(context: FitContext, partition: Partition, known: Tensor) -> tuple[Clusters, Tensor]:
-    """Return vMF clusters that label rows as ``EmbeddingClustering`` would, and those labels."""
-    rows = context.rows
-    x = rows.read(slice(None))
-    fine = describe(x, rows.weights(), partition, partition.labels[partition.node])
-    component = fine.nearest(rows)[0]
-    labels = fine.owner[component].where(known < 0, partition.labels[partition.node])
-    # A cluster may have lost all its rows to others, and then its components go too.
-    present = labels.unique()
-    if len(present) <= int(fine.owner.max()):
-        fine = fine.select(torch.isin(fine.owner, present))
-        component = fine.nearest(rows)[0]
-    labels, count = renumber(labels)
-    return Clusters.distilled(fine, x, component, labels, count, context.max_clusters), labels
-
-
 def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
     """Join the pieces of a long cluster that one component describes, if rows suffice to tell."""
     count = int(labels.max()) + 1
@@ -151,22 +100,21 @@ def _fitted(context: FitContext, model: ClusterModel, labels: Tensor) -> Cluster
 def _from_graph(
     context: FitContext, model: ClusterModel, spherical: bool, known: Tensor, bounds: Bounds | None
 ) -> tuple[Clusters, Tensor]:
-    rows, room, distils = context.rows, context.max_clusters, _distils(model)
-    if bounds is None:
-        partition, found = _partition(context, model, spherical, known)
-        if distils:
-            clusters, labels = _described(context, partition, known)
-            return replace(clusters, found=found), labels
-        labels = partition.labels[partition.node]
-        labels = labels if (known >= 0).any() else _joined(context, model, labels)
+    """Return the clusters that ``EmbeddingClustering`` finds, joined to fit into the slots."""
+    room = context.max_clusters
+    x = context.rows.collect(lambda _, x: model.features(x))
+    state = cluster_vectors(x, spherical, context.streams.shared, known, bounds)
+    fine = state.atlas
+    if len(state) > room:
+        fine = replace(fine, owner=fine.tree.cut(room))
+    component = state.latest.component
+    labels = fine.owner[component]
+    if _distils(model):
+        clusters = Clusters.distilled(fine, x, component, labels, min(len(state), room), room)
     else:
-        x = rows.collect(lambda _, x: model.features(x))
-        state = within(x, spherical, known, bounds, context.streams.shared)
-        labels, found = state.labels(state.latest), len(state)
-        if distils:
-            component = state.latest.component
-            return Clusters.distilled(state.atlas, x, component, labels, found, room), labels
-    return replace(_fitted(context, model, labels), found=found), labels
+        labels = labels if bounds or (known >= 0).any() else _joined(context, model, labels)
+        clusters = _fitted(context, model, labels)
+    return replace(clusters, found=len(state)), labels
 
 
 def _followed(

@@ -20,17 +20,18 @@ from .._core.team import Team
 from .._core.vectors import highest, unit
 from .._inference.copies import distinct
 from .._inference.embeddings.bounds import Bounds
+from .._inference.embeddings.fitting import cluster_vectors
 from .._inference.graph.neighbours import nearest_rows
-from .._inference.graph.partition import find_partition
 from ..data import Rows
-from ..heads import Reservoir, within
+from ..heads import Reservoir
 
 #: Rows [M, ...] and their classes [M], which are −1 where unknown.
 Sample: TypeAlias = tuple[Tensor, Tensor]
 # A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
 _NEAREST, _STEPS = 10, 2
 # Training steps take turns among so many partitions, so that the errors of none are learned.
-_PARTITIONS = 3
+# Each is found on this share of the inputs.
+_PARTITIONS, _CLUSTERED_SHARE = 3, 0.9
 # Every training step searches the sample, so large inputs get a smaller one.
 _SAMPLE_NUMBERS = 2**25
 # A row whose squared distance is under this share of the typical one is the input itself.
@@ -97,18 +98,16 @@ class Partners:
         """Each input's cluster in a few partitions, [P, M]. A head's own would drift coarser."""
         if self.clustered:
             return self.classes.expand(_PARTITIONS, -1)
-        weight = torch.ones_like(self.classes, dtype=torch.float64)
-        generator = torch.Generator(weight.device).manual_seed(0)
-        if self.bounds:
-            x = self.inputs.flatten(1).float()
-            settings = self.spherical, self.classes, self.bounds, generator
-            states = (within(x, *settings) for _ in range(_PARTITIONS))
-            return torch.stack([state.labels(state.latest) for state in states])
-        runs = (
-            find_partition(self.keys, weight, False, generator, self.classes)
-            for _ in range(_PARTITIONS)
-        )
-        return torch.stack([found.labels[found.node] for found in runs])
+        x = self.inputs.flatten(1).float()
+        generator = torch.Generator(x.device).manual_seed(0)
+        runs = []
+        for _ in range(_PARTITIONS):
+            # The rows that a run leaves out only get labels.
+            draws = torch.rand(len(x), generator=generator, device=x.device)
+            weight = ((draws < _CLUSTERED_SHARE) | (self.classes >= 0)).double()
+            state = cluster_vectors(x, self.spherical, generator, self.classes, self.bounds, weight)
+            runs.append(state.labels(state.latest))
+        return torch.stack(runs)
 
     @torch.compiler.disable
     def labelled(self, count: int, seed: int) -> tuple[Tensor, Tensor]:

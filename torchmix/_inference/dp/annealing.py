@@ -4,17 +4,15 @@ No simple family fits real embeddings, so at a temperature of 1 the posterior cu
 fragments. As the temperature rises those merge, and each level on the way is scored.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-import torch
 from torch import Generator, Tensor
 
-from ...data import Rows
 from ..context import FitContext
-from ..copies import distinct
-from ..graph.partition import find_partition
+from ..embeddings.fitting import cluster_vectors
+from ..embeddings.levels import worth
 from ..passes import assign, measure
 from .chain import Chain, estimated
 from .merges import learn_prior, sweep_and_merge
@@ -27,18 +25,7 @@ Judge = Callable[[Tensor], float]
 
 def judge_of(features: Tensor, spherical: bool, generator: Generator) -> Judge:
     """Return what scores labels [n] of rows with these features [n, F]."""
-    first = distinct(Rows.of(features))[0]
-    x = features[first]
-    partition = find_partition(x, x.new_ones(len(x), dtype=torch.float64), spherical, generator)
-    one_blob = not partition.labels.any()
-
-    def score(labels: Tensor) -> float:
-        count = len(labels.unique())
-        if one_blob:
-            return -count
-        return partition.score(labels[first]) if count > 1 else -math.inf
-
-    return score
+    return partial(worth, cluster_vectors(features, spherical, generator))
 
 
 def _at_power(context: FitContext, chain: Chain) -> Chain:

@@ -1,20 +1,21 @@
 """A user's bounds on the clusters, met by another level of the same tree."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
 from ..._core.groups import renumber, tally
 from ...data import Rows
-from ..graph.atlas import component_groups, grow_atlas_tree
-from ..graph.choice import hosts
+from ..graph.atlas import level_tree
 from ..graph.components import Components
 from ..graph.graph import standardised
 from ..graph.linkage import Groups, groups_within
 from ..graph.links import roots
-from ..graph.tree import Tree, level_counts
+from ..graph.tree import Branches
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,6 @@ class Bounds:
         return counted and self.distance is None and bool(sizes.min() >= self.smallest)
 
 
-@dataclass(frozen=True)
-class Hierarchy:
-    """Components whose owners are a level of ``tree``, with the ``costs`` of its joins."""
-
-    components: Components
-    tree: Tree
-    costs: Tensor
-
-
 def level_at_distance(
     x: Tensor, weight: Tensor, distance: float, scale: float | None, generator: Generator
 ) -> Tensor:
@@ -59,11 +51,31 @@ def level_at_distance(
     return groups_within(groups, limit / max(variance, 1e-300), generator)
 
 
+def _hosts(groups: Groups) -> Tensor:
+    """Return each cluster's nearest larger one, or for the largest, itself."""
+    order = groups.size.argsort(descending=True, stable=True)
+    mean = groups.mean[order]
+    place = torch.arange(len(order), device=order.device)
+    offset = mean.square().sum(1).add_(groups.spread[order]) / -2
+
+    def nearest(part: slice, some: Tensor) -> Tensor:
+        products = torch.addmm(offset[: part.stop], some, mean[: part.stop].mT)
+        products[:, part].masked_fill_(place[part] >= place[part, None], -math.inf)
+        return products.argmax(1)
+
+    return order[Rows.of(mean).collect(nearest, len(mean) // 4)][order.argsort()]
+
+
 def _without_small(
     components: Components, mass: Tensor, fixed: Tensor, smallest: float, noise: bool
 ) -> Components:
     """Join each cluster that is too small to the nearest larger one, as background if ``noise``."""
-    parts, owner, reach = component_groups(components, mass), components.owner, components.reach
+    if not smallest:
+        return components
+    share = normalize(mass, 1, 0).clamp_min(1e-12).float()
+    parts = Groups(standardised(components.params.loc), torch.zeros_like(share), share)
+    owner = components.owner
+    reach = components.reach
     while True:
         owner, count = renumber(owner)
         sizes = tally(owner, mass, count)
@@ -77,68 +89,49 @@ def _without_small(
         small &= noise | (sizes <= 2 * sizes[small].min())
         clusters = replace(parts.pooled(owner, count), size=sizes)
         own = torch.arange(count, device=owner.device)
-        owner = roots(hosts(clusters, clusters.mean).where(small, own))[owner]
+        owner = roots(_hosts(clusters).where(small, own))[owner]
 
 
 def within_bounds(
+    branches: Branches,
     components: Components,
     mass: Tensor,
     fixed: Tensor,
     bounds: Bounds,
     noise: bool,
-    score: Callable[[Tensor], float],
-    generator: Generator,
-) -> Hierarchy:
-    """Regroup components of this ``mass`` [M] to meet the bounds, at the level of best ``score``.
+) -> Components:
+    """Regroup components of this ``mass`` [M] at the nearest level that meets the bounds.
 
     Clusters that are ``fixed`` [K] may be small, and are the last to be split or joined.
     """
     fixed = fixed[components.owner]
 
-    def grown(components: Components) -> Hierarchy:
+    def levels(components: Components) -> Callable[[int], Tensor]:
         marked = tally(components.owner, fixed, len(components)) > 0
         weight = mass * (components.reach > 0) if noise else mass
-        return Hierarchy(components, *grow_atlas_tree(components, weight, marked, generator))
+        return level_tree(branches, components, weight, marked)[0].cut
 
     def large(owner: Tensor) -> Components:
         regrouped = replace(components, owner=owner)
         return _without_small(regrouped, mass, fixed, bounds.smallest, noise)
 
-    def informative(owner: Tensor) -> float:
-        # Whoever caps many clusters wants an overview, and not one clear cluster beside the rest.
-        entropy = torch.special.entr(tally(owner, mass, len(owner)) / mass.sum()).sum()
-        return max(score(owner), 1e-9) * float(entropy) ** 0.5
-
-    def best_first(
-        found: Hierarchy, low: int, high: int, bound: int, worth: Callable[[Tensor], float]
-    ) -> list[int]:
-        counts = {k for k in (bound, *level_counts(found.costs)) if low <= k <= high}
-        if len(counts) < 2:
-            return list(counts)
-        return sorted(counts, key=lambda k: -worth(found.tree.cut(k)))
-
     def count(components: Components) -> int:
         return int(components.owner.max()) + 1
 
-    chosen, found = large(components.owner), None
-    most = max(bounds.most or len(components), len(components.owner[fixed].unique()))
-    if count(chosen) < bounds.fewest:
-        whole, size = grown(components), int((mass > 0).sum())
+    chosen = large(components.owner)
+    if bounds.fewest > 1 and count(chosen) < bounds.fewest:
+        cut = levels(components)
+        size = int((mass > 0).sum())
         # Small clusters drop out of a level, so a finer one may be needed to leave enough.
-        finer = range(bounds.fewest + 1, size + 1, size // 100 + 1)
-        levels = best_first(whole, bounds.fewest, min(most, size), bounds.fewest, score)
-        for level in [*levels, *finer]:
-            if count(chosen := large(whole.tree.cut(level))) >= bounds.fewest:
-                found = replace(whole, components=chosen) if count(chosen) == level else None
+        for level in range(bounds.fewest, size + 1, size // 100 + 1):
+            if count(chosen := large(cut(level))) >= bounds.fewest:
                 break
         else:
             raise ValueError(
                 f"no level has enough clusters for {bounds.names}; the rows that can be told apart "
                 f"make at most {size} clusters, of any size"
             )
-    found = found or grown(chosen)
-    if count(chosen) <= most:
-        return found
-    fewest = max(bounds.fewest, len(chosen.owner[fixed].unique()))
-    level = best_first(found, min(fewest, most), most, most, informative)[0]
-    return replace(found, components=replace(chosen, owner=found.tree.cut(level)))
+    if bounds.most is None or count(chosen) <= bounds.most:
+        return chosen
+    most = max(bounds.most, len(chosen.owner[fixed].unique()))
+    return replace(chosen, owner=levels(chosen)(most))

@@ -7,10 +7,11 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
-from ..graph import choice
-from ..graph.graph import subgraph
+from ..graph.graph import Graph
+from ..graph.known import find_partition, with_classes
 from ..graph.linkage import Groups, groups_within
-from ..graph.partition import Partition, partition_graph, with_classes
+from ..graph.neighbours import repaired
+from ..graph.partition import Partition
 
 # Each further run clusters this share of the nodes.
 _SHARE = 0.55
@@ -19,16 +20,26 @@ _PARTED = 0.3
 _CODE_COLUMNS = 128  # A budget for speed.
 
 
-def _run(partition: Partition, generator: Generator) -> tuple[Tensor, int]:
+def _subgraph(graph: Graph, kept: Tensor, generator: Generator) -> Graph:
+    """Return the graph of at least two ``kept`` nodes, with as little new search as can be."""
+    own = torch.arange(len(kept), device=kept.device)
+    listed = graph.neighbours[kept]
+    index = kept.new_full((len(graph),), -1).index_copy_(0, kept, own)[listed.index]
+    fields = {name: getattr(graph, name)[kept] for name in ("x", "weight", "members", "radius")}
+    neighbours = repaired(listed.replace(index=index), index < 0, fields["x"], generator)
+    return replace(graph, neighbours=neighbours, node=own, **fields)
+
+
+def _run(partition: Partition, known: Tensor, generator: Generator) -> tuple[Tensor, int]:
     """Return labels [N] from a part of the nodes, and their number. The rest follow links."""
-    views, size = partition.views, len(partition.labels)
-    order = torch.randperm(size, generator=generator, device=partition.labels.device)
-    kept = order[: math.ceil(_SHARE * size)].sort().values
-    known = None if partition.known is None else partition.known[kept]
-    found = partition_graph(subgraph(views.graph, kept, generator), known, generator).labels
+    order = torch.randperm(len(known), generator=generator, device=known.device)
+    kept = order[: math.ceil(_SHARE * len(known))].sort().values
+    found = find_partition(
+        _subgraph(partition.graph, kept, generator), known[kept], generator
+    ).labels
     labels = torch.full_like(order, -1).index_copy_(0, kept, found)
-    theirs = labels[views.links.index]
-    weight = views.links.weight * (theirs >= 0)
+    theirs = labels[partition.links.index]
+    weight = partition.links.weight * (theirs >= 0)
     votes = ((theirs[:, :, None] == theirs[:, None, :]) * weight[:, None]).sum(2)
     voted = theirs.gather(1, votes.argmax(1, keepdim=True))[:, 0]
     return renumber(labels.where(labels >= 0, voted))[0], int(found.max()) + 1
@@ -51,7 +62,7 @@ def _agreed(runs: Tensor, generator: Generator) -> Tensor:
 
 
 def consensus(
-    partition: Partition, count: int, generator: Generator
+    partition: Partition, known: Tensor, count: int, generator: Generator
 ) -> tuple[Partition, Tensor, list[int]]:
     """Return the consensus of so many runs, their labels [N, count], and their numbers of clusters.
 
@@ -60,10 +71,15 @@ def consensus(
     first = partition.labels, int(partition.labels.max()) + 1
     if len(partition.labels) == 1:
         return partition, partition.labels[:, None].repeat(1, count), [1]
-    runs, counts = zip(first, *(_run(partition, generator) for _ in range(count - 1)), strict=True)
-    table, views = torch.stack(runs, 1), partition.views
-    labels = choice.vote(views, choice.absorb_fragments(views, _agreed(table, generator)))
-    return with_classes(replace(partition, labels=labels)), table, list(counts)
+    runs, counts = zip(
+        first, *(_run(partition, known, generator) for _ in range(count - 1)), strict=True
+    )
+    table = torch.stack(runs, 1)
+    agreed = _agreed(table, generator)
+    # Nodes on which the runs disagree form crumbs, far smaller than the clusters that they were in.
+    size, was = (count_labels(v, len(v))[v] for v in (agreed, partition.labels))
+    crumbs = (size.square() < was) & (size < size.max())
+    return with_classes(partition.voted(agreed, crumbs), known), table, list(counts)
 
 
 def stability(labels: Tensor, runs: Tensor, weight: Tensor, count: int) -> tuple[Tensor, Tensor]:

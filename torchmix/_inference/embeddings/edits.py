@@ -3,19 +3,18 @@
 from dataclasses import replace
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from ..._core.groups import group_means, renumber, tally
 from ...data import Rows, first_few
-from ..graph.atlas import component_groups
 from ..graph.components import Components
-from ..graph.graph import standardised
 from ..graph.known import commonest
-from ..graph.linkage import Groups
-from ..graph.tree import grow_tree
+from ..kmeans import Dense, nearest_mean, ward_groups
 from .labelling import Placed, as_exceptions, best_within, honouring, match, overridden
 from .sample import Sample
 from .state import Clustering
+
+_WARD_POINTS = 1024  # A budget for speed.
 
 
 def promised(sample: Sample) -> Tensor:
@@ -81,10 +80,17 @@ def merge(state: Clustering, ids: Tensor) -> Clustering:
     return joined(_held(_refreshed(state)[0], ids), into)
 
 
-def _parts(groups: Groups, weight: Tensor, count: int) -> Tensor:
-    """Return Ward's clusters of some groups, counted from the heaviest."""
-    one = torch.zeros_like(groups.size, dtype=torch.long)
-    part = grow_tree(groups, one, one - 1, Generator(one.device).manual_seed(0))[0].cut(count)
+def _parts(x: Tensor, weight: Tensor, count: int) -> Tensor:
+    """Return so many compact parts of weighted points [n, D], counted from the heaviest."""
+    x = (x - x.mean(0)).double()
+    # Ward's criterion is quadratic, so many points are first grouped around some of them.
+    seeds = min(len(x), max(_WARD_POINTS, 2 * count))
+    points = Dense(x[None], weight[None])
+    seed = torch.arange(len(x), device=x.device)[None]
+    if seeds < len(x):
+        seed = nearest_mean(points, x[None, (seed[0, :seeds] * len(x)) // seeds])
+    sums, sizes = points.sums(seed, seeds)
+    part = ward_groups(sums / sizes.clamp_min(1e-30)[..., None], sizes, count).gather(1, seed)[0]
     return tally(part, weight, count).argsort(descending=True, stable=True).argsort()[part]
 
 
@@ -143,12 +149,12 @@ def split(state: Clustering, cluster: int, count: int) -> Clustering:
     mass = tally(placed.component[own], weight, len(atlas))
     if (mass > 0).sum() >= count:
         used = (mass > 0).nonzero()[:, 0]
-        part = _parts(component_groups(atlas, mass)[used], mass[used], count)
+        part = _parts(atlas.params.loc[used], mass[used], count)
         owner = atlas.owner.index_copy(0, used, ids[part])
         state = state.with_components(replace(atlas, owner=owner), state.mass)
         label = owner[placed.component[own]]
     else:
-        part = _parts(Groups.single(standardised(sample.x[own])), weight, count)
+        part = _parts(sample.x[own], weight, count)
         state, label = _with_new_components(state, placed, own, part, ids), ids[part]
         copy = match(atlas, placed[own], state.exceptions.sketch)
         state = _moves_following(state, copy, sample.x[own], label)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
@@ -10,13 +11,16 @@ from torch.nn.functional import pad
 
 from ..._core.groups import count_labels, renumber, tally
 from ..._core.team import Team
+from ..._core.vectors import unit
 from ...data import Rows
-from ..graph.atlas import Atlas, describe, offered_levels
+from ..graph.atlas import Atlas, describe, level_tree
 from ..graph.background import Background
 from ..graph.components import Components
 from ..graph.flat import FlatModel
-from ..graph.known import cluster_classes, commonest
-from ..graph.partition import Partition, find_partition
+from ..graph.graph import build_graph
+from ..graph.known import cluster_classes, commonest, find_partition
+from ..graph.partition import Partition
+from ..graph.tree import Branches
 from .bounds import Bounds, level_at_distance, within_bounds
 from .consensus import consensus
 from .edits import with_edits
@@ -60,12 +64,13 @@ class Request:
 class Described:
     """A sample with its new labels, which its ``bound`` [M] rows must keep, and their mixture.
 
-    The ``partition`` is this rank's own, and may differ on another. Only rank 0's is to be read.
+    Only rank 0 has the ``partition``.
     """
 
     sample: Sample
     bound: Tensor
-    partition: Partition
+    partition: Partition | None
+    branches: Branches
     components: Components
     counts: list[int]
 
@@ -88,17 +93,20 @@ def describe_sample(sample: Sample, request: Request) -> Described:
     x = sample.x
     flat = request.flat
     generator = request.generator
-    partition = find_partition(x, sample.weight, not flat, generator, sample.known, request.team)
+    graph = build_graph(x, sample.weight, not flat, generator, request.team)
     stopping = request.advance()
+    partition = None
 
-    def choose() -> tuple[Tensor, Tensor, Tensor, Components, list[int]]:
+    def choose() -> tuple[dict[str, Tensor], Tensor, Branches, Components, list[int]]:
         nonlocal partition
+        known = cluster_classes(graph.node, sample.known, len(graph))
+        partition = find_partition(graph, known, generator)
         runs = sample.runs[:, :0]
         counts: list[int] = []
         if not stopping and request.n_runs > 1:
-            partition, runs, counts = consensus(partition, request.n_runs, generator)
-            runs = runs[partition.node]
-        labels = partition.labels[partition.node]
+            partition, runs, counts = consensus(partition, known, request.n_runs, generator)
+            runs = runs[graph.node]
+        labels = partition.labels[graph.node]
         bound = sample.known >= 0
         if (distance := request.bounds.distance) is not None:
             scale = flat.scale if flat else None
@@ -106,10 +114,11 @@ def describe_sample(sample: Sample, request: Request) -> Described:
             bound = torch.ones_like(bound)
         labels, held = with_edits(_one_for_each_class(labels, sample.known), sample)
         components = describe(x, sample.weight, partition, labels, request.bounds.fewest, flat)
-        return labels, runs, bound | held, components, counts
+        found = {"label": labels, "runs": runs, "place": partition.place[graph.node]}
+        return found, bound | held, partition.branches, components, counts
 
-    labels, runs, bound, components, counts = request.team.decided(choose, x.device)
-    return Described(sample.replace(label=labels, runs=runs), bound, partition, components, counts)
+    found, bound, branches, components, counts = request.team.decided(choose, x.device)
+    return Described(sample.replace(**found), bound, partition, branches, components, counts)
 
 
 def class_clusters(sample: Sample, known: Tensor) -> Tensor:
@@ -129,7 +138,9 @@ def finish(
     described: Described, rows: Rows, known: Known, nearest: tuple[Tensor, Tensor], request: Request
 ) -> Clustering:
     """Settle the clusters on ``rows``, among which the sample's are at its positions."""
-    sample, partition, generator = described.sample, described.partition, request.generator
+    sample = described.sample
+    branches = described.branches
+    partition = cast(Partition, described.partition)
     own, weight, noise, team = sample.position, rows.weights(), request.noise, rows.team
     nearest_own = rows.fetch(nearest[0], own)
 
@@ -164,18 +175,14 @@ def finish(
     lightest = -team.max(-pad(weight[weight > 0], (0, 1), value=math.inf).min())
     smallest = max(request.bounds.smallest, 1.5 * float(lightest) * noise)
 
-    def score(owner: Tensor) -> float:
-        return partition.score(owner[component])
-
     def choose_level() -> tuple[Atlas, Tensor, dict[int, float]]:
         bounds = replace(request.bounds, smallest=smallest)
-        found = within_bounds(components, mass, fixed, bounds, noise, score, generator)
-        dropped = (found.components.reach == 0) & (components.reach > 0)
-        owner = by_size(found.components.owner, mass * ~dropped)
-        atlas = Atlas.of(replace(found.components, owner=owner), found.tree)
-        offered = offered_levels(int(owner.max()) + 1, found.costs)
-        levels = {k: score(found.tree.cut(k)) for k in offered}
-        return atlas.calibrated(sample.x, partition, component), dropped, levels
+        found = within_bounds(branches, components, mass, fixed, bounds, noise)
+        dropped = (found.reach == 0) & (components.reach > 0)
+        found = replace(found, owner=by_size(found.owner, mass * ~dropped))
+        marked = tally(found.owner, fixed[components.owner], len(found)) > 0
+        tree, levels = level_tree(branches, found, mass * ~dropped, marked)
+        return Atlas.of(found, tree).calibrated(sample.x, partition, component), dropped, levels
 
     atlas, dropped, levels = team.decided(choose_level, rows.device)
     placed = as_background(placed, dropped)
@@ -189,6 +196,7 @@ def finish(
         atlas=atlas,
         exceptions=exceptions,
         noise=noise,
+        branches=branches,
         mass=mass,
         levels=levels,
         sample=sample.replace(label=label, settled=settled, stray=~settled),
@@ -229,3 +237,22 @@ def cluster_rows(rows: Rows, known: Known, request: Request) -> Clustering:
         count = int(team.sum(wanted.index_fill_(0, missed, True).sum()))
         room = request.capped(max(size + count, 2 * count))
     return finish(described, rows, known, (component, distance), request)
+
+
+def cluster_vectors(
+    x: Tensor,
+    spherical: bool,
+    generator: Generator,
+    classes: Tensor | None = None,
+    bounds: Bounds | None = None,
+    weight: Tensor | None = None,
+) -> Clustering:
+    """Cluster vectors [N, F] that need no checking, as ``EmbeddingClustering`` would."""
+    rows = Rows.of(x, weight)
+    flat = None if spherical else FlatModel.of(rows)
+    rows = flat.encode(rows) if flat else rows.map(unit)
+    bounds = bounds or Bounds()
+    bounds = replace(bounds, fewest=min(bounds.fewest, len(x)))
+    classes = rows.zeros(len(x), dtype=torch.long) - 1 if classes is None else classes
+    request = Request(bounds, False, 1, None, generator, lambda: None, flat)
+    return cluster_rows(rows, Known.of(classes, rows.weights()), request)

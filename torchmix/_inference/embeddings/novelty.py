@@ -10,7 +10,8 @@ from ..._core.groups import count_labels, rank_in_group, renumber, tally
 from ..._core.vectors import highest
 from ...data import Rows
 from ..graph.atlas import Atlas, describe
-from ..graph.partition import find_partition
+from ..graph.graph import build_graph
+from ..graph.known import find_partition
 from .classes import with_promises_kept
 from .fitting import by_size
 from .sample import Sample, grouped_strays, priority_sample
@@ -82,8 +83,9 @@ def add_topics(state: Clustering, fresh: Tensor, generator: Generator) -> Cluste
     context = earlier[priority_sample(sample.weight[earlier], wanted, generator)[0]]
     local = fresh.index_fill(0, context, True).nonzero()[:, 0]
     x, weight, own = sample.x[local], sample.weight[local], fresh[local]
-    partition = find_partition(x, weight, atlas.flat is None, generator)
-    cluster, count = renumber(partition.labels[partition.node])
+    graph = build_graph(x, weight, atlas.flat is None, generator)
+    partition = find_partition(graph, local.new_full((len(graph),), -1), generator)
+    cluster, count = renumber(partition.labels[graph.node])
 
     probed = own & (rank_in_group(cluster.where(own, -1)) < _CLUSTER_PROBES)
     shares = _earlier_neighbours(sample.x, local[probed], fresh)
@@ -105,8 +107,15 @@ def add_topics(state: Clustering, fresh: Tensor, generator: Generator) -> Cluste
         return state
     found, mass = found.select(mass.nonzero()[:, 0]), mass[mass > 0]
     state, ids = state.with_children(found.owner.new_full((int(found.owner.max()) + 1,), -1))
-    both = atlas.joined(replace(found, owner=ids[by_size(found.owner, mass)]), share)
+    # Until all rows are clustered again, the new topics hang in a tree of their own.
+    leaves = len(state.branches.rank) + 1
+    state = replace(state, branches=state.branches.followed_by(partition.branches))
+    found = replace(found, owner=ids[by_size(found.owner, mass)], place=found.place + leaves)
+    both = atlas.joined(found, share)
     state = with_promises_kept(state.with_components(both, torch.cat([state.mass, mass])))
     state = state.relabelled(local[own])
-    settled = state.sample.settled | torch.isin(state.sample.label, ids)
-    return replace(state, sample=state.sample.replace(settled=settled))
+    sample = state.sample
+    joined = torch.isin(sample.label, ids)
+    place = sample.place.index_copy(0, local, partition.place[graph.node] + leaves)
+    place = place.where(joined, sample.place)
+    return replace(state, sample=sample.replace(settled=sample.settled | joined, place=place))

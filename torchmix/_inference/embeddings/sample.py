@@ -30,6 +30,7 @@ class Sample(Batch):
     weight: Tensor  # [M], with that of each row's copies and of the rows that it stands for
     position: Tensor  # [M], among all rows so far
     label: Tensor  # [M], or −1 for noise
+    place: Tensor  # [M], in the rows' tree; until it is clustered, that of its component
     known: Tensor  # [M], the class that the user gave, or −1
     votes: Tensor  # [M], by how much that class leads among the row's copies
     held: Tensor  # [M], the part of a merged or split cluster that the row must stay in, or −1
@@ -96,6 +97,7 @@ def take_sample(rows: Rows, known: Known, size: int, first: Tensor, generator: G
         weight=weight,
         position=chosen + rows.offset,
         label=none,
+        place=none,
         known=known.classes[chosen],
         votes=known.votes[chosen],
         held=none,

@@ -3,15 +3,16 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from ..._core.groups import tally
 from ..._storage.registry import storable
 from ...data import Rows
-from ..graph.atlas import Atlas, grow_atlas_tree
+from ..graph.atlas import Atlas, level_tree
 from ..graph.background import Background
 from ..graph.components import Components
 from ..graph.known import cluster_classes
+from ..graph.tree import Branches
 from .labelling import Exceptions, Placed, labels_of, place
 from .lineage import Lineage, carry_sizes
 from .sample import Sample
@@ -24,6 +25,7 @@ class Clustering:
 
     Attributes:
         atlas, exceptions, noise: how any row is labelled.
+        branches: the tree of the rows that were clustered, with a probability for each join.
         mass: [M], the weight of each component's rows when it was found.
         levels: the scores of a few levels of the atlas's tree.
         sample: the rows that are kept.
@@ -39,6 +41,7 @@ class Clustering:
     atlas: Atlas
     exceptions: Exceptions
     noise: bool
+    branches: Branches
     mass: Tensor
     levels: dict[int, float]
     sample: Sample
@@ -100,11 +103,6 @@ class Clustering:
     def with_components(self, components: Components, mass: Tensor) -> "Clustering":
         """Return the state with components that were added to or regrouped, and their tree."""
         fixed = (self.classes() >= 0) | self.edited()
-        generator = Generator(mass.device).manual_seed(0)
-        tree = grow_atlas_tree(components, mass, fixed, generator)[0]
-        # The scores need the neighbour graph, which is gone, so the clusters keep their old one.
-        levels = dict(self.levels)
-        score = levels.pop(len(self.atlas.owner.unique()))
-        levels = dict(sorted({**levels, len(components.owner.unique()): score}.items()))
+        tree, levels = level_tree(self.branches, components, mass, fixed)
         atlas = Atlas.of(components, tree, self.atlas.power)
         return replace(self, atlas=atlas, mass=mass, levels=levels)

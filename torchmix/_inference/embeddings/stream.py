@@ -154,7 +154,10 @@ def add_batch(
         batch = take_sample(rows.reweighted(rows.weights() * free), known, room, stray, generator)
         at = batch.position
         batch = batch.replace(
-            position=state.start + position[at], label=state.labels(placed[at]), stray=stray[at]
+            position=state.start + position[at],
+            label=state.labels(placed[at]),
+            place=state.atlas.place[placed.component[at]],
+            stray=stray[at],
         )
         unlabelled = batch.replace(known=torch.full_like(at, -1))
         state = _with_batch(state, unlabelled, batch[:0])

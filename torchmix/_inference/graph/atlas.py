@@ -5,22 +5,26 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Generator, Tensor
-from torch.nn.functional import normalize
+from torch import Tensor
+from torch.nn.functional import normalize, pad
 
-from ..._core.groups import renumber
+from ..._core.groups import count_labels, renumber
 from ..._storage.registry import storable
 from ...data import Rows
 from ...families import VMFFamily
-from .components import Components, fit_components, split_clusters
+from .components import Components, fit_components
 from .flat import FlatModel
-from .graph import standardised
 from .known import commonest
-from .linkage import Groups
-from .partition import Partition
-from .tree import Tree, grow_tree, level_gaps
+from .partition import THRESHOLD, Partition
+from .tree import Branches, Ranges, Tree
 
-_CALIBRATION_ROWS, _CALIBRATION_PAIRS = 500, 2**21  # Budgets for speed.
+# Budgets for speed: the rows, and pairs of a row and a cluster, that calibrate probabilities.
+_CALIBRATION_ROWS, _CALIBRATION_PAIRS = 400, 2**17
+# Budgets for speed: a component has up to so many rows or, if that is more, this share of all.
+_COMPONENT_ROWS, _COMPONENT_SHARE = 8, 1 / 200
+_APART = -3.0  # Under this logit, two rows are surely of different clusters.
+# More than any two logits differ by. Adding it puts one kind of join before another.
+_TIER = 1000.0
 
 
 @storable("Atlas")
@@ -59,18 +63,27 @@ class Atlas(Components):
         return rows.collect(chunk, len(self))
 
     def calibrated(self, x: Tensor, partition: Partition, component: Tensor) -> "Atlas":
-        """Set the power under which a partition's rows best predict their neighbours' labels."""
-        row, links = partition.row, partition.views.links
-        probes = min(_CALIBRATION_ROWS, max(_CALIBRATION_PAIRS // len(self), 32))
+        """Set the power under which a partition's rows best predict their neighbours' labels.
+
+        A small cluster's rows have other clusters' for neighbours too. Where the tree is sure that
+        two are apart, the row's own label stands in.
+        """
+        count = int(self.owner.max()) + 1
+        row = partition.row
+        probes = min(_CALIBRATION_ROWS, max(_CALIBRATION_PAIRS // count, 32))
         some = slice(None, None, math.ceil(len(row) / probes))
-        logits = self._cluster_logits(self.scorer(x)(x[row[some]]), int(self.owner.max()) + 1)
-        theirs, strength = self.owner[component[row]][links.index[some]], links.weight[some]
+        logits = self._cluster_logits(self.scorer(x)(x[row[some]]), count)
         logits = (logits - logits.amax(1, keepdim=True)).float()
-        powers = [2 ** (-step / 1.5) for step in range(22)]
+        own = torch.arange(len(row), device=x.device)
+        near = partition.links.index[some]
+        joins = partition.ranges.meeting(partition.place[some, None], partition.place[near])
+        near = near.where(partition.branches.logit[joins] > _APART, own[some, None])
+        powers = 2 ** -torch.arange(15, device=x.device).float()
         # The floors keep clear of denormals, and forgive a stray link.
-        shares = ((logits * power).clamp_min_(-60).softmax(1) for power in powers)
-        fits = [(share.gather(1, theirs).add(1e-3).log() * strength).sum() for share in shares]
-        return replace(self, power=powers[int(torch.stack(fits).argmax())])
+        shares = (powers[:, None, None] * logits).clamp_min_(-60).softmax(2)
+        theirs = self.owner[component[row]][near].expand(len(powers), -1, -1)
+        fits = (shares.gather(2, theirs).add(1e-3).log() * partition.links.weight[some]).sum((1, 2))
+        return replace(self, power=float(powers[fits.argmax()]))
 
 
 def describe(
@@ -82,55 +95,78 @@ def describe(
     flat: FlatModel | None = None,
 ) -> Components:
     """Return components for the ``labels`` of a partition's rows, ``least`` if they allow."""
-    rows, node, views = Rows.of(x), partition.node, partition.views
-    model, damping = flat or VMFFamily().bind(rows), views.graph.damping
-    straying = (1 - views.links.held(labels[partition.row]))[node]
-    # Near-copies count as one row, unless their labels differ.
-    units, unit = (labels * len(x) + node).unique(return_inverse=True)
-    levels = [level[units % len(x)] for level in partition.levels]
-    part = split_clusters(units // len(x), levels, least)[unit]
-    components = fit_components(model, x, weight, labels, part, damping, straying)
+    rows = Rows.of(x)
+    node = partition.graph.node
+    nodes = len(partition.graph)
+    most = min(max(_COMPONENT_ROWS, _COMPONENT_SHARE * nodes), nodes / (2 * least))
+    part, count = renumber(labels * nodes + partition.pieces(most)[node])
+    # A part of one or two nodes would make outliers look typical, so it gets no component.
+    sizes = count_labels(part[partition.row], count)
+    owner = labels.new_zeros(count).scatter_(0, part, labels)
+    largest = sizes.new_zeros(len(x)).scatter_reduce_(0, owner, sizes, "amax")
+    kept = sizes >= largest[owner].clamp_max(3)
+    kept.index_fill_(0, sizes.topk(min(2 * least, count)).indices, True)
+    model = flat or VMFFamily().bind(rows)
+    components = fit_components(model, x, weight, labels, part.where(kept[part], -1), partition)
     if least > 1 and renumber(components.nearest(rows)[0])[1] < least:
         # Only a component on each row, all alike, is sure to win every row for a different one.
-        components = fit_components(
-            model, x, weight, labels, rows.arange(len(x)), damping, straying
-        )
+        components = fit_components(model, x, weight, labels, rows.arange(len(x)), partition)
         params = model.params(x.double(), components.params.concentration.amax().expand(len(x)))
         even = torch.zeros_like(components.log_weights).log_softmax(0)
         components = replace(components, params=params, log_weights=even)
     return components
 
 
-def component_groups(components: Components, mass: Tensor) -> Groups:
-    """Return the components as points, each with the ``mass`` [M] of its rows."""
-    size = (mass / mass.sum().clamp_min(1e-300)).clamp_min(1e-12).float()
-    return Groups(standardised(components.params.loc), torch.zeros_like(size), size)
+def level_tree(
+    branches: Branches, components: Components, mass: Tensor, fixed: Tensor
+) -> tuple[Tree, dict[int, float]]:
+    """Return the rows' tree with the components for its leaves, and the scores of a few levels.
 
-
-def grow_atlas_tree(
-    components: Components, mass: Tensor, fixed: Tensor, generator: Generator
-) -> tuple[Tree, Tensor]:
-    """Return the components' tree and its costs. ``fixed`` [K] clusters stay whole and apart."""
-    owner, own = components.owner, torch.arange(len(components), device=mass.device)
+    Joins within a cluster come first, and otherwise the likeliest. ``fixed`` [K] clusters are the
+    last to be cut, and the last to join each other.
+    """
+    owner = components.owner
+    home = commonest(owner, components.place, mass + 1e-300, len(fixed))
     # Components with no rows join their cluster's heaviest first, so no level is spent on them.
-    heaviest = commonest(owner, own, mass + 1e-300, len(fixed))[owner]
-    empty = (mass == 0) & (heaviest != own)
-    rest, empty = (~empty).nonzero()[:, 0], empty.nonzero()[:, 0]
-    classes = owner.where(fixed[owner], -1)[rest]
-    tree, costs = grow_tree(
-        component_groups(components, mass)[rest], owner[rest], classes, generator
+    place = components.place.where(mass > 0, home[owner])
+    order, within, apart = branches.among(place, home.argsort(stable=True).argsort()[owner])
+    owner = owner[order]
+    joins = branches.ranges().meeting(home[owner[:-1]], home[owner[1:]]).where(apart, within)
+    twins = (place[order].diff() == 0) & ~apart
+    rank = branches.rank[joins].add(1).mul_(~twins).add_(apart, alpha=len(branches.rank))
+    logit = branches.logit[joins].double()
+    tier = ~apart * (1 + fixed[owner[1:]] + 2 * twins)
+    urgency = Ranges(rank).highest_above(logit + _TIER * tier)
+    turn = rank.argsort(stable=True)
+    turn = turn[urgency[turn].argsort(descending=True, stable=True)]
+    # Between each two fixed clusters in the row, the join that would come last is put off.
+    passed = (pad(apart, (1, 0), value=True) & fixed[owner]).cumsum(0)
+    between = (passed[:-1] > 0) & (passed[:-1] < passed[-1])
+    step = turn.argsort()
+    last = torch.zeros_like(fixed, dtype=torch.long).scatter_reduce_(
+        0, passed[:-1] % len(fixed), step * between, "amax"
     )
-    joins = torch.cat([torch.stack([heaviest[empty], empty], 1), rest[tree.joins]])
-    return Tree(joins), torch.cat([costs[:1].sum().expand(len(empty)), costs])
+    step = step.add(between & (step == last[passed[:-1] % len(fixed)]), alpha=len(step))
+    ranges = Ranges(step)
+    turn = step.argsort()
+    tree = Tree(order[ranges.edges[:2, turn]].mT)
+
+    gains = ((logit.sigmoid() - THRESHOLD) * ranges.over_leaves(mass[order]).prod(0))[turn]
+    own = (1 - THRESHOLD) * mass.square().sum() / 2
+    scores = (own + pad(gains.cumsum(0), (1, 0))) / (own + gains.clamp_min(0).sum()).clamp_min(
+        1e-300
+    )
+    clearness = pad(-urgency[turn].diff(), (1, 1))[: len(scores)]
+    scores, clearness = torch.stack([scores, clearness]).flip(1).tolist()
+    return tree, {k: scores[k - 1] for k in _offered(int(apart.sum()) + 1, clearness)}
 
 
-def offered_levels(count: int, costs: Tensor) -> list[int]:
+def _offered(count: int, clearness: list[float]) -> list[int]:
     """Return the chosen number of clusters, and the clearest in two ranges on either side."""
-    gaps, size = level_gaps(costs), len(costs) + 1
     bounds = count // 8, count // 3, count, 2 * count, 4 * count
     ranges = [
-        [k for k in range(max(low, 1) + 1, min(high, size) + 1) if k != count]
+        [k for k in range(max(low, 1) + 1, min(high, len(clearness)) + 1) if k != count]
         for low, high in itertools.pairwise(bounds)
     ]
-    others = [max(some, key=gaps.__getitem__) for some in ranges if some and count > 1]
+    others = [max(some, key=lambda k: clearness[k - 1]) for some in ranges if some and count > 1]
     return sorted([count, *others])

@@ -27,7 +27,7 @@ _FEW_NEIGHBOURS = 1.2
 
 def _remoteness(partition: Partition) -> Tensor:
     """Return half of each node's mean squared distance to its neighbours, in the rows' units."""
-    graph, labels = partition.views.graph, partition.labels
+    graph, labels = partition.graph, partition.labels
     distance = graph.neighbours.distance * (graph.variance / 2)
     own = count_labels(labels, len(labels))[labels, None] - 1
     counted = torch.arange(distance.shape[1], device=own.device) < own.where(own > 0, math.inf)
@@ -35,7 +35,8 @@ def _remoteness(partition: Partition) -> Tensor:
         _FEW_NEIGHBOURS * (distance * counted).sum(1) / counted.sum(1)
     )
     # A stock phrase is like no other row, but its copies are its neighbours.
-    return remoteness * ((own[:, 0] > 0) | (graph.weight < 2 * graph.weight.median()))
+    copied = (graph.weight >= 2 * graph.weight.median()) | (graph.members > 2)
+    return remoteness * ((own[:, 0] > 0) | ~copied)
 
 
 @storable("Background")
@@ -50,14 +51,14 @@ class Background:
     def of(cls, partition: Partition) -> "Background":
         remoteness = _remoteness(partition)
         typical = remoteness.where(remoteness > 0, math.nan).nanquantile(_TYPICAL)
-        return cls(float(typical.nan_to_num()), float(partition.views.graph.variance))
+        return cls(float(typical.nan_to_num()), float(partition.graph.variance))
 
     def _at(self, way: float) -> float:
         return self.typical + way * max(self.random - self.typical, 0)
 
     def marked(self, components: Components, partition: Partition, component: Tensor) -> Components:
         """Give components their reach, from the ``component`` [n] of each of a partition's rows."""
-        node, owner = partition.node, components.owner
+        node, owner = partition.graph.node, components.owner
 
         def mean(values: Tensor, groups: Tensor) -> Tensor:
             rows = count_labels(groups, len(components)).clamp_min(1)
@@ -65,7 +66,7 @@ class Background:
 
         remoteness = _remoteness(partition)
         remoteness = (mean(remoteness, component) + mean(remoteness, owner[component])[owner]) / 2
-        leaving = mean(1 - partition.views.links.held(partition.labels), owner[component])[owner]
+        leaving = mean(1 - partition.links.held(partition.labels), owner[component])[owner]
         apart = (-leaving / _APART).exp()
         limit = self._at(_WAY) + apart * (self._at(_WAY_APART) - self._at(_WAY))
         sparse = remoteness * (1 - apart) > _SPARSER * self.typical

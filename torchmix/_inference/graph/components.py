@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +13,9 @@ from ..._core.vectors import direction, highest, log_total, median_and_deviation
 from ...data import Rows
 from ...families import VMFModel, VMFParams
 from ...special import vmf_concentration
-from .dominant_axes import Damping
 from .flat import FlatModel
+from .partition import Partition
 
-# Budgets for speed: a component for every few rows up to a first count, and for more rows up to a
-# second, but never fewer than the last.
-_FINE, _COARSE, _FEWEST = (4, 750), (10, 1500), 20
 # A budget for speed: rows meet so many components at a time, so that their scores stay in cache.
 _TILE = 4096
 # A component's mean is pulled towards its cluster's by this share at least, and by more as the
@@ -32,7 +30,7 @@ _EDGE, _EDGE_WAY = 3.5, 0.6
 
 @dataclass(frozen=True)
 class Components:
-    """M components, each with its ``owner`` cluster.
+    """M components, each with its ``owner`` cluster, and the ``place`` of a row in the rows' tree.
 
     ``usual`` [M] is the :meth:`distance` of a component's typical row, ``edge`` [M] that from
     which a row is more likely an outlier, and ``blur`` how sharply that sets in, in logarithms.
@@ -43,6 +41,7 @@ class Components:
     params: VMFParams
     log_weights: Tensor
     owner: Tensor
+    place: Tensor
     usual: Tensor
     edge: Tensor
     reach: Tensor
@@ -51,35 +50,32 @@ class Components:
     def __len__(self) -> int:
         return len(self.owner)
 
+    def _changed(self, change: Callable[[str], Any]) -> "Components":
+        """Return components with a ``change`` of each field that has an entry for each, by name."""
+        names = "params", "log_weights", "owner", "place", "usual", "edge", "reach"
+        return Components(model=self.model, blur=self.blur, **{k: change(k) for k in names})
+
+    def __getitem__(self, index: Tensor) -> "Components":
+        return self._changed(lambda name: getattr(self, name)[index])
+
     def select(self, keep: Tensor) -> "Components":
         """Return these components alone, with their clusters renumbered in the same order."""
-        return Components(
-            self.model,
-            self.params[keep],
-            self.log_weights[keep].log_softmax(0),
-            renumber(self.owner[keep])[0],
-            self.usual[keep],
-            self.edge[keep],
-            self.reach[keep],
-            self.blur,
+        some = self[keep]
+        return replace(
+            some, log_weights=some.log_weights.log_softmax(0), owner=renumber(some.owner)[0]
         )
 
-    def joined(self, other: "Components", share: float) -> "Components":
+    def joined(self, other: "Components", share: float = 0.5) -> "Components":
         """Return these components and the others, which get this share of the weight."""
-        log_weights = other.log_weights + math.log(share / max(1 - share, 1e-9))
-        return self._followed_by(replace(other, log_weights=log_weights))
-
-    def _followed_by(self, other: "Components") -> "Components":
-        return Components(
-            self.model,
-            self.params.cat(other.params),
-            torch.cat([self.log_weights, other.log_weights]),
-            torch.cat([self.owner, other.owner]),
-            torch.cat([self.usual, other.usual]),
-            torch.cat([self.edge, other.edge]),
-            torch.cat([self.reach, other.reach]),
-            self.blur,
+        other = replace(
+            other, log_weights=other.log_weights + math.log(share / max(1 - share, 1e-9))
         )
+
+        def both(name: str) -> Any:
+            mine, theirs = getattr(self, name), getattr(other, name)
+            return mine.cat(theirs) if name == "params" else torch.cat([mine, theirs])
+
+        return self._changed(both)
 
     @property
     def flat(self) -> FlatModel | None:
@@ -128,9 +124,7 @@ class Components:
         """Add components at these means [m, D], each as wide and as heavy as its ``sibling``."""
         loc = mean.double() if self.flat else direction(mean.double())
         params = self.model.params(loc, self.params.concentration[sibling])
-        limits = self.usual[sibling], self.edge[sibling], self.reach[sibling], self.blur
-        added = Components(self.model, params, self.log_weights[sibling], owner, *limits)
-        return self._followed_by(added)
+        return self.joined(replace(self[sibling], params=params, owner=owner))
 
     def familiarity(self, component: Tensor, distance: Tensor) -> Tensor:
         """Return the chance that rows so far from their components belong to any cluster."""
@@ -147,31 +141,6 @@ class Components:
         return closeness * self.belonging(component, distance)
 
 
-def split_clusters(labels: Tensor, levels: list[Tensor], least: int) -> Tensor:
-    """Return each row's part of its cluster, or −1 in a part too small to be worth a component.
-
-    There are parts enough to cut the tree at ``least`` clusters.
-    """
-    needed = max(_FEWEST, 2 * least)
-    wanted = max(needed, *(min(len(labels) // rows, most) for rows, most in (_FINE, _COARSE)))
-    clusters = int(labels.max()) + 1
-    part, count, most = labels, clusters, 0
-    # A part of one or two rows would make outliers look typical, so only larger ones count.
-    for level in reversed(levels):
-        if count >= needed and most >= wanted:
-            break
-        finer, pieces = renumber(labels * len(labels) + level)
-        large = int((count_labels(finer, pieces) > 2).sum())
-        if large < most and count >= needed:
-            break
-        part, count, most = finer, pieces, large
-    owner = labels.new_zeros(count).scatter_(0, part, labels)
-    sizes = count_labels(part, count)
-    largest = sizes.new_zeros(clusters).scatter_reduce_(0, owner, sizes, "amax")
-    kept = sizes >= largest[owner].clamp_max(3)
-    return part.where(kept.index_fill_(0, sizes.topk(min(needed, count)).indices, True)[part], -1)
-
-
 def _left_out_distances(x: Tensor, means: Tensor, own: Tensor, spherical: bool) -> Tensor:
     """Return half the squared distance to means [n, D] in which each row has the share ``own``."""
     others = (means - own[:, None] * x) / (1 - own[:, None]).clamp_min(1e-6)
@@ -185,20 +154,23 @@ def fit_components(
     weight: Tensor,
     labels: Tensor,
     part: Tensor,
-    damping: Damping,
-    straying: Tensor,
+    partition: Partition,
 ) -> Components:
-    """Fit a component to each ``part`` [N] of the clusters of distinct rows.
+    """Fit a component to each ``part`` [N] of the clusters of a partition's distinct rows.
 
-    ``straying`` [N] is the share of a row's links that leave its cluster. The means are damped
-    along the dominant axes, which so decide no more labels than they did in the graph.
+    The means are damped along the dominant axes, which so decide no more labels than they did in
+    the graph.
     """
+    damping = partition.graph.damping
+    node = partition.graph.node
+    straying = 1 - partition.links.held(labels[partition.row])[node]
     x, clusters, spherical = widen(x), int(labels.max()) + 1, isinstance(model, VMFModel)
     # Rows with no part are described by their cluster's mean, and give no component.
     piece, count = renumber(part.where(part >= 0, -1 - labels))
     owner = labels.new_zeros(count).scatter_(0, piece, labels)
     keep = (part.new_zeros(count).scatter_(0, piece, part) >= 0).nonzero()[:, 0]
-    centre = x.mean(0)
+    # Flat rows come about their median already, and one far row would carry their mean away.
+    centre = x.mean(0) * spherical
     (means, sizes), (whole, all_rows) = (
         group_means(x, piece, count),
         group_means(x, labels, clusters),
@@ -243,6 +215,9 @@ def fit_components(
         model.params(direction(means) if spherical else means, kappa[owner]),
         share[owner].log().log_softmax(0),
         owner,
+        piece.new_full((count,), len(x)).scatter_reduce_(0, piece, partition.place[node], "amin")[
+            keep
+        ],
         usual[owner],
         edge[owner],
         torch.full_like(edge[owner], math.inf),

@@ -13,6 +13,8 @@ from ...data import Rows
 from ...families import VMFParams
 
 _FRAME_ROWS = 4096  # A budget for speed.
+# Fill values such as 1e20 are drawn in to so many scales, so that their squares don't overflow.
+_FARTHEST = 1e10
 
 
 @storable("FlatModel")
@@ -40,7 +42,9 @@ class FlatModel:
         return cls(centre, scale, max(2 * torch.finfo(widen(x).dtype).eps, 1e-12))
 
     def encode(self, rows: Rows) -> Rows:
-        return rows.map(lambda x: ((x - self.centre) / self.scale).to(x.dtype))
+        return rows.map(
+            lambda x: ((x - self.centre) / self.scale).clamp(-_FARTHEST, _FARTHEST).to(x.dtype)
+        )
 
     def decode(self, x: Tensor) -> Tensor:
         return x.double() * self.scale + self.centre

@@ -1,7 +1,7 @@
 """From rows to the graph that is clustered: near-copies merged, and neighbours found."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -11,7 +11,7 @@ from ..._core.team import Team
 from .dominant_axes import Damping, find_damping
 from .linkage import Groups
 from .links import connected
-from .neighbours import Neighbours, merged_neighbours, nearest_rows, remaining_neighbours
+from .neighbours import Neighbours, merged_neighbours, nearest_rows
 
 # Links fall off as 1/rank, so more neighbours than this would add little but time.
 _NEIGHBOURS = 15
@@ -34,7 +34,7 @@ class Graph:
     ``x`` [N, D] is centred, with a mean squared length of 1, after the ``damping`` of dominant
     axes. A node stands for ``members`` [N] distinct rows, of a total ``weight`` [N], at a root
     mean square ``radius`` [N] from it. ``common`` is the share of the rows' squared length that
-    centring took away, and ``variance`` what it left.
+    centring took away, and ``variance`` what it left. ``node`` [n] is that of each row.
     """
 
     x: Tensor
@@ -45,6 +45,7 @@ class Graph:
     damping: Damping
     common: Tensor
     variance: Tensor
+    node: Tensor
 
     def __len__(self) -> int:
         return len(self.x)
@@ -90,14 +91,17 @@ def _near_copies(neighbours: Neighbours) -> tuple[Tensor, int]:
 
 def build_graph(
     x: Tensor, weight: Tensor, spherical: bool, generator: Generator, team: Team | None = None
-) -> tuple[Graph, Tensor]:
-    """Return the graph of distinct rows, and each row's node."""
+) -> Graph:
+    """Return the graph of distinct rows [n, D], of which only directions count if ``spherical``.
+
+    A ``team`` whose ranks all have these rows shares the neighbour search.
+    """
     if len(x) == 1:  # A lone row is its own neighbour.
         node, zero = x.new_zeros(1, dtype=torch.long), x.new_zeros(1, 1, dtype=torch.float32)
         alone, damping = Neighbours(index=node[None], distance=zero), Damping(x.mT[:, :0], x[0, :0])
         none = zero[0, 0]
         members, radius = torch.ones_like(weight), torch.zeros_like(weight)
-        return Graph(standardised(x), alone, weight, members, radius, damping, none, none), node
+        return Graph(standardised(x), alone, weight, members, radius, damping, none, none, node)
     x = x if spherical else _drawn_in(x)
     damping = find_damping(x, spherical)
     x = torch.nn.functional.normalize(damping(x)) if spherical else damping(x)
@@ -109,19 +113,11 @@ def build_graph(
     if not 1 < count < len(x):
         node = torch.arange(len(x), device=x.device)
         members, radius = torch.ones_like(weight), torch.zeros_like(weight)
-        return Graph(x, neighbours, weight, members, radius, *whole), node
+        return Graph(x, neighbours, weight, members, radius, *whole, node)
     members = count_labels(node, count)
     groups = Groups.single(x).pooled(node, count)
     means, radius = groups.mean, groups.spread.double().sqrt()
     spread = means.square().sum(1).mean() - means.mean(0).square().sum()
     x, neighbours = standardised(means), neighbours.replace(distance=neighbours.distance / spread)
     neighbours = merged_neighbours(neighbours, node, x, generator)
-    return Graph(x, neighbours, tally(node, weight, count), members, radius, *whole), node
-
-
-def subgraph(graph: Graph, kept: Tensor, generator: Generator) -> Graph:
-    """Return the graph of at least two ``kept`` nodes, with as little new search as can be."""
-    x = graph.x[kept]
-    neighbours = remaining_neighbours(graph.neighbours, kept, x, generator)
-    weight, members, radius = graph.weight[kept], graph.members[kept], graph.radius[kept]
-    return replace(graph, x=x, neighbours=neighbours, weight=weight, members=members, radius=radius)
+    return Graph(x, neighbours, tally(node, weight, count), members, radius, *whole, node)

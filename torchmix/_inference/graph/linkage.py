@@ -19,7 +19,8 @@ from .neighbours import nearest_rows
 # Budgets for speed. A join is made once it costs at most so many times the best that either side
 # could still make, since exact linkage can take a round for every row. A search lists so many
 # candidates for each group, and serves so many rounds.
-_SLACK, _CANDIDATES, _ROUNDS = 1.1, 8, 4
+_SLACK, _CANDIDATES, _ROUNDS = 1.2, 8, 4
+_CHEAP_SEARCH = 2000  # Among more groups than this, links serve until they nearly run out.
 # A level that a user names by its distance should be the one that exact linkage has there.
 _SLACK_TO_A_LIMIT = 1.00001
 # In a graph, a join's cost falls with this power of the links between its two sides, for each row
@@ -43,15 +44,8 @@ class Groups:
     def __len__(self) -> int:
         return len(self.size)
 
-    def __getitem__(self, index: Tensor) -> "Groups":
-        return Groups(self.mean[index], self.spread[index], self.size[index])
-
-    def inner(self) -> Tensor:
-        """Return the mean squared distance between two different rows of each group."""
-        return 2 * self.spread * self.size / (self.size - 1).clamp_min(1)
-
-    def gap(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return the squared distance between the means of each pair of groups."""
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the mean squared distance between the rows of each pair of groups."""
         pairs = torch.stack([first, second], 1)
         signs = self.mean.new_ones(pairs.shape)
         signs[:, 1] = -1
@@ -61,15 +55,8 @@ class Groups:
             gap = embedding_bag(some, self.mean, mode="sum", per_sample_weights=signs[part])
             return torch.linalg.vector_norm(gap, dim=1).square_()
 
-        return Rows.of(pairs).collect(between, self.mean.shape[1] // 2)
-
-    def distance(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return the mean squared distance between the rows of each pair of groups."""
-        return self.gap(first, second) + (self.spread[first] + self.spread[second])
-
-    def ward(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return how much joining each pair would add to the rows' summed squared deviations."""
-        return self.gap(first, second) / (1 / self.size[first] + 1 / self.size[second])
+        gaps = Rows.of(pairs).collect(between, self.mean.shape[1] // 2)
+        return gaps + self.spread[pairs].sum(1)
 
     def pooled(self, labels: Tensor, count: int) -> "Groups":
         """Return the unions of the groups that share a label."""
@@ -109,32 +96,20 @@ class Linkage:
         return keys // len(self), keys % len(self)
 
     def join(
-        self,
-        first: Tensor,
-        second: Tensor,
-        cost: Tensor,
-        bound: Tensor | None = None,
-        fixed: Tensor | None = None,
+        self, first: Tensor, second: Tensor, cost: Tensor, bound: Tensor | None = None
     ) -> Tensor:
         """Join the pairs that are nearly the best for both sides, and return each one's new group.
 
-        A group's pairs that aren't listed cost at least its ``bound`` [K]. Groups that are
-        ``fixed`` [K] move into no other.
+        A group's pairs that aren't listed cost at least its ``bound`` [K].
         """
-        own, far = (
-            torch.arange(len(self), device=cost.device),
-            torch.full_like(self.height, math.inf),
-        )
-        source, target, cost = (
-            torch.cat([first, second]),
-            torch.cat([second, first]),
-            cost.repeat(2),
-        )
+        own = torch.arange(len(self), device=cost.device)
+        far = torch.full_like(self.height, math.inf)
+        source = torch.cat([first, second])
+        target = torch.cat([second, first])
         # A cost that compares with nothing would stop all joins, and the rounds would never end.
-        cost = cost.nan_to_num()
+        cost = cost.nan_to_num().repeat(2)
         choice = best_offer(own, -far, source, target, -cost)
         cost = far.scatter_reduce(0, source, cost, "amin")
-        choice = choice if fixed is None else choice.where(~fixed, own)
         limit = self.slack * (cost if bound is None else cost.minimum(bound))
         # Of two groups that choose each other, the first stays where it is.
         moves = (cost <= limit.minimum(limit[choice])) & ((choice[choice] != own) | (choice < own))
@@ -151,11 +126,9 @@ class Linkage:
         return label
 
     def finish(self) -> tuple[Tensor, Tensor]:
-        """Return the joins [n, 2] since the last call, cheapest first, and their costs [n]."""
+        """Return the joins [n, 2], cheapest first, and their costs [n]."""
         height, order = torch.cat(self._heights).sort(stable=True)
-        joins = torch.cat(self._joins)[order]
-        self._joins, self._heights = [joins[:0]], [height[:0]]
-        return joins, height
+        return torch.cat(self._joins)[order], height
 
 
 def listed_pairs(index: Tensor) -> tuple[Tensor, Tensor]:
@@ -194,8 +167,8 @@ def average_linkage(groups: Groups, limit: float, generator: Generator) -> tuple
     return linkage.finish()
 
 
-def graph_linkage(groups: Groups, links: Links, generator: Generator) -> tuple[Tensor, Tensor]:
-    """Return the joins [N − 1, 2] of linked groups and their costs, by distance and by links."""
+def graph_linkage(groups: Groups, links: Links, generator: Generator) -> Tensor:
+    """Return the joins [N − 1, 2] of linked groups, by distance and by links."""
     linkage = Linkage(groups)
     first, second = listed_pairs(links.index)
     weight = links.weight.flatten()
@@ -214,12 +187,13 @@ def graph_linkage(groups: Groups, links: Links, generator: Generator) -> tuple[T
             label = linkage.join(first, second, cost)
             first, second = label[first], label[second]
         # While links are many, they stand in for a search.
-        if len(linkage) > 1 and len(apart) <= _CANDIDATES * len(linkage):
+        enough = _CANDIDATES if len(linkage) <= _CHEAP_SEARCH else 1
+        if len(linkage) > 1 and len(apart) <= enough * len(linkage):
             # Near groups may have no link, and so a graph in pieces still has one tree.
             near = listed_pairs(candidates(linkage.groups, generator))
             first, second = torch.cat([first, near[0]]), torch.cat([second, near[1]])
             weight = pad(weight, (0, len(near[0])))
-    return linkage.finish()
+    return linkage.finish()[0]
 
 
 def groups_within(groups: Groups, limit: float, generator: Generator) -> Tensor:

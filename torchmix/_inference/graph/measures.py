@@ -1,229 +1,206 @@
-"""What is measured of each cluster of a partition. The measures mean the same at any N and D."""
+"""What is measured of each join of a tree. The measures mean the same at any N, D and scale."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import normalize
 
+from ..._core.devices import chunk_length
 from .dominant_axes import widest_axes
 from .graph import Graph, inverse_dimension, standardised
-from .linkage import Groups
 from .links import Links
-
-Measures = dict[str, Tensor]
+from .tree import Ranges
 
 # Rows are smoothed on so many principal axes. Later axes hold mostly noise.
 _SMOOTHED_AXES = 32
 # They are averaged with their neighbours so many times √N, which draws a curved cluster together.
 # More rows make a cluster more links wide. The cap is a budget for speed.
-_SMOOTHING, _MOST_ROUNDS = 0.25, 32
+_SMOOTHING, _MOST_ROUNDS = 0.25, 12
+# A link fades with this power of its length over that of its target's longest. Otherwise a small
+# cluster would be drawn into its neighbour.
+_ONE_WAY = 4
 # Only their directions are kept, as seen from a point above their centre. Its height is this over
 # the number of axes that they spread along. From the centre, clusters on one ray would coincide.
 _HEIGHT = 3.0
-# In the tree, the rows count this much beside their smoothed forms. They keep outliers apart.
-_RAW_SHARE = 0.8
-# Silhouettes of sentence embeddings start at about this size, so logarithms are taken from here.
-_FAINT = 0.02
-# A table of so many rows is half way from small to large, for the weights that depend on that.
-_LARGE_TABLE = 2000
+# Topics of sentences are about this much nearer within than between, so logarithms start here.
+_FAINT = 0.03
+# Squared distances under this share of the table's are rounding.
+_TINY = 1e-9
 # Weights count as so many copies at most, since their unit is the user's to choose.
 _MOST_COPIES = 4.0
-# Budgets for speed: silhouettes are taken on a sample of rows, which is smaller at fine levels.
-_FEWEST_PROBES, _MOST_PROBES, _PROBED_PAIRS = 128, 1500, 2**19
+_NEAREST = 3  # Links are also counted among only so many neighbours.
+_COMPARED_ROWS = 300  # A budget for speed.
 
 
-def _leading_coordinates(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return coordinates [N, F] for centred rows, and the height to see them from."""
+def faded(graph: Graph, links: Links) -> Links:
+    """Return the links, weaker as far as they are longer than any of their targets' own."""
+    distance = graph.neighbours.distance + _TINY
+    mutual = (distance[:, -1][links.index] / distance).clamp_max_(1).pow_(_ONE_WAY)
+    return Links(links.index, links.weight * mutual)
+
+
+def smoothed(x: Tensor, links: Links) -> Tensor:
+    """Return centred rows as directions along their leading axes, averaged along links."""
     z = x @ widest_axes(x, _SMOOTHED_AXES)
-    # Shrink the leading axes. Otherwise one large split dominates every silhouette.
+    # Shrink the leading axes. Otherwise one large split dominates every distance.
     variance = z.square().mean(0)
     z = standardised(z * (variance + variance.mean()).clamp_min(1e-30) ** -0.25)
-    return z, _HEIGHT * z.square().mean(0).square().sum()
-
-
-def smoothed(z: Tensor, height: Tensor, links: Links) -> Tensor:
-    """Return centred rows as directions [N, F + 1], averaged along links."""
+    height = _HEIGHT * z.square().mean(0).square().sum()
     z = normalize(torch.cat([z, height.expand(len(z), 1)], 1))
     for _ in range(min(math.ceil(_SMOOTHING * len(z) ** 0.5), _MOST_ROUNDS)):
-        z = normalize(links.average(z).mul_(2).add_(z))
+        z = normalize(z.add(links.average(z), alpha=2))
     return standardised(z)
 
 
-@dataclass(frozen=True)
-class Level:
-    """A partition's ``labels`` [N], its clusters' ``sizes`` [K], and their ``measures`` by name.
+def _distances(x: Tensor, ranges: Ranges, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the mean squared distances [J] across joins, and [2, J] within their sides.
 
-    Those that are named in ``apartness`` tell how far a cluster stands apart.
+    Also return the squared distances [2, J] from the sides' means to the table's. The rows ``x``
+    are in the tree's order.
     """
-
-    labels: Tensor
-    sizes: Tensor
-    measures: Measures
-    apartness: tuple[str, ...] = ()
-
-    def __len__(self) -> int:
-        return len(self.sizes)
-
-    def discounted(self) -> "Level":
-        """Return the level with less credit for being clear of only a few other rows.
-
-        A cluster of nearly all rows is clear of some remote ones, whatever parts it has. That
-        counts in full only once the others outnumber the root of its size.
-        """
-        others = len(self.labels) - self.sizes
-        share = others / others.hypot(self.sizes.sqrt())
-        apart = {name: self.measures[name] * share for name in self.apartness}
-        return replace(self, measures=self.measures | apart)
-
-    @cached_property
-    def overall(self) -> Measures:
-        """The measures of the whole partition, which are means over rows unless by pairs.
-
-        ARI counts the pairs of rows in one cluster, and so cares most for the largest clusters.
-        Each row is paired with itself too, or a few tight pairs would speak for many lone rows.
-        """
-        weights = normalize(torch.stack([self.sizes, self.sizes.square()]), 1, 1)
-        means = weights @ torch.stack(list(self.measures.values()), 1)
-        rows, pairs = (dict(zip(self.measures, v, strict=True)) for v in means)
-        large = len(self.labels) / (len(self.labels) + _LARGE_TABLE)
-        return {
-            **rows,
-            "silhouette by pairs": pairs["silhouette"],
-            "consistency by pairs": _consistency(pairs["silhouette"], pairs["squared silhouette"]),
-            "angular silhouette by pairs": pairs["angular silhouette"],
-            "angular silhouette per dimension by pairs": pairs["angular silhouette per dimension"],
-            "share if large": large * rows["share"],
-        }
+    gap = torch.zeros_like(sizes[0])
+    for columns in x.split(chunk_length(x.device, 4 * len(x)), 1):
+        means = ranges.over_leaves(columns.mT.contiguous()).div_(sizes)
+        gap += means[:, 0].sub_(means[:, 1]).square_().sum(0)
+    # A branch's sum of squares is what all its joins added, by Ward's identity.
+    spread = ranges.over_joins(gap / sizes.reciprocal().sum(0)).clamp_min(0) / sizes
+    lengths = ranges.over_leaves(x.square().sum(1)) / sizes - spread
+    inner = 2 * spread * sizes / (sizes - 1).clamp_min(1)
+    return gap + spread.sum(0) + _TINY, inner + _TINY, lengths.clamp_min(0)
 
 
-def _consistency(mean: Tensor, mean_square: Tensor) -> Tensor:
-    """Return 1 if all rows have the same positive silhouette, however small, and 0 for noise."""
-    return mean * (mean_square + 1e-12).rsqrt()
+def _link_sums(graph: Graph, place: Tensor, ranges: Ranges) -> tuple[Tensor, Tensor]:
+    """Return sums [4, 2, J] over the links from either side of a join to the other, and the same
+    over the links within each side.
+
+    They are of three weights that add up to 1 for a row, and then of the logarithm of the distance.
+    """
+    index = graph.neighbours.index
+    theirs = place[index]
+    count = len(place) - 1
+    slot = ranges.meeting(place[:, None], theirs).add_(theirs < place[:, None], alpha=count)
+    rank = torch.arange(index.shape[1], device=index.device)
+    even = normalize(torch.stack([rank < _NEAREST, rank >= 0, 1 / (rank + 1)]).float(), 1)
+    weights = even[:, None].expand(-1, len(index), -1)
+    log_distance = (graph.neighbours.distance + _TINY).log() / index.shape[1]
+    terms = torch.cat([weights, log_distance[None]]).flatten(1)
+    across = terms.new_zeros(4, 2 * count).index_add_(1, slot.flatten(), terms).view(4, 2, count)
+    return across, ranges.over_joins(across.sum(1))
 
 
-class Clusters(NamedTuple):
-    """The same groups of nodes, as they are and smoothed."""
-
-    raw: Groups
-    smooth: Groups
-
-    def pooled(self, labels: Tensor, count: int) -> "Clusters":
-        return Clusters(*(view.pooled(labels, count) for view in self))
-
-    def joint(self) -> Groups:
-        """Return the groups in the one space that trees are grown in."""
-        mean = torch.cat([_RAW_SHARE * self.raw.mean, self.smooth.mean], 1)
-        return Groups(mean, _RAW_SHARE**2 * self.raw.spread + self.smooth.spread, self.raw.size)
+def _contrast(near: Tensor, far: Tensor | float) -> Tensor:
+    """Return about log(far / near), but stretched where the two are nearly equal."""
+    return ((far / near).log() / _FAINT).asinh()
 
 
-class Views:
-    """A graph's ``nodes``, as they are and smoothed along ``links``. It measures partitions."""
+def _of_the_table(graph: Graph, log_near: Tensor) -> Tensor:
+    """Return the measures of the whole table, from its rows' log distances [3, N] to neighbours."""
+    inverse = inverse_dimension(graph.neighbours)
+    x = normalize(graph.x[:: math.ceil(len(graph) / _COMPARED_ROWS)])
+    cosines = (x @ x.mT).fill_diagonal_(0)
+    cosines = cosines - cosines.mean()
+    square = cosines.square().mean().clamp_min(1e-12)
+    measures = [
+        torch.full_like(inverse, math.log(len(graph))),
+        inverse.sqrt(),
+        graph.common,
+        square.log(),
+        # A blob's cosines are symmetric, and its rows about equally far from their nearest.
+        (cosines.pow(3).mean() / square**1.5).asinh(),
+        (log_near[0].std(correction=0) / inverse.clamp_min(1e-3)).asinh(),
+    ]
+    return torch.cat([torch.stack(measures), (math.log(2) - log_near.mean(1)).asinh()])
 
-    def __init__(self, graph: Graph, links: Links, generator: Generator) -> None:
-        self.graph, self.links = graph, links
-        z, height = _leading_coordinates(graph.x)
-        self.nodes = Clusters(Groups.single(graph.x), Groups.single(smoothed(z, height, links)))
-        self._lift = height.square() + 1e-12
-        order = torch.randperm(len(graph), generator=generator, device=graph.x.device)
-        self._probes = order[:_MOST_PROBES]
-        probed = (view.mean[self._probes] for view in self.nodes)
-        self._probed = [(x, x.square().sum(1, keepdim=True)) for x in probed]
-        self.inverse_dimension = inverse_dimension(graph.neighbours)
-        copies = graph.members * (graph.weight / graph.members).clamp(1, _MOST_COPIES)
-        nearest = graph.neighbours.distance[:, 0]
-        # Two random rows are a squared distance of 2 apart.
-        remote = (nearest / 2).clamp_max(1).square()
-        repeated = (1 - 1 / copies) * remote * (1 - graph.common).square()
-        frequent = copies / (copies + len(graph))
-        wide = graph.radius * graph.members.log()
-        self._by_node = torch.stack([nearest, remote, repeated, frequent, wide]).float()
 
-    def pooled(self, labels: Tensor) -> Clusters:
-        """Return the clusters of labels that count from 0 with no gaps."""
-        return self.nodes.pooled(labels, int(labels.max()) + 1)
+def _of_the_levels(credit: Tensor, links: Tensor, ranges: Ranges, sizes: Tensor) -> Tensor:
+    """Return how good the tree's level at each join is, beside the best level.
 
-    def _silhouettes(self, own: Tensor, clusters: Clusters) -> Tensor:
-        """Return silhouettes [3, P] of the first probes, which lie in the clusters ``own``.
+    Levels are judged by sums of the branches' silhouettes, of which ``credit`` [V, 2, J] has those
+    of the joins' sides, and by modularity, from the ``links`` [J] across each join.
+    """
+    count = len(links) + 1
+    own = torch.arange(len(links), device=links.device)
+    side = (own > ranges.parent).long()
+    whole = credit[:, side, ranges.parent] * (own != ranges.parent)
+    silhouettes = whole * sizes.sum(0) - (credit * sizes).sum(1)
+    modularity = links - 2 * sizes.prod(0) / count
+    gains = torch.cat([silhouettes, modularity[None]]) / count
+    curves = gains[:, ranges.rank.argsort()].cumsum(1)
+    best, level = curves.max(1, keepdim=True)
+    log_clusters = (count - 1 - ranges.rank).double().log()
+    coarser = (count - 1 - level).log() - log_clusters
+    return torch.cat(
+        [
+            (curves[:, ranges.rank] / best.clamp_min(1e-3)).clamp_min(-1),
+            coarser.asinh(),
+            (3 * coarser).tanh(),
+            (best / _FAINT).asinh().expand_as(coarser),
+            (gains * count / sizes.sum(0) / _FAINT).asinh(),
+            (whole / _FAINT).asinh(),
+            (ranges.highest_above(whole) / _FAINT).asinh(),
+            log_clusters[None],
+        ]
+    )
 
-        They are by distance, by angle from above the table's centre, and on the smoothed rows.
-        """
-        sizes, own, found = clusters.raw.size, own[:, None], []
-        size = sizes[own]
-        # A row's distance to itself is left out of its cluster's mean.
-        unbiased = size / (size - 1).clamp_min(1)
-        itself = torch.arange(len(sizes), device=own.device) == own
-        # Only by distance are a few rows a rival to a large cluster. Otherwise setting them apart
-        # would cost all of its rows more than they could gain.
-        no_rival = (sizes < size.sqrt().minimum(sizes.topk(2).values[1])).logical_or_(itself)
 
-        def sides(distance: Tensor, excluded: Tensor) -> list[Tensor]:
-            inner = distance.gather(1, own)
-            return [inner, distance.masked_fill_(excluded, math.inf).amin(1, keepdim=True)]
+def measure_joins(graph: Graph, smooth: Tensor, place: Tensor, ranges: Ranges) -> Tensor:
+    """Return the measures [J, F] of a tree's joins. Its leaves are the nodes at ``place``."""
+    order = place.argsort()
+    sizes = ranges.edges.diff(dim=0).double()
+    across, inner, lengths = _distances(graph.x[order], ranges, sizes)
+    smooth_across, smooth_inner, _ = _distances(smooth[order], ranges, sizes)
+    crossing, inside = _link_sums(graph, place, ranges)
 
-        for probes, view in zip(self._probed, clusters, strict=True):
-            x, square = (part[: len(own)] for part in probes)
-            mean_square = torch.linalg.vector_norm(view.mean, dim=1).square_().add_(view.spread)
-            products = x @ view.mean.mT
-            distance = torch.add(mean_square, products, alpha=-2).add_(square)
-            found += sides(distance, itself if view is clusters.raw else no_rival)
-            if view is clusters.raw:
-                # A cluster's rows are taken to be of one length, so that its mean is enough.
-                products.add_(self._lift).mul_(mean_square.add_(self._lift).rsqrt_())
-                found += sides(1 - products.mul_((square + self._lift).rsqrt_()), no_rival)
-        inner, outer = torch.stack(found).clamp_min_(1e-9).view(3, 2, -1).unbind(1)
-        inner = inner * unbiased[:, 0]
-        return (outer - inner) / outer.maximum(inner) * (size[:, 0] > 1)
+    distance = graph.neighbours.distance[order].mT + _TINY
+    log_near = torch.stack([distance[0], distance[:_NEAREST][-1], distance[-1]]).log()
+    copies = (graph.weight / graph.members).clamp(1, _MOST_COPIES) * graph.members
+    by_node = torch.stack([copies.log(), (graph.weight / graph.weight.median()).log().asinh()])
+    by_node = torch.cat([by_node, graph.radius[None]])[:, order]
+    means = ranges.over_leaves(torch.cat([log_near, distance.log().mean(0)[None], by_node])) / sizes
+    near = means[:3].exp()
+    inner = inner.where(sizes > 1, near[0])
+    # A few links of the usual length stand in where none cross.
+    border = (crossing[3].sum(0) + 0.01 * across.log()) / (crossing[1].sum(0) + 0.01)
+    sides = torch.cat(
+        [
+            torch.stack([sizes.log(), 1 / sizes, (sizes / len(place)).sqrt(), lengths.sqrt()]),
+            torch.stack([_contrast(inner, across), _contrast(near[0], inner)]),
+            _contrast(near, across),
+            torch.stack([(smooth_across / (smooth_inner + smooth_across / 100)).log()]),
+            torch.stack([((border - means[3]) / _FAINT).asinh()]),
+            (crossing[:3] / sizes).sqrt(),
+            inside[:3] / sizes,
+            (1 - (inside[:3] + crossing[:3]) / sizes).clamp_min(0).sqrt(),
+            means[4:],
+        ]
+    )
+    sides = sides.where(sizes[0] <= sizes[1], sides.flip(1))
+    gap = across - (inner * (1 - 1 / sizes)).sum(0) / 2
+    joins = [
+        _contrast(across, 2),
+        _contrast(inner.mean(0), across),
+        (smooth_across + 1e-4).log(),
+        ((lengths.sum(0) - gap) / (2 * lengths.prod(0).sqrt() + _TINY)).clamp(-1, 1),
+        (crossing[1].sum(0) + 0.01).log(),
+    ]
+    own = torch.cat([torch.stack(joins), sides.flatten(0, 1)]).float()
+    credit = 1 - torch.stack([inner / across, smooth_inner / smooth_across]).clamp_max(2)
+    levels = _of_the_levels(credit * (sizes > 1), crossing[1].sum(0), ranges, sizes).float()
+    return torch.cat([with_context(own, ranges, sizes, _of_the_table(graph, log_near)), levels]).mT
 
-    def measure(self, labels: Tensor, clusters: Clusters | None = None) -> Level:
-        """Measure a partition into two or more clusters; weights.py says what each measure is."""
-        clusters = clusters or self.pooled(labels)
-        sizes, count = clusters.raw.size, len(clusters.raw)
-        several, share = sizes > 1, sizes / len(labels)
-        own = labels[self._probes[: max(_PROBED_PAIRS // count, _FEWEST_PROBES)]]
-        values = self._silhouettes(own, clusters)
-        values = torch.cat([values, values[:1].square(), torch.ones_like(values[:1])])
-        totals = values.new_zeros(len(values), count).index_add_(1, own, values)
-        # The rows of a cluster that weren't probed count as one ordinary row between them.
-        unseen = 1 - totals[-1] / sizes
-        ordinary = values[:-1].sum(1, keepdim=True) / (several[own].sum() + 1)
-        means = totals[:-1].addcmul(unseen, ordinary) / (totals[-1] + unseen)
-        raw, angular, smooth, square = means * several
-        # Any two or three neighbours seem a cluster, the more so once they have been averaged.
-        trust = 1 - 1 / sizes
-        smooth = smooth * trust
-        consistency = (_consistency(raw, square) * trust).clamp_min(0)
 
-        means = (
-            raw.new_zeros(len(self._by_node), count).index_add_(1, labels, self._by_node) / sizes
-        )
-        remote, repeated, frequent, wide = means[1:] * ~several
-        evenness = (means[0] / clusters.raw.inner().clamp_min(1e-9)).clamp_max(1).square()
-        apartness = {
-            "silhouette": raw,
-            "log silhouette": (raw.clamp_min(0) / _FAINT).log1p(),
-            "squared silhouette": square,
-            "angular silhouette": angular,
-            "smoothed silhouette": smooth,
-            "even silhouette": evenness * raw,
-            "even consistency": evenness.square() * consistency,
-            "clarity": -(1 + _FAINT - consistency.square()).log(),
-            "silhouette per dimension": raw * self.inverse_dimension,
-            "angular silhouette per dimension": angular * self.inverse_dimension,
-            "smoothed silhouette per dimension": smooth * self.inverse_dimension,
-        }
-        others = {
-            "share": share,
-            "log share per dimension": share.log() * self.inverse_dimension,
-            "smallness": sizes.rsqrt(),
-            "lone": 1 - several.float(),
-            "lone and remote": remote,
-            "lone among clear clusters": remote * ordinary[0].clamp_min(0),
-            "lone and repeated": repeated,
-            "lone and frequent": frequent,
-            "lone and wide": wide,
-        }
-        return Level(labels, sizes, apartness | others, tuple(apartness))
+def with_context(own: Tensor, ranges: Ranges, sizes: Tensor, table: Tensor) -> Tensor:
+    """Add to the joins' ``own`` measures [F, J] some of their parents', children's and table's."""
+    main = own[:5]
+    smaller = sizes.amin(0)
+    # Even joins say more of a branch's structure than the rows that join it one by one.
+    weighted = torch.cat([main * smaller, smaller[None]])
+    below = ranges.over_joins(weighted)
+    below = (below[:-1] + main[:, None]) / (below[-1] + 1)
+    below = below.where(sizes[0] <= sizes[1], below.flip(1)).flatten(0, 1)
+    total = sizes.sum(0)
+    above = torch.cat([main[:, ranges.parent] - main, (total[ranges.parent] / total).log()[None]])
+    typical = own @ normalize(smaller, 1, 0).float()
+    everywhere = torch.cat([table, typical])[:, None].expand(-1, own.shape[1])
+    return torch.cat([own, below.float(), above.float(), everywhere])

@@ -12,8 +12,9 @@ from ...data import Batch, Rows
 from ..kmeans import lloyd
 from ..seeding import Shard
 
-# All of these are budgets for speed. Up to here a full search is the faster one.
-_EXACT_ROWS = 5000
+# All of these are budgets for speed. Up to here a full search is the faster one. An accelerator
+# multiplies quickly, and would wait for each cell's launches.
+_EXACT_ROWS, _EXACT_ROWS_OFF_THE_CPU = 5000, 65_536
 # A cell has √N rows or this many, and each row is looked at by so many cells. On real embeddings
 # that finds about 95% of the neighbours.
 _ROWS_PER_CELL, _NEAR_CELLS = 200, 12
@@ -119,7 +120,8 @@ def nearest_rows(
     team = team or Team()
     queries, keys = _lifted(x, spread)
     count = min(count, len(x) - 1) + 1
-    if generator is None or len(x) <= _EXACT_ROWS:
+    exact = _EXACT_ROWS if x.device.type == "cpu" else _EXACT_ROWS_OFF_THE_CPU
+    if generator is None or len(x) <= exact:
         own = queries.tensor_split(team.size)[team.rank]
         products, index = map(team.cat, _best(own, keys, count))
     else:
@@ -129,7 +131,7 @@ def nearest_rows(
     return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
 
 
-def _repaired(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -> Neighbours:
+def repaired(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -> Neighbours:
     """Return the neighbours of rows ``x``, from lists of which some entries are ``bad`` [N, k].
 
     A list's last good entry fills the places left over. One with too few is searched for again.
@@ -156,14 +158,4 @@ def merged_neighbours(
     listed, order = torch.cat([node[row, None], index], 1).sort(dim=1, stable=True)
     again = torch.nn.functional.pad(listed.diff(dim=1) == 0, (1, 0))
     again = again.scatter(1, order, again)[:, 1:]
-    return _repaired(neighbours[row].replace(index=index), again, x, generator)
-
-
-def remaining_neighbours(
-    neighbours: Neighbours, kept: Tensor, x: Tensor, generator: Generator
-) -> Neighbours:
-    """Return the neighbours of rows ``x``, which are the ``kept`` ones of the earlier rows."""
-    number = kept.new_full((len(neighbours),), -1)
-    index = number.index_copy_(0, kept, torch.arange(len(kept), device=x.device))
-    index = index[neighbours.index[kept]]
-    return _repaired(neighbours[kept].replace(index=index), index < 0, x, generator)
+    return repaired(neighbours[row].replace(index=index), again, x, generator)

@@ -1,109 +1,124 @@
-"""Finding clusters of any shape and number among rows."""
+"""From rows to clusters: one tree, a probability for each of its joins, and the best cut."""
 
-from collections.abc import Iterable
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
-from ..._core.groups import renumber
-from ..._core.team import Team
-from . import choice, weights
-from .graph import Graph, build_graph
-from .known import agreement, cluster_classes, cut_between_classes, impose_classes
+from ..._core.groups import count_labels, group_means, renumber, tally
+from ...data import Rows
+from . import network
+from .graph import Graph
+from .linkage import Groups, graph_linkage
 from .links import Links
-from .measures import Views
+from .measures import faded, measure_joins, smoothed
+from .tree import Branches, Ranges, Tree, segments
 
-# A level's agreement with the known classes, from 0 to 1, adds so many times itself to its score.
-_AGREEMENT = 6.0
-# A class may be discovered inside a known one's cluster, among so many times as many pieces.
-_FINER = 4
+#: A pair of rows is worth having in one cluster from this probability on.
+THRESHOLD = 0.39
+# In the tree, the rows count this much beside their smoothed forms. They keep outliers apart.
+_RAW_SHARE = 0.8
+_TREE_LINKS = 6  # A budget for speed: the tree is grown along so many of each row's links.
+# A branch is a fragment above this logit.
+_FRAGMENT = 1.3
+# That falls by so much as a table grows from 10³ to 10⁴ rows, unless the branch's border is under a
+# clear logit. Otherwise K would grow with the rows, which bring ever more doubtful branches.
+_FRAGMENT_FALL = 3.5
+_CLEAR = -2.2
+_FRAGMENT_PAIRS = 0.002  # A fragment has under this share of the clustered pairs.
 
 
 @dataclass(frozen=True)
 class Partition:
-    """The ``labels`` [N] of a graph's nodes, and each row's ``node``.
+    """The ``labels`` [N] of a graph's nodes, which lie at ``place`` [N] among the ``branches``."""
 
-    ``levels`` are the nested partitions that they were chosen from, from the finest. ``known`` [N]
-    holds the nodes' classes, counted from 0, if any has one.
-    """
-
-    views: Views
-    node: Tensor
+    graph: Graph
+    links: Links
+    place: Tensor
+    branches: Branches
+    ranges: Ranges
     labels: Tensor
-    levels: list[Tensor]
-    known: Tensor | None
 
     @cached_property
     def row(self) -> Tensor:
         """One row [N] of each node."""
-        rows = torch.arange(len(self.node), device=self.node.device)
-        return torch.zeros_like(self.labels).scatter_reduce_(0, self.node, rows, "amax")
+        node = self.graph.node
+        rows = torch.arange(len(node), device=node.device)
+        return torch.zeros_like(self.place).scatter_reduce_(0, node, rows, "amax")
 
-    def score(self, labels: Tensor) -> float:
-        """Return the mean score of any partition, given for the rows; one cluster has 0."""
-        labels, count = renumber(labels[self.row])
-        if count == 1:
-            return 0.0
-        level = self.views.measure(labels).discounted()
-        return float(choice.cluster_scores(level) @ level.sizes) / len(labels)
+    def pieces(self, most: float) -> Tensor:
+        """Return each node's largest branch [N] that has at most so many nodes."""
+        return segments(self.ranges.stop - self.ranges.start > most)[self.place]
 
+    def voted(self, labels: Tensor, homeless: Tensor, free: Tensor | bool = True) -> "Partition":
+        """Return these labels, after ``homeless`` [N] nodes and ``free`` ones on a border vote.
 
-def settle(views: Views, choices: Iterable[Tensor]) -> Tensor:
-    """Return the clusters of the first choice of branches that doesn't only cut up a blob."""
-    for branches in choices:
-        labels = choice.vote(views, choice.absorb_fragments(views, branches))
-        if int(labels.max()) == 0:
-            continue
-        if choice.weigh(choice.structure_measures(views, labels), weights.STRUCTURE) > 0:
-            return labels
-    return torch.zeros_like(labels)
+        A node takes the cluster with the most of its links, less the log squared distance to it.
+        A tree joins outliers last, so no cut could put them into a cluster.
+        """
+        labels, count = renumber(labels.masked_fill(homeless, -1))
+        x = self.graph.x
+        means, sizes = group_means(x, labels, count)
+        # A node that is a cluster of its own has been judged to be no fragment, and stays.
+        torn = (self.links.held(labels) < 0.8) & (sizes[labels] > 1) & free
+        torn = (torn | homeless).nonzero()[:, 0]
+        barred = tally(labels, homeless, count) > 0
 
+        def best(_: slice, row: Tensor) -> Tensor:
+            distance = torch.cdist(x[row], means, compute_mode="use_mm_for_euclid_dist")
+            votes = distance.log_().mul_(-2).masked_fill_(barred, -math.inf)
+            theirs = labels[self.links.index[row]]
+            return votes.scatter_add_(1, theirs, self.links.weight[row]).argmax(1)
 
-def with_classes(partition: Partition) -> Partition:
-    """Return the partition with each known class made one cluster."""
-    views, labels, known = partition.views, partition.labels, partition.known
-    if known is None:
-        return partition
-    pieces = _FINER * (int(labels.max()) + 1)
-    finer = min(partition.levels, key=lambda level: abs(int(level.max()) + 1 - pieces))
-    return replace(partition, labels=impose_classes(views, labels, finer, known))
-
-
-def partition_graph(graph: Graph, known: Tensor | None, generator: Generator) -> Partition:
-    """Cluster a graph's nodes, which have the ``known`` [N] classes or −1."""
-    if known is not None:
-        told = (known >= 0).nonzero()[:, 0]
-        known = known.index_copy(0, told, renumber(known[told])[0]) if len(told) else None
-    links, node = (
-        Links.ranked(graph.neighbours.index),
-        torch.arange(len(graph), device=graph.x.device),
-    )
-    views = Views(graph, links if known is None else cut_between_classes(links, known), generator)
-    if len(graph) == 1:
-        return Partition(views, node, node, [node], known)
-    steps = list(choice.tree_levels(views, generator))
-    levels = [level.labels for level, _ in steps]
-    bonus = [0 if known is None else _AGREEMENT * agreement(z[told], known[told]) for z in levels]
-    labels = settle(views, choice.ranked_choices(steps, bonus))
-    return with_classes(Partition(views, node, labels, levels, known))
+        chosen = Rows.of(torn).collect(best, max(count // 2, x.shape[1]))
+        return replace(self, labels=renumber(labels.index_copy(0, torn, chosen))[0])
 
 
-def find_partition(
-    x: Tensor,
-    weight: Tensor,
-    spherical: bool,
-    generator: Generator,
-    known: Tensor | None = None,
-    team: Team | None = None,
-) -> Partition:
-    """Cluster distinct rows [n, D], of which only the directions count if ``spherical``.
+def grow(graph: Graph, links: Links, generator: Generator) -> tuple[Tensor, Tensor, Ranges, Tensor]:
+    """Return the nodes' places [N] in their tree, its joins' ranks, ranges and measures [J, F]."""
+    links = faded(graph, links)
+    smooth = smoothed(graph.x, links)
+    points = Groups.single(torch.cat([_RAW_SHARE * graph.x, smooth], 1))
+    nearest = Links(links.index[:, :_TREE_LINKS], links.weight[:, :_TREE_LINKS])
+    place, rank = Tree(graph_linkage(points, nearest, generator)).in_a_row()
+    ranges = Ranges(rank)
+    return place, rank, ranges, measure_joins(graph, smooth, place, ranges)
 
-    Each class in ``known`` [n], which is −1 for other rows, becomes one cluster. Near-copies have
-    the class that most of them were given. A ``team`` whose ranks all have these rows shares the
-    neighbour search.
+
+def _best_cut(ranges: Ranges, logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the leaves' branches [N] in the best cut under the network's ``logits`` [J, 3].
+
+    Also mark the leaves [N] whose branches are only fragments.
     """
-    graph, node = build_graph(x, weight, spherical, generator, team)
-    known = None if known is None else cluster_classes(node, known, len(graph))
-    return replace(partition_graph(graph, known, generator), node=node)
+    same = logits[:, 0]
+    sizes = ranges.edges.diff(dim=0)
+    borders = ranges.best_borders((same.double().sigmoid() - THRESHOLD) * sizes.prod(0))
+    branch = segments(borders)
+    count = len(branch)
+    fall = _FRAGMENT_FALL * min(max(math.log10(count) - 3, 0), 1)
+    flagged = logits[:, 1:].mT > _FRAGMENT - fall * (same > _CLEAR)
+    flagged = flagged.where(sizes[0] <= sizes[1], flagged.flip(0))
+    # A branch of the cut is one side of a border: that with no other border in it.
+    first = branch[ranges.edges[:-1]]
+    flagged &= borders & (branch[ranges.edges[1:] - 1] == first)
+    pairs = count_labels(branch, count).square()
+    small = (pairs <= (_FRAGMENT_PAIRS * pairs.sum()).clamp_min(4)) & (pairs < pairs.max())
+    fragments = small & (tally(first.flatten(), flagged.flatten(), count) > 0)
+    return branch, fragments[branch]
+
+
+def partition_graph(graph: Graph, links: Links, generator: Generator) -> Partition:
+    """Cluster a graph's nodes."""
+    if len(graph) == 1:  # A second leaf that no node takes spares all others a special case.
+        zero = graph.node[:1]
+        return Partition(
+            graph, links, zero, Branches(zero, graph.x.new_zeros(1)), Ranges(zero), zero
+        )
+    place, rank, ranges, measures = grow(graph, links, generator)
+    logits = network.judge(measures, network.layers(place.device))
+    branch, homeless = _best_cut(ranges, logits)
+    branches = Branches(rank, logits[:, 0].clone())
+    partition = Partition(graph, links, place, branches, ranges, branch[place])
+    return partition.voted(partition.labels, homeless[place])

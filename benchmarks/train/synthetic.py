@@ -1,107 +1,10 @@
-"""Small and unequal clustering tasks, drawn from labelled embeddings and from synthetic kinds."""
-
-from dataclasses import dataclass
+"""Synthetic tasks, each a kind of table whose clusters are beyond doubt."""
 
 import numpy as np
-from sklearn.decomposition import PCA
 from sklearn.preprocessing import normalize
 
-from . import embedding_sets as sets
-from .encoders import ENCODED, cached
-
-REAL = [*sets.ALL, *ENCODED]
-
-
-@dataclass
-class Task:
-    """Rows and their classes. Tasks of one ``source`` are left out of a fit together."""
-
-    source: str
-    kind: str
-    x: np.ndarray
-    y: np.ndarray
-    metric: str = "cosine"
-
-
-def source_of(name):
-    """The same texts under another encoder are the same source."""
-    return name.split("_")[0]
-
-
-def between(rng, low, high):
-    """Draw an integer whose logarithm is uniform."""
-    return int(np.exp(rng.uniform(np.log(low), np.log(high + 1))))
-
-
-def class_sizes(kind, rng):
-    """Return the most rows that each class of a task gives."""
-    match kind:
-        case "pair":
-            return [between(rng, 60, 400)] * 2
-        case "few":
-            return [between(rng, 40, 250)] * between(rng, 3, 9)
-        case "tiny":
-            return [between(rng, 7, 20)] * between(rng, 3, 6)
-        case "dominant":
-            return [between(rng, 200, 600)] + [between(rng, 10, 30)] * between(rng, 2, 6)
-        case "long tail":
-            top = between(rng, 150, 500)
-            return [max(top // rank, 2) for rank in range(1, between(rng, 20, 60))]
-        case "one-offs":
-            return [between(rng, 30, 100)] * between(rng, 3, 8) + [1] * between(rng, 30, 200)
-
-
-KINDS = "pair", "few", "tiny", "dominant", "long tail", "one-offs"
-
-
-def draw_rows(y, kind, rng):
-    """Return the positions of a task's rows, or None if the classes are too few or too small."""
-    available = np.bincount(y)
-    if {"one-offs": len(available) < 50, "dominant": available.max() < 100}.get(kind):
-        return None
-    chance = available**2.0 / (available**2.0).sum()
-    classes = rng.choice(len(available), len(available), replace=False, p=chance)
-    wanted = zip(classes, class_sizes(kind, rng), strict=False)
-    return rng.permutation(
-        np.concatenate([rng.permutation(np.flatnonzero(y == k))[:size] for k, size in wanted])
-    )
-
-
-def unequal_tasks(name, x, y, rng, draws):
-    """Yield tasks of each kind that a real set is rich enough for."""
-    for kind in KINDS * draws:
-        if (rows := draw_rows(y, kind, rng)) is not None:
-            yield Task(source_of(name), kind, x[rows], y[rows])
-
-
-def with_copies(x, y, rng):
-    """Add a few near-copies of some or all of the rows."""
-    again = np.flatnonzero(rng.random(len(x)) < rng.choice([0.3, 1])).repeat(between(rng, 1, 4))
-    spread = np.linalg.norm(x - x.mean(0)) / len(x) ** 0.5
-    noise = rng.uniform(0.02, 0.3) * spread * normalize(rng.normal(size=x[again].shape))
-    return np.r_[x, x[again] + noise], np.r_[y, y[again]]
-
-
-def real_tasks(setting, name, rng, draws, most_rows):
-    """Yield unequal tasks, samples of any size, rows with copies, and rows in a few dimensions."""
-    (x, y), source = sets.load(setting, name), source_of(name)
-    yield from unequal_tasks(name, x, y, rng, draws)
-    for _ in range(draws // 4 + 1):
-        yield Task(source, "whole", *sets.shuffled(x, y, rng, most_rows))
-    for _ in range(draws // 2 + 1):
-        yield Task(source, "300 rows", *sets.shuffled(x, y, rng, between(rng, 200, 450)))
-        yield Task(source, "sample", *sets.shuffled(x, y, rng, between(rng, 800, 5000)))
-    yield Task(
-        source, "copies", *with_copies(*sets.shuffled(x, y, rng, between(rng, 400, 1500)), rng)
-    )
-    if name in sets.ALL:
-        x, y = sets.shuffled(x, y, 0, 4000)
-        y = np.unique(y, return_inverse=True)[1]
-        umap = cached(f"{name}_umap", lambda: sets.umap(x, 0))
-        pca = PCA(between(rng, 8, 50), random_state=0).fit_transform(x)
-        for kind, low in (("UMAP", umap), ("PCA", pca)):
-            for rows in (slice(None), draw_rows(y, "few", rng)):
-                yield Task(source, kind, low[rows], y[rows], "euclidean")
+from .. import embedding_sets as sets
+from .tasks import Task, between
 
 
 def round_clusters(sizes, dim, cosine, rng):
@@ -118,7 +21,7 @@ def _clear_cosine(dim, rng):
 
 
 def _topics(rng):
-    count, dim = between(rng, 2, 60), between(rng, 16, 512)
+    count, dim = between(rng, 2, 60), between(rng, 10, 512)
     largest = between(rng, 5, 4000 // count)
     sizes = np.geomspace(largest, max(largest / rng.choice([1, 5, 100]), 5), count).astype(int)
     strays = [1] * between(rng, 1, 30) * rng.integers(2)
@@ -179,8 +82,9 @@ def _thin_blob(rng):
     return np.c_[x, np.full(len(x), rng.uniform(2, 8))], np.zeros(len(x), int), "cosine"
 
 
-def _flat_blobs(rng):
-    dim, count = between(rng, 1, 10), between(rng, 2, 30)
+def _flat_blobs(rng, dim=None):
+    dim = dim or between(rng, 1, 10)
+    count = between(rng, 2, 30)
     centres, apart = np.zeros((1, dim)), rng.uniform(5.5, 12)
     while len(centres) < count:
         centre = rng.choice(centres) + apart * rng.uniform(1, 2) * normalize(
@@ -241,25 +145,113 @@ def _noisy_column(rng):
     return x, y, metric
 
 
+def _repeated_messages(rng):
+    """Messages that come as exact copies, beside a few whose lines vary in a few ways."""
+    dim = between(rng, 32, 384)
+    centres = round_clusters([between(rng, 2, 12)], dim, rng.uniform(0, 0.7), rng)[0]
+    varied = between(rng, 1, min(len(centres), 3))
+    parts = []
+    for number, centre in enumerate(centres):
+        rank = between(rng, 2, 30)
+        ways = rng.normal(size=(between(rng, 20, 500), rank)) @ rng.normal(size=(rank, dim))
+        parts.append(
+            centre + (number < varied) * rng.uniform(0.1, 0.4) * ways / (rank * dim) ** 0.5
+        )
+    return np.concatenate(parts), np.arange(len(parts)).repeat([*map(len, parts)]), "cosine"
+
+
+def _related_topics(rng):
+    """Clear topics in families, of which the topics are the clusters."""
+    dim = between(rng, 32, 384)
+    families = rng.integers(1, 7, between(rng, 2, 6))
+    cosine = rng.uniform(0.3, 0.8)
+    centres = round_clusters(families, dim, cosine, rng)[0]
+    y = np.arange(len(centres)).repeat([between(rng, 15, 2500 // len(centres)) for _ in centres])
+    most = min((2 * (1 - cosine) * dim) ** 0.5 / 9, 1.2)
+    noise = rng.uniform(0.1, most) * normalize(rng.normal(size=(len(y), dim)))
+    return centres[y] + noise, y, "cosine"
+
+
+def _map(rng):
+    """Dense topics in a plane, with rows of no class between them."""
+    x, y, metric = _flat_blobs(rng, 2)
+    scattered = rng.uniform(x.min(0), x.max(0), (int(len(x) * rng.uniform(0.1, 2.5)), 2))
+    return np.r_[x, scattered], np.r_[y, [-1] * len(scattered)], metric
+
+
+def _curved_classes(rng):
+    """Each class is a bent sheet of a few dimensions, as images of one object are."""
+    count = between(rng, 2, 20)
+    dim = between(rng, 32, 256)
+    rank = between(rng, 3, 12)
+    y = np.arange(count).repeat(between(rng, 60, 5000 // count))
+    centres = rng.uniform(1.3, 2.5) * rng.normal(size=(count, 24))
+    ways = rng.normal(size=(count, rank, 24)) / rank**0.5
+    hidden = centres[y] + np.einsum("nr,nrh->nh", rng.normal(size=(len(y), rank)), ways[y])
+    x = np.tanh(hidden @ rng.normal(size=(24, dim)) * rng.uniform(0.1, 0.5) + rng.normal(size=dim))
+    return x + rng.uniform(0, 0.2) * rng.normal(size=x.shape), y, "cosine"
+
+
+def _large_beside_small(rng):
+    """A few large topics, and beside them handfuls of rows or rows that are like no other."""
+    dim = between(rng, 48, 384)
+    sizes = [between(rng, 20, 800) for _ in range(between(rng, 1, 5))]
+    sizes += [between(rng, 2, 12) for _ in range(between(rng, 1, 40))]
+    sizes += [1] * between(rng, 1, 250) * rng.integers(2)
+    return *round_clusters(sizes, dim, rng.uniform(min(6 / dim**0.5, 0.75), 0.95), rng), "cosine"
+
+
+def _many_topics(rng):
+    count = between(rng, 3, 1500)
+    sizes = [between(rng, 6000, 16000) // count] * count
+    dim = between(rng, 32, 256)
+    return *round_clusters(sizes, dim, _clear_cosine(dim, rng), rng), "cosine"
+
+
+def _large_blob(rng):
+    rank = between(rng, 2, 128)
+    x = rng.normal(size=(between(rng, 4000, 16000), rank))
+    x = np.c_[x, np.full(len(x), rng.uniform(0, 3) * rank**0.5)]
+    return x, np.zeros(len(x), int), "cosine" if rng.random() < 0.7 else "euclidean"
+
+
+def _few_rows(rng):
+    sizes = rng.integers(1, 5, between(rng, 2, 5))
+    return *round_clusters(sizes, between(rng, 8, 512), rng.uniform(0.6, 0.99), rng), "cosine"
+
+
+def _flat_topics(rng):
+    return *_topics(rng)[:2], "euclidean"
+
+
+#: Each kind, and the number of its tasks.
 SYNTHETIC = {
-    "topics": _topics,
-    "weak topics": _weak_topics,
-    "identities": _identities,
-    "handful": _handful,
-    "blob": _blob,
-    "flat blobs": _flat_blobs,
-    "sectors": _sectors,
-    "windows": _windows,
-    "stock phrases": _stock_phrases,
-    "noisy column": _noisy_column,
-    "thin blob": _thin_blob,
-    "blobs in a row": _blobs_in_a_row,
-    "loose and tight": _loose_and_tight,
-    "tight handfuls": _tight_handfuls,
+    "topics": (_topics, 500),
+    "flat topics": (_flat_topics, 200),
+    "weak topics": (_weak_topics, 60),
+    "identities": (_identities, 200),
+    "handful": (_handful, 100),
+    "blob": (_blob, 500),
+    "flat blobs": (_flat_blobs, 260),
+    "sectors": (_sectors, 60),
+    "windows": (_windows, 100),
+    "stock phrases": (_stock_phrases, 100),
+    "noisy column": (_noisy_column, 30),
+    "thin blob": (_thin_blob, 200),
+    "blobs in a row": (_blobs_in_a_row, 80),
+    "loose and tight": (_loose_and_tight, 60),
+    "tight handfuls": (_tight_handfuls, 80),
+    "repeated messages": (_repeated_messages, 80),
+    "related topics": (_related_topics, 160),
+    "map": (_map, 120),
+    "curved classes": (_curved_classes, 80),
+    "large beside small": (_large_beside_small, 300),
+    "many topics": (_many_topics, 24),
+    "large blob": (_large_blob, 16),
+    "few rows": (_few_rows, 100),
 }
 
 
 def synthetic_task(kind, rng):
-    x, y, metric = SYNTHETIC[kind](rng)
-    kind = kind.removeprefix("thin ")
-    return Task("synthetic", kind, *sets.shuffled(x.astype(np.float32), y, rng), metric)
+    x, y, metric = SYNTHETIC[kind][0](rng)
+    return Task(kind, *sets.shuffled(x.astype(np.float32), y, rng), metric)

@@ -1,0 +1,1 @@
+"""Training the network that judges the joins of EmbeddingClustering's tree."""
