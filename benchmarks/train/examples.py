@@ -64,8 +64,8 @@ def examples_of(task, generator):
     classes = cluster_classes(node, torch.as_tensor(task.y).long(), len(graph))
     if (classes >= 0).sum() < 2:
         return None
-    place, rank, ranges, measures = grow(graph, Links.ranked(graph.neighbours.index), generator)
-    branches = Branches(rank, rank)
+    place, ranges, measures = grow(graph, Links.ranked(graph.neighbours.index), generator)
+    branches = Branches(ranges.rank, ranges.rank)
     order = place.argsort()
     weight = count_labels(node, len(graph)).sqrt() * (classes >= 0)
     classes = renumber(classes)[0]

@@ -76,15 +76,15 @@ class Partition:
         return replace(self, labels=renumber(labels.index_copy(0, torn, chosen))[0])
 
 
-def grow(graph: Graph, links: Links, generator: Generator) -> tuple[Tensor, Tensor, Ranges, Tensor]:
-    """Return the nodes' places [N] in their tree, its joins' ranks, ranges and measures [J, F]."""
+def grow(graph: Graph, links: Links, generator: Generator) -> tuple[Tensor, Ranges, Tensor]:
+    """Return the nodes' places [N] in their tree, and its joins' ranges and measures [J, F]."""
     links = faded(graph, links)
     smooth = smoothed(graph.x, links)
     points = Groups.single(torch.cat([_RAW_SHARE * graph.x, smooth], 1))
     nearest = Links(links.index[:, :_TREE_LINKS], links.weight[:, :_TREE_LINKS])
     place, rank = Tree(graph_linkage(points, nearest, generator)).in_a_row()
     ranges = Ranges(rank)
-    return place, rank, ranges, measure_joins(graph, smooth, place, ranges)
+    return place, ranges, measure_joins(graph, smooth, place, ranges)
 
 
 def _best_cut(ranges: Ranges, logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,9 +116,9 @@ def partition_graph(graph: Graph, links: Links, generator: Generator) -> Partiti
         return Partition(
             graph, links, zero, Branches(zero, graph.x.new_zeros(1)), Ranges(zero), zero
         )
-    place, rank, ranges, measures = grow(graph, links, generator)
+    place, ranges, measures = grow(graph, links, generator)
     logits = network.judge(measures, network.layers(place.device))
     branch, homeless = _best_cut(ranges, logits)
-    branches = Branches(rank, logits[:, 0].clone())
+    branches = Branches(ranges.rank, logits[:, 0].clone())
     partition = Partition(graph, links, place, branches, ranges, branch[place])
     return partition.voted(partition.labels, homeless[place])
