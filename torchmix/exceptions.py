@@ -1,4 +1,4 @@
-"""The classes of torchmix's warnings, by which they can be filtered.
+"""The classes of torchmix's warnings and errors, by which they can be filtered or caught.
 
 >>> import warnings
 >>> with warnings.catch_warnings():
@@ -11,6 +11,7 @@ from ._core.advice import (
     EmptyRowsWarning,
     EncoderDriftWarning,
     InterruptedWarning,
+    MissingRowsError,
     OverruledLabelsWarning,
     PerformanceWarning,
     ShardWarning,
@@ -23,6 +24,7 @@ __all__ = [
     "EmptyRowsWarning",
     "EncoderDriftWarning",
     "InterruptedWarning",
+    "MissingRowsError",
     "OverruledLabelsWarning",
     "PerformanceWarning",
     "ShardWarning",

@@ -187,7 +187,9 @@ def test_a_later_round_adds_to_the_sample_of_the_last(seed, monkeypatch):
     samples, describe = [], fitting.describe_sample
     monkeypatch.setattr(sample, "ORDINARY_ROWS", 512)
     monkeypatch.setattr(
-        fitting, "describe_sample", lambda some, rest: samples.append(some) or describe(some, rest)
+        fitting,
+        "describe_sample",
+        lambda some, *rest: samples.append(some) or describe(some, *rest),
     )
     torch.manual_seed(seed)
     x, y = blobs([5000, 5000, 5, 5, 5], 64, 0.8)

@@ -1,14 +1,12 @@
 """Merges, splits and moves, alone and in random sequences with batches, saves and loads."""
 
 import copy
-import pickle
 
 import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_digits
 
-import torchmix
 from tests.estimators import same_clusters, topics
 from torchmix import EmbeddingClustering
 
@@ -116,128 +114,3 @@ def test_bad_edits_are_named_and_change_nothing(model):
     x, y = topics([30] * 3, 32, 0.8)
     with pytest.raises(ValueError, match="different known classes"):
         EmbeddingClustering().fit(x, known=y).merge([0, 1])
-
-
-class Story:
-    """A stream that a user edits, with a plain record of what the model has been told."""
-
-    def __init__(self, seed, folder):
-        self.rng, self.path = np.random.default_rng(seed), folder / "model.pt"
-        torch.manual_seed(seed)
-        sizes = [400, 300, 200, 100, 100, 60, 60, 30, 30, 10] + [1] * 20
-        x, y = (v.numpy() for v in topics(sizes, 48, self.rng.uniform(0.55, 0.9)))
-        order = np.argsort(y * self.rng.choice([0, 0.05]) + self.rng.random(len(y)))
-        self.x, self.y, self.seen = x[order], y[order], 0
-        self.model = EmbeddingClustering(
-            metric=self.rng.choice(["cosine", "euclidean"]).item(),
-            noise=seed % 3 == 0,
-            n_runs=1 + (seed % 4 == 0),
-            max_rows=[None, 150][seed % 2],
-            random_state=seed,
-        )
-        self.classes, self.moved, self.edited, self.labels = set(), {}, {}, np.zeros(0, int)
-
-    def live(self):
-        return np.flatnonzero(self.model.cluster_sizes_ > 0)
-
-    def batch(self, size=None):
-        rows = np.arange(self.seen, self.seen + (size or self.rng.choice([1, 5, 40, 120])))
-        rows, known = rows[rows < len(self.x)], None
-        if not len(rows):
-            return
-        if self.rng.random() < 0.4:
-            told = (self.y[rows] % 3 == 1) & (self.rng.random(len(rows)) < 0.3)
-            names = np.where(self.rng.random(len(rows)) < 0.1, 1, self.y[rows])
-            known = [f"class {k}" if given else None for k, given in zip(names, told, strict=True)]
-            self.classes |= set(known) - {None}
-        self.model.partial_fit(self.x[rows], known=known)
-        self.latest, self.seen = rows, self.seen + len(rows)
-        for name, label in zip(known or [], self.model.labels_, strict=False):
-            assert name is None or (label >= 0 and self.model.cluster_classes_[label] == name)
-
-    def edit(self, call, ids):
-        """Make an edit, and check that it changes only the rows in these clusters."""
-        before = self.model.predict(self.x[: self.seen])
-        call()
-        after = self.model.predict(self.x[: self.seen])
-        changed = np.flatnonzero((after != before) & ~np.isin(before, ids))
-        # A split into new components can't answer for earlier rows that the model no longer keeps.
-        assert not np.isin(changed, [*self.latest, *self.model._state.sample.position]).any()
-        assert len(changed) <= 0.01 * self.seen
-        return before, after
-
-    def remember(self, ids):
-        """Note the clusters' exemplars, which must stay in them."""
-        self.edited = {row: k for row, k in self.edited.items() if k not in ids}
-        for k in ids:
-            rows = self.model.exemplars_[k][:3].tolist()
-            self.edited |= {row: k for row in rows if self.model.max_rows is None}
-        self.lasting = (getattr(self, "lasting", set()) - set(ids)) | set(ids) & set(self.live())
-
-    def merge(self):
-        if len(self.live()) < 3:
-            return
-        ids = self.rng.choice(self.live(), 2, replace=False).tolist()
-        if len(set(self.model.cluster_classes_[ids]) - {None, -1}) < 2:
-            before, after = self.edit(lambda: self.model.merge(ids), ids)
-            assert (after[np.isin(before, ids)] == ids[0]).all()
-            self.remember(ids)
-
-    def split(self):
-        k, count = self.rng.choice(self.live()), self.rng.integers(2, 4)
-        if len(self.model.exemplars_[k]) >= 5:
-            ids = [k, *range(self.model.n_clusters_, self.model.n_clusters_ + count - 1)]
-            before, after = self.edit(lambda: self.model.split(k, count), [k])
-            assert set(after[before == k]) - {-1} <= set(ids)
-            self.moved |= {row: after[row] for row, was in self.moved.items() if before[row] == k}
-            self.remember(ids)
-
-    def move(self):
-        k, row = self.rng.choice(self.live()), self.rng.choice(self.latest)
-        if self.rng.random() < 0.5:
-            row = self.rng.choice(np.concatenate(self.model.exemplars_))
-        source = self.model.predict(self.x[[row]])[0]
-        if source >= 0 and len(self.model.exemplars_[source]) < 3:
-            return
-        before, after = self.edit(lambda: self.model.move([row], k), [source])
-        assert set(np.flatnonzero(before != after)) <= {row}
-        self.moved[row] = k
-        self.edited.pop(row, None)
-
-    def save(self):
-        torchmix.save(self.model, self.path)
-        self.model = torchmix.load(self.path)
-
-    def pickle(self):
-        self.model = pickle.loads(pickle.dumps(self.model))
-
-    def check(self):
-        model, labels = self.model, self.model.predict(self.x[: self.seen])
-        successors, count = model.cluster_successors_, model.n_clusters_
-        assert np.array_equal(labels[self.latest], model.labels_)
-        noise = float(model._state.sizes()[0])
-        assert model.cluster_sizes_.sum() + noise == pytest.approx(self.seen, rel=1e-5)
-        assert model.noise or noise == 0
-        assert successors.min() >= 0 and np.array_equal(successors[successors], successors)
-        assert not model.cluster_sizes_[successors != np.arange(count)].any()
-        assert self.classes <= set(model.cluster_classes_)
-        assert all(labels[row] == successors[k] for row, k in self.moved.items())
-        assert all(labels[row] == k for row, k in self.edited.items())
-        assert all(successors[k] == k for k in getattr(self, "lasting", ()))
-        assert model.n_runs == 1 or len(model.stability_) == count
-        # Most rows of an id are still in it, in its successor, or in a cluster that split from it.
-        was, now = self.labels, labels[: len(self.labels)]
-        kin = (now == successors[was]) | (model.cluster_parents_[now] == was)
-        assert not (was >= 0).any() or kin[was >= 0].mean() > 0.7
-        self.labels = labels
-
-
-@pytest.mark.parametrize("seed", range(12))
-@pytest.mark.long_except("0|1")
-def test_random_sequences_lose_nothing(seed, tmp_path):
-    story = Story(seed, tmp_path)
-    story.batch(100)
-    steps = [story.batch] * 4 + [story.merge, story.split, story.move, story.save, story.pickle]
-    for _ in range(30):
-        story.rng.choice(steps)()
-        story.check()

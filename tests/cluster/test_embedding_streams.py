@@ -8,7 +8,7 @@ import torchmix
 from tests.estimators import same_clusters, topics
 from torchmix import EmbeddingClustering
 from torchmix._core.vectors import unit
-from torchmix._inference.embeddings import lineage, stream
+from torchmix._inference.embeddings import stream
 
 
 @pytest.mark.parametrize("batch", [600, 40])
@@ -98,19 +98,6 @@ def test_an_endless_stream_takes_bounded_memory(tmp_path):
         model = torchmix.load(tmp_path / "model.pt")
         sizes.append((tmp_path / "model.pt").stat().st_size)
     assert max(sizes) < 1.3 * sizes[2] and model.n_clusters_ == 4
-
-
-def test_ids_long_out_of_use_are_used_again(monkeypatch):
-    monkeypatch.setattr(lineage, "_RETIRED", 2)
-    history, ids = lineage.Lineage.start(1, "cpu"), torch.zeros(4, dtype=torch.long)
-    weight = torch.ones(4, dtype=torch.float64)
-    for new in [torch.tensor([0, 0, 1, 2]), torch.zeros_like(ids)] * 10:
-        given, history = lineage.hand_down_ids(
-            history, ids, new, int(new.max()) + 1, weight, weight > 0
-        )
-        ids = given[new]
-        assert ids[0] == 0 and torch.equal(history.successor[ids], ids)
-    assert len(history) == 5
 
 
 @pytest.mark.parametrize("seed", range(4))

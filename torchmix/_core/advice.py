@@ -1,4 +1,4 @@
-"""Warnings. Each is only advice: what would give a wrong result is mended or refused instead."""
+"""Warnings and errors. A warning is only advice: a wrong result is mended or refused instead."""
 
 import sys
 import warnings
@@ -38,6 +38,10 @@ class PerformanceWarning(TorchmixWarning):
 
 class ShardWarning(TorchmixWarning):
     """Parquet files are read as pandas reads them, which their names may not lead one to expect."""
+
+
+class MissingRowsError(FileNotFoundError, ValueError):
+    """A call needs a model's training rows, and the model was loaded without their file."""
 
 
 def warn(category: type[TorchmixWarning], message: str) -> None:

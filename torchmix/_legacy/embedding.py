@@ -1,17 +1,20 @@
 """What earlier releases stored of an ``EmbeddingClustering``, brought up to date."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._core.aliases import Array
 from .._core.groups import count_labels, tally
-from .._inference.embeddings.labelling import Placed, no_exceptions, sketches
+from .._inference.embeddings.labeller import derive
 from .._inference.embeddings.lineage import Lineage
-from .._inference.embeddings.sample import Sample
+from .._inference.embeddings.sketches import sketches
 from .._inference.embeddings.state import Clustering
-from .._inference.graph.tree import Branches
 from .._storage.migrations import Fields, migration
+from ..cluster._embedding_settings import LEVEL_SETTINGS
 from ..data import Batch, Rows, export
+from .record import with_a_record
 
 _NEW_SETTINGS = {
     "metric": "cosine",
@@ -60,29 +63,30 @@ def _with_places(fields: Fields) -> Fields:
     return {**fields, "place": fields["tree"].in_a_row()[0]}
 
 
-@migration("Clustering", 3)
-def _with_a_tree_of_rows(fields: Fields) -> Fields:
-    """Let the components' tree stand in for one of rows, with logits that keep its order."""
-    atlas, sample = fields["atlas"], fields["sample"]
-    rank = atlas.tree.in_a_row()[1] if len(atlas) > 1 else atlas.place
-    within = len(atlas) - len(atlas.owner.unique())
-    logit = torch.where(rank < within, 3.0, -1.0) - 2 * rank / len(atlas)
-    place = atlas.place[atlas.nearest(Rows.of(sample.x))[0]]
-    return {**fields, "branches": Branches(rank, logit), "sample": sample.replace(place=place)}
+migration("Clustering", 3)(with_a_record)
+
+
+@migration("EmbeddingClustering", 3)
+def _with_a_labeller(fields: Fields) -> Fields:
+    if "_state" not in fields:
+        return fields
+    settings = {name: fields[name] for name in LEVEL_SETTINGS} | {"noise": fields["_state"].noise}
+    labeller = derive(fields["_state"])[0]
+    return {**fields, "_labeller": labeller, "_settings": settings, "_origin": None}
 
 
 def _tensor(value: Array) -> Tensor:
     return value if isinstance(value, Tensor) else torch.from_numpy(value.copy())
 
 
-def _latest(fields: Fields, sample: Sample, start: int) -> Placed:
+def _latest(fields: Fields, sample: Any, start: int) -> Any:
     """Return the placings of the last batch. Only the rows that were kept have sketches."""
     component, recent = fields["_component"], sample[sample.position >= start]
     known = sketches(Rows.of(recent.x))
     strength = _tensor(fields.get("probabilities_", component >= 0)).to(known)
     sketch = known.new_full((len(component), known.shape[1]), torch.nan)
     sketch[recent.position - start] = known
-    return Placed(component=component, strength=strength, inside=component >= 0, sketch=sketch)
+    return Batch(component=component, strength=strength, inside=component >= 0, sketch=sketch)
 
 
 @migration("EmbeddingClustering", 2)
@@ -93,9 +97,8 @@ def _with_one_state(fields: Fields) -> Fields:
         return fields
     atlas, old, sizes = (fields.pop(name) for name in ("_atlas", "_sample", "_sizes"))
     none, start = torch.full_like(old.label, -1), fields.pop("_seen") - len(fields["_component"])
-    sample = Sample(
+    sample: Any = Batch(
         **vars(old),
-        place=none,
         votes=(old.known >= 0).double(),
         held=none,
         runs=none[:, None][:, :0],
@@ -108,14 +111,11 @@ def _with_one_state(fields: Fields) -> Fields:
     # An id that lost all its kept rows had no successor. The nearest cluster stands in.
     centres = _tensor(fields["cluster_centers_"])
     nearest = atlas.owner[atlas.nearest(Rows.of(centres.to(sample.x)))[0]]
-    live, successor = len(atlas.owner.unique()), lineage.successor
-    levels = {k: v for k, v in fields["levels_"].items() if k == live or k != len(lineage)}
+    successor = lineage.successor
     stored = {
         "atlas": atlas,
-        "exceptions": no_exceptions(none.device),
+        "exceptions": latest[:0].replace(position=none[:0], weight=weight[:0]),
         "noise": False,
-        "mass": fields.pop("_mass"),
-        "levels": levels,
         "sample": sample,
         "lineage": lineage.replace(successor=successor.where(successor >= 0, nearest)),
         "latest": latest,
@@ -124,9 +124,9 @@ def _with_one_state(fields: Fields) -> Fields:
         "earlier": (sizes - tally(labels, weight, len(sizes))).clamp_min(0),
         "background": None,
         "counts": [],
-        "allowance": 0.6 * int(sample.settled.sum()) - fields.pop("_waiting"),
     }
-    state = Clustering(**_with_a_tree_of_rows(stored))
+    del fields["_mass"], fields["_waiting"]
+    state = Clustering(**with_a_record(stored))
     home = fields["labels_"].device if isinstance(fields["labels_"], Tensor) else None
     added: Fields = {"_sources": None, "_class_names": [], "overruled_": export(none[:0], home)}
     return {**fields, **added, "_state": state, "_dtype": centres.dtype}

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._core.aliases import ArrayLike, Data
 from .._core.groups import group_means, rank_in_group
-from .._inference.embeddings.labelling import labels_of
 from .._inference.layout import layout
 from ..cluster import EmbeddingClustering, keywords, read_texts
 
@@ -43,12 +42,12 @@ def content(
     max_points: int,
 ) -> dict[str, Any]:
     """Return the clusters, their tree and a sample of the rows."""
-    table, state, summary = model._read_new(x), model._state, model.summary()
+    table, state, summary = model._read_new(x), model._with_rows(), model.summary()
     written = None if texts is None else read_texts(texts, table.size)
     rows = model._rows(table, groups)
     if not len(rows):
         raise ValueError("expected at least one row that is not all zero")
-    labels = labels_of(state.atlas.owner, state.place(rows), state.noise)
+    labels = model._labeller.labels(model._labeller.place(rows))
     every = table.spread(labels, -1).cpu().numpy()
     sizes = np.bincount(every + 1, minlength=len(state) + 1)
     words = keywords(written, every, len(state)) if written else [{}] * len(state)

@@ -9,13 +9,19 @@ from .migrations import FORMAT_VERSION, Fields, migrate
 
 CLASSES: dict[str, type] = {}
 NAMES: dict[type, str] = {}
+APART: set[str] = set()
 _Class = TypeVar("_Class", bound=type)
 _PICKLED: dict[str, type] = {}
 _VERSION_KEY = "_torchmix_format"
 
 
-def storable(name: str) -> Callable[[_Class], _Class]:
-    """Let a class's attributes be saved under ``name``, which must never change once used."""
+def storable(name: str, *, apart: bool = False) -> Callable[[_Class], _Class]:
+    """Let a class's attributes be saved under ``name``, which must never change once used.
+
+    Objects that hold training rows are saved ``apart``, in a second file.
+    """
+    if apart:
+        APART.add(name)
 
     def register(cls: _Class) -> _Class:
         CLASSES[name], NAMES[cls] = cls, name

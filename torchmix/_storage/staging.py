@@ -31,9 +31,13 @@ def _clear_abandoned(folder: Path, prefix: str) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: FilePath) -> Iterator[BinaryIO]:
-    """Yield a new file, open to write and read, which takes the place of ``path`` afterwards."""
+def replacing(path: FilePath, like: Path | None = None) -> Iterator[BinaryIO]:
+    """Yield a new file, open to write and read, which takes the place of ``path`` afterwards.
+
+    It has the permissions of the file that it replaces, or of one that it is to be ``like``.
+    """
     target = Path(path).resolve()
+    like = like or target
     prefix = f".{target.name[:48]}."
     _clear_abandoned(target.parent, prefix)
     staged = target.with_name(f"{prefix}{secrets.token_hex(4)}.tmp")
@@ -41,8 +45,8 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         with open(staged, "xb+") as file:
             with contextlib.suppress(OSError):  # Some network file systems have no locks.
                 _lock(file)
-            if target.exists():  # Before anything is written, as the content may be private.
-                staged.chmod(target.stat().st_mode)
+            if like.exists():  # Before anything is written, as the content may be private.
+                staged.chmod(like.stat().st_mode)
             yield file
             file.flush()
             os.fsync(file.fileno())

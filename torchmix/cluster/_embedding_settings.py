@@ -1,5 +1,6 @@
 """Checks of what a user asks of ``EmbeddingClustering``, with errors that name the settings."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from .._inference.embeddings.lineage import Lineage
 from ..data import first_few
 
 _BOUNDS = "n_clusters", "min_clusters", "max_clusters", "min_cluster_size", "distance_threshold"
+#: The settings that choose the level. If one changes, all rows must be clustered again.
+LEVEL_SETTINGS = *_BOUNDS, "noise"
 
 
 def read_bounds(settings: dict[str, Any], classes: int, total: float) -> Bounds:
@@ -43,27 +46,27 @@ def read_bounds(settings: dict[str, Any], classes: int, total: float) -> Bounds:
             raise ValueError(
                 f"expected {name} of at least {needed} for {classes} known classes, got {room}"
             )
+    bounds = bounds_of(settings)
+    rows = int(bounds.fewest * bounds.smallest)
+    if rows > total and (lower or not settings["noise"]):
+        raise ValueError(
+            f"expected at least {rows} rows for {named(*lower[:1], 'min_cluster_size')}, got "
+            f"{total:g}"
+        )
+    return bounds
+
+
+def bounds_of(settings: dict[str, Any]) -> Bounds:
+    """Return the bounds that checked settings ask for."""
     fewest = int(settings["n_clusters"] or settings["min_clusters"] or 1)
+    most = settings["n_clusters"] or settings["max_clusters"]
     # A size of 1 asks for nothing, even where rows weigh less than that.
     smallest = int(settings["min_cluster_size"]) if settings["min_cluster_size"] > 1 else 0
-    if fewest * smallest > total and (lower or not settings["noise"]):
-        raise ValueError(
-            f"expected at least {fewest * smallest} rows for "
-            f"{named(*lower[:1], 'min_cluster_size')}, got {total:g}"
-        )
-    most, distance = (
-        settings["n_clusters"] or settings["max_clusters"],
-        settings["distance_threshold"],
-    )
+    distance = settings["distance_threshold"]
     given = [name for name in _BOUNDS if settings[name] is not None]
     given = [name for name in given if smallest or name != "min_cluster_size"]
-    return Bounds(
-        fewest,
-        most and int(most),
-        smallest,
-        distance if distance is None else float(distance),
-        named(*given),
-    )
+    names = " and ".join(f"{name}={settings[name]}" for name in given)
+    return Bounds(fewest, most and int(most), smallest, distance and float(distance), names)
 
 
 def read_integers(name: str, values: ArrayLike | int, device: torch.device) -> Tensor:
@@ -92,6 +95,23 @@ def read_pairs(pairs: ArrayLike, rows: int, device: torch.device) -> Tensor:
     if len(bad := positions[(positions < 0) | (positions >= rows)]):
         raise ValueError(f"expected rows from 0 to {rows - 1}, got {first_few(bad)}")
     return positions
+
+
+def read_answers(same: ArrayLike | bool, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return which of so many pairs a user has answered, and those answers."""
+    given = np.asarray(same.cpu() if isinstance(same, Tensor) else same, dtype=object)
+    entries = given.tolist() if given.ndim else [given.item()] * count
+    if given.ndim > 1 or len(entries) != count:
+        raise ValueError(f"expected same to have {count} answers, got shape {list(given.shape)}")
+    for number, entry in enumerate(entries):
+        if not (entry is None or (isinstance(entry, Real | np.bool_) and entry in (0, 1))):
+            raise ValueError(
+                f"expected same to hold True, False or None, but answer {number} is {entry!r:.60}"
+            )
+    told = [entry is not None for entry in entries]
+    answers = [bool(entry) for entry in entries if entry is not None]
+    both = torch.tensor(told + answers, dtype=torch.bool, device=device)
+    return both[:count], both[count:]
 
 
 def check_ids(ids: Tensor, lineage: Lineage) -> None:

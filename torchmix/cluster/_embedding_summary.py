@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.groups import group_sum, rank_in_group, tally
 from .._core.vectors import direction
+from .._inference.embeddings.labeller import Labeller
 from .._inference.embeddings.state import Clustering
 from ..data import Rows
 from ._keywords import keywords, read_texts
@@ -21,21 +22,26 @@ def _numpy(values: Tensor) -> np.ndarray:
     return values.cpu().numpy()
 
 
-def _means(state: Clustering) -> Tensor:
+def _means(labeller: Labeller) -> Tensor:
     """Return each id's mean [ids, D] in the fit's frame, from its components."""
-    atlas, mass = state.atlas, state.mass + 1e-300
-    sums = group_sum(atlas.params.loc, atlas.owner, mass, len(state))
-    return sums / tally(atlas.owner, mass, len(state)).clamp_min(1e-300)[:, None]
+    atlas = labeller.atlas
+    mass = labeller.mass + 1e-300
+    sums = group_sum(atlas.params.loc, atlas.owner, mass, labeller.count)
+    return sums / tally(atlas.owner, mass, labeller.count).clamp_min(1e-300)[:, None]
 
 
-def linkage(state: Clustering) -> np.ndarray:
+def linkage(labeller: Labeller, successor: list[int]) -> np.ndarray:
     """Return the joins of the ids, at Ward's distances. A merged id joins its heir at 0."""
-    atlas, successor = state.atlas, state.lineage.successor.tolist()
+    atlas = labeller.atlas
+    count = labeller.count
     top = atlas.tree.joins[len(atlas.tree) - len(atlas.owner.unique()) :]
     joins = [(heir, k) for k, heir in enumerate(successor) if heir != k] + atlas.owner[top].tolist()
-    means = _numpy(_means(state)) * (atlas.flat.scale if atlas.flat else 1)
-    sizes = _numpy(state.sizes()[1:]).clip(1e-12) * (np.array(successor) == np.arange(len(state)))
-    node, leaves, height, rows = list(range(len(state))), [1] * len(state), 0.0, []
+    means = _numpy(_means(labeller)) * (atlas.flat.scale if atlas.flat else 1)
+    sizes = _numpy(tally(atlas.owner, labeller.mass.clamp_min(1e-12), count))
+    node = list(range(count))
+    leaves = [1] * count
+    height = 0.0
+    rows = []
     for first, second in joins:
         a, b = sizes[first], sizes[second]
         # Rounds of joins and known classes may put a cheaper join later; heights must still rise.
@@ -46,7 +52,7 @@ def linkage(state: Clustering) -> np.ndarray:
         means[first], sizes[first] = (a * means[first] + b * means[second]) / (a + b), a + b
         leaves[first] += leaves[second]
         rows.append([*sorted((node[first], node[second])), height, leaves[first]])
-        node[first] = len(state) + len(rows) - 1
+        node[first] = count + len(rows) - 1
     return np.array(rows, float).reshape(-1, 4)
 
 
@@ -68,10 +74,21 @@ def _varied(x: Tensor, label: Tensor, distance: Tensor, count: int) -> Tensor:
     return torch.stack(chosen, 1)
 
 
-def _changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str, Any]:
-    if earlier.seen > state.seen or len(earlier) > len(state):
-        raise ValueError("expected since to be a copy of this model from before its latest changes")
-    was, parent = set(earlier.atlas.owner.tolist()), state.lineage.parent.tolist()
+def _stayed(state: Clustering, earlier: Clustering) -> np.ndarray:
+    """Return the share of each earlier id's rows that still have it, of those that both track."""
+    position = earlier.tracked.position
+    at = state.at(position)
+    both = (state.tracked.position[at] == position) & (position >= 0)
+    was = earlier.labels()
+    left = tally(was + 1, both & (state.labels()[at] != was), len(earlier) + 1)
+    return _numpy(1 - left / tally(was + 1, both, len(earlier) + 1).clamp_min(1))[1:]
+
+
+def changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str, Any]:
+    """Return the summary's columns that compare the ``ids`` in use with an earlier state's."""
+    was = set(earlier.lineage.in_use().nonzero()[:, 0].tolist())
+    parent = state.lineage.parent.tolist()
+    stayed = _stayed(state, earlier)
     sources: dict[int, list[int]] = {k: [] for k in ids}
     for k, heir in enumerate(state.lineage.successor.tolist()):
         if k in was:
@@ -91,7 +108,13 @@ def _changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str
     def change(k: int, size: float) -> str:
         if k in merged or k in split:
             return "merged" if k in merged else "split"
-        return "new" if not sources[k] else "grew" if now[k] > size + 1e-6 else "same"
+        if not sources[k]:
+            return "new"
+        if now[k] < size - 1e-6:
+            return "shrank"
+        if k not in was or stayed[k] < 0.5:
+            return "changed"
+        return "grew" if now[k] > size + 1e-6 else "same"
 
     return {
         "change": [*map(change, ids, sizes)],
@@ -102,23 +125,26 @@ def _changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str
 
 def summarise(
     state: Clustering,
+    labeller: Labeller,
     given: Mapping[str, Tensor | np.ndarray | None],
     texts: Iterable[str | None] | None,
-    earlier: Clustering | None,
 ) -> dict[str, Any]:
     """Return the columns of ``EmbeddingClustering.summary``, with any ``given`` for all ids."""
-    sample, count, live = (
-        state.sample[state.sample.label >= 0],
-        len(state),
-        state.atlas.owner.unique(),
-    )
-    x, label, weight, ids = sample.x, sample.label, sample.weight, _numpy(live)
+    labels = state.labels()
+    label = labels[state.kept_at()]
+    sample = state.sample[label >= 0]
+    label = label[label >= 0]
+    count = len(state)
+    live = labeller.atlas.owner.unique()
+    x = sample.x
+    weight = sample.weight
+    ids = _numpy(live)
     mass = tally(label, weight, count)
     means = group_sum(x, label, weight, count) / mass.clamp_min(1e-300)[:, None]
-    means = means.where(mass[:, None] > 0, _means(state))
+    means = means.where(mass[:, None] > 0, _means(labeller))
     distance = Rows.of(x).collect(lambda part, some: (some - means[label[part]]).square().sum(1))
     coherence, centres = means.norm(dim=1), direction(means)[live]
-    if state.atlas.flat:
+    if state.components.flat:
         within, centres = tally(label, weight * distance, count), means[live]
         total = within.sum() + mass @ (means - mass @ means / mass.sum()).square().sum(1)
         coherence = (1 - within * mass.sum() / (mass * total).clamp_min(1e-300)).clamp_min(0)
@@ -147,14 +173,16 @@ def summarise(
         "exemplars": rows,
     }
     if texts is not None:
-        latest = _numpy(state.labels(state.latest))
-        written, labels, first = read_texts(texts, len(latest), state.seen), latest, state.start
-        if len(written) != len(latest):  # Of the other rows, only the kept ones have labels.
-            labels, first = np.full(state.seen, -1), 0
-            labels[_numpy(sample.position)] = _numpy(label)
-            labels[state.start : state.start + len(latest)] = latest
-        words = keywords(written, labels, count)
+        start, stop = state.latest
+        written = read_texts(texts, stop - start, state.seen)
+        first = start if len(written) == stop - start else 0
+        # Of earlier batches, only the rows that are tracked have labels.
+        position = _numpy(state.tracked.position) - first
+        named = (position >= 0) & (position < len(written))
+        every = np.full(len(written), -1)
+        every[position[named]] = _numpy(labels)[named]
+        words = keywords(written, every, count)
         columns["keywords"] = [list(words[k]) for k in ids]
         held = range(first, first + len(written))
         columns["examples"] = [[written[k - first] for k in row if k in held] for row in rows]
-    return columns | (_changes(state, earlier, ids.tolist()) if earlier else {})
+    return columns

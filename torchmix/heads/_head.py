@@ -189,7 +189,8 @@ class ClusteringHead(Resettable):
         head = cls(estimator.n_features_in_, family, max_clusters, **options)
         clusters = Clusters.single(mixture.components, mixture.logits.data)
         if isinstance(estimator, EmbeddingClustering):
-            fine, x = estimator._state.atlas, estimator._state.sample.x
+            fine = estimator._labeller.atlas
+            x = estimator._with_rows().sample.x
             component = fine.nearest(Rows.of(x))[0]
             clusters = Clusters.distilled(
                 fine, x, component, fine.owner[component], count, max_clusters

@@ -19,6 +19,7 @@ from .._inference.dp.sampler import Sampler
 from .._inference.dp.summary import point_estimate
 from .._inference.embeddings.bounds import Bounds
 from .._inference.embeddings.fitting import cluster_vectors
+from .._inference.embeddings.labeller import derive, leaves
 from .._inference.graph.components import Components
 from .._inference.graph.known import cluster_classes
 from .._inference.kmeans import lloyd
@@ -104,10 +105,10 @@ def _from_graph(
     room = context.max_clusters
     x = context.rows.collect(lambda _, x: model.features(x))
     state = cluster_vectors(x, spherical, context.streams.shared, known, bounds)
-    fine = state.atlas
+    fine = derive(state)[0].atlas
     if len(state) > room:
         fine = replace(fine, owner=fine.tree.cut(room))
-    component = state.latest.component
+    component = leaves(state).placed.leaf
     labels = fine.owner[component]
     if _distils(model):
         clusters = Clusters.distilled(fine, x, component, labels, min(len(state), room), room)

@@ -106,7 +106,7 @@ class Partners:
             draws = torch.rand(len(x), generator=generator, device=x.device)
             weight = ((draws < _CLUSTERED_SHARE) | (self.classes >= 0)).double()
             state = cluster_vectors(x, self.spherical, generator, self.classes, self.bounds, weight)
-            runs.append(state.labels(state.latest))
+            runs.append(state.labels())
         return torch.stack(runs)
 
     @torch.compiler.disable

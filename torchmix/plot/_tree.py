@@ -44,7 +44,8 @@ def cluster_tree(
     check_is_fitted(model)
     if not hasattr(model, "levels_"):
         raise TypeError(f"expected an EmbeddingClustering, got {type(model).__name__}")
-    tree, owner = model._state.atlas.tree, as_numpy(model._state.atlas.owner)
+    tree = model._labeller.atlas.tree
+    owner = as_numpy(model._labeller.atlas.owner)
     clusters = len(np.unique(owner))
     count = min(len(tree), n_leaves or (max(2 * clusters, 8) if clusters <= _FEW else clusters))
     joins = tree.joins[len(tree) - count :].tolist() or [[0, 0]]

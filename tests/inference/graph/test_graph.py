@@ -129,6 +129,6 @@ def test_near_copies_are_one_node_whose_neighbours_are_the_others(copied):
 
 def test_rows_find_their_likeliest_component_across_tiles(monkeypatch):
     x = torch.nn.functional.normalize(torch.randn(300, 8))
-    atlas = EmbeddingClustering(40, random_state=0).fit(x)._state.atlas
+    atlas = EmbeddingClustering(40, random_state=0).fit(x)._labeller.atlas
     monkeypatch.setattr(components, "_TILE", 7)
     assert torch.equal(atlas.nearest(Rows.of(x))[0], atlas.scorer(x)(x).argmax(1))

@@ -31,10 +31,23 @@ class Bounds:
     distance: float | None = None
     names: str = ""
 
+    def lowered_to(self, count: int) -> "Bounds":
+        """Return bounds that allow so few clusters, since a user's edits stand above them."""
+        return replace(self, fewest=min(self.fewest, count))
+
+    def widened_to(self, count: int) -> "Bounds":
+        """Return bounds that allow this number of clusters."""
+        return replace(self.lowered_to(count), most=self.most and max(self.most, count))
+
     def allow(self, sizes: Tensor) -> bool:
         """Tell whether clusters of these sizes [K] are sure to keep the bounds."""
         counted = self.fewest <= len(sizes) <= (self.most or len(sizes))
         return counted and self.distance is None and bool(sizes.min() >= self.smallest)
+
+
+def squared_limit(distance: float, scale: float | None) -> float:
+    """Return the squared distance for a cosine distance, or for a plain one of rows in a scale."""
+    return 2 * distance if scale is None else (distance / scale) ** 2
 
 
 def level_at_distance(
@@ -44,7 +57,7 @@ def level_at_distance(
 
     That is the cosine distance of unit rows, or the root mean square one of rows in a ``scale``.
     """
-    limit = 2 * distance if scale is None else (distance / scale) ** 2
+    limit = squared_limit(distance, scale)
     variance = float(Rows.of(x - x.mean(0)).sum(lambda _, some: some.square().sum())) / len(x)
     size = (weight / weight.mean()).float().clamp_min(1e-12)
     groups = Groups(standardised(x), torch.zeros_like(size), size)
@@ -102,7 +115,7 @@ def within_bounds(
 ) -> Components:
     """Regroup components of this ``mass`` [M] at the nearest level that meets the bounds.
 
-    Clusters that are ``fixed`` [K] may be small, and are the last to be split or joined.
+    Clusters that are ``fixed`` [K] may be small, are never split, and are the last to be joined.
     """
     fixed = fixed[components.owner]
 
@@ -121,7 +134,7 @@ def within_bounds(
     chosen = large(components.owner)
     if bounds.fewest > 1 and count(chosen) < bounds.fewest:
         cut = levels(components)
-        size = int((mass > 0).sum())
+        size = int(((mass > 0) & ~fixed).sum()) + len(components.owner[fixed].unique())
         # Small clusters drop out of a level, so a finer one may be needed to leave enough.
         for level in range(bounds.fewest, size + 1, size // 100 + 1):
             if count(chosen := large(cut(level))) >= bounds.fewest:
@@ -129,7 +142,7 @@ def within_bounds(
         else:
             raise ValueError(
                 f"no level has enough clusters for {bounds.names}; the rows that can be told apart "
-                f"make at most {size} clusters, of any size"
+                f"make at most {size} clusters, of any size, with each known class in one"
             )
     if bounds.most is None or count(chosen) <= bounds.most:
         return chosen

@@ -1,92 +1,107 @@
-"""Taking in the known classes of a later batch, with no change far from its rows."""
+"""Taking in known classes, with no change far from their rows."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from ..._core.groups import count_labels, group_means, renumber, tally
+from ..._core.groups import count_labels, group_means, tally
 from ...data import Rows
 from ..graph.known import cluster_classes, commonest
-from .edits import joined, promised
-from .fitting import class_clusters
-from .labelling import honouring, match
+from .pins import with_homes, with_subjects
+from .record import Decisions, Kind, decisions
 from .state import Clustering
-from .votes import Known
+from .tracked import FREE
+from .votes import Known, by_majority
+
+_EARLIER_VOTE = 0.999  # A later word breaks a tie, so that giving a row again corrects it.
 
 
-def with_promises_kept(state: Clustering) -> Clustering:
-    """Add exceptions for the known and edited rows that new components would take."""
-    sample = state.sample
-    bound = sample[promised(sample) | ((sample.known >= 0) & (sample.label >= 0))]
-    rows, sure = Rows.of(bound.x), bound.known >= 0
-    return replace(
-        state, exceptions=honouring(state.atlas, state.exceptions, rows, bound.label, sure)
-    )
+def with_classes_recorded(
+    state: Clustering, position: Tensor, known: Known
+) -> tuple[Clustering, Decisions]:
+    """Record the classes of the rows at these positions, after a vote with their earlier copies.
 
-
-def _claims(state: Clustering, labels: Tensor, classes: Tensor) -> tuple[Clustering, Tensor]:
-    """Let clusters of no class take the class of most of the new rows in them.
-
-    Return the state, and the cluster of each row's class, or −1 if that has none yet.
+    Also return the decisions that this adds.
     """
-    ids, home = len(state), class_clusters(state.sample, classes)
-    claim = cluster_classes(labels, classes, ids).where(state.classes() < 0, -1)
-    claims = claim[labels] == classes
-    kind, count = renumber(classes)
-    home = home.where(home >= 0, commonest(kind, labels.where(claims, -1), claims, count)[kind])
+    state, subject = with_subjects(state, state.at(position))
+    record = state.record
+    again = (record.kind == Kind.CLASS) & torch.isin(record.first, subject)
+    old = record[again & (record.overruled == 0)]
+    named, group = torch.cat([old.first, subject]).unique(return_inverse=True)
+    votes = Known(classes=old.second, votes=_EARLIER_VOTE * old.weight).cat(known)
+    voted = by_majority(group, len(named), votes)
+    added = decisions(Kind.CLASS, named, voted.classes, weight=voted.votes)[voted.classes >= 0]
+    state = state.with_tracked(pin=state.tracked.pin.index_fill(0, state.at(old.first), FREE))
+    return replace(state, record=record[~again].cat(added)), added
+
+
+def _claimed(state: Clustering, region: Tensor, known: Tensor, may_join: bool) -> Clustering:
+    """Let clusters of no class take the class of most of the newly known rows in them."""
+    ids = len(state)
+    claim = cluster_classes(region, known, ids).where(state.classes() < 0, -1)
+    claims = claim[region] == known
+    classes, kind = known.unique(return_inverse=True)
+    best = commonest(kind, region.where(claims, -1), claims, len(classes))
+    housed = (state.homes(classes) < 0) & (best >= 0)
+    state = state.with_decisions(decisions(Kind.HOME, best[housed], classes[housed]))
     # One label may be wrong, so it takes two and a majority to join a cluster to a class's.
-    support = tally(labels, claims, ids)
-    joins = (support > 1) & (2 * support > count_labels(labels, ids)) & ~state.edited()
-    own = torch.arange(ids, device=labels.device)
-    into = commonest(labels, home.where(claims, -1), claims, ids).where(joins, own)
-    return (state if torch.equal(into, own) else joined(state, into)), home
+    support = tally(region, claims, ids)
+    joins = (support > 1) & (2 * support > count_labels(region, ids)) & ~state.edited() & may_join
+    return state.joined(state.homes(claim).where(joins, state.lineage.ids()))
 
 
-def _founded(
-    state: Clustering, x: Tensor, classes: Tensor, component: Tensor, home: Tensor
-) -> tuple[Clustering, Tensor]:
-    """Give each class with no ``home`` an id, a component, and its host's components nearest to it.
+def _founded(state: Clustering, added: Decisions, free: Tensor) -> Clustering:
+    """Open a cluster for each class with none, of the ``free`` kept rows that are nearest to it."""
+    count = len(state)
+    state, _ = with_homes(state, added.second, state.regions()[state.at(added.first)])
+    if len(state) == count:
+        return state
+    sample = state.sample
+    known = state.known()
+    examples = ((known >= 0) & (state.tracked.anchor >= 0)).nonzero()[:, 0]
+    x = sample.x[state.tracked.anchor[examples]]
+    means, sizes = group_means(x, state.homes(known[examples]), len(state))
+    means = means if state.components.flat else normalize(means)
+    host = state.lineage.parent[count:]
+    rows = (free & torch.isin(sample.region, host) & ~state.edited()[sample.region]).nonzero()[:, 0]
+    region = sample.region[rows]
 
-    Return the state, and the cluster of each row's class.
-    """
-    atlas, sample, new = state.atlas, state.sample, (home < 0).nonzero()[:, 0]
-    kind, count = renumber(classes[new])
-    sibling = commonest(kind, component[new], torch.ones_like(kind), count)
-    host, means = atlas.owner[sibling], group_means(x[new], kind, count)[0].double()
-    state, ids = state.with_children(host)
-    told = ((sample.known >= 0) & (sample.label >= 0)).nonzero()[:, 0]
-    home = home.index_copy(0, new, ids[kind])
-    x, labels = (
-        torch.cat([sample.x[told], x.to(sample.x.dtype)]),
-        torch.cat([sample.label[told], home]),
-    )
-    theirs, examples = group_means(x, labels, len(state))
-    loc, owner = atlas.params.loc, atlas.owner
-    if not atlas.flat:
-        means, theirs = (torch.nn.functional.normalize(v) for v in (means, theirs))
-    distance, best = torch.cdist(loc, means).masked_fill_(owner[:, None] != host, torch.inf).min(1)
-    rival = torch.linalg.vector_norm(loc - theirs[owner], dim=1)
-    taken = (distance < rival) & (examples > 0)[owner] & ~state.edited()[owner]
-    # The host keeps the component that is most its own.
-    closest = rival.new_zeros(len(state)).scatter_reduce_(
-        0, owner, rival, "amin", include_self=False
-    )
-    owner = owner.where(~taken | (rival == closest[owner]), ids[best])
-    components = replace(atlas, owner=owner).with_sibling(sibling, means, ids)
-    mass = torch.cat([state.mass, count_labels(kind, count)])
-    state = with_promises_kept(state.with_components(components, mass))
-    near = torch.isin(sample.label, host).nonzero()[:, 0]
-    return state.relabelled(near), home
+    def nearest(part: slice, some: Tensor) -> Tensor:
+        own = region[part]
+        distance = torch.cdist(some, means[count:])
+        distance.masked_fill_((host != own[:, None]) | (sizes[count:] == 0), math.inf)
+        distance, best = distance.min(1)
+        rival = torch.linalg.vector_norm(some - means[own], dim=1)
+        return (best + count).where((distance < rival) & (sizes[own] > 0), own)
+
+    chosen = Rows.of(sample.x[rows]).collect(nearest, len(host))
+    return state.with_sample(region=sample.region.index_copy(0, rows, chosen))
 
 
-def admit(state: Clustering, rows: Rows, known: Known) -> Clustering:
-    """Give the known ``rows`` of a batch their classes. The sample has not yet joined them."""
-    placed, classes = state.place(rows), known.classes
-    state, home = _claims(state, state.atlas.owner[placed.component], classes)
-    if (home < 0).any():
-        state, home = _founded(state, rows.read(slice(None)), classes, placed.component, home)
-    # What the user says now replaces what they said of the same rows before.
-    stale = match(state.atlas, placed, state.exceptions.sketch) >= 0
-    exceptions = honouring(state.atlas, state.exceptions[~stale], rows, home, home >= 0)
-    return replace(state, exceptions=exceptions)
+def admit(state: Clustering, position: Tensor, known: Known, free: Tensor) -> Clustering:
+    """Give the rows at these positions their classes. Only ``free`` kept rows may change ids."""
+    state, added = with_classes_recorded(state, position, known)
+    if not len(added):
+        return state
+    before = state.sample.region
+    state = _claimed(state, state.regions()[state.at(added.first)], added.second, bool(free.all()))
+    state = _founded(state, added, free)
+    region = state.sample.region
+    touched = torch.cat([state.homes(added.second), region[region != before]])
+    return state.found_anew(torch.isin(region, touched), region)
+
+
+def guiding_classes(state: Clustering) -> Tensor:
+    """Return the kept rows' classes [n]. A class with no kept example gets a row of its cluster."""
+    sample = state.sample
+    known = state.known()[state.kept_at()]
+    classes = state.classes()
+    lacking = (classes >= 0) & ~torch.isin(classes, known)
+    label = state.clusters()[state.kept_at()]
+    rows = torch.arange(len(sample), device=known.device)
+    strength = state.tracked.strength[state.kept_at()] + 1
+    lent = commonest(label.where(lacking[label] & (known < 0), -1), rows, strength, len(state))
+    return known.index_copy(0, lent[lent >= 0], classes[lent >= 0])

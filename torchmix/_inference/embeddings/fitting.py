@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Generator, Tensor
@@ -13,29 +13,30 @@ from ..._core.groups import count_labels, renumber, tally
 from ..._core.team import Team
 from ..._core.vectors import unit
 from ...data import Rows
-from ..graph.atlas import Atlas, describe, level_tree
+from ..copies import distinct
+from ..graph.atlas import calibrated_power, describe
 from ..graph.background import Background
 from ..graph.components import Components
 from ..graph.flat import FlatModel
-from ..graph.graph import build_graph
+from ..graph.graph import build_graph, inverse_dimension
 from ..graph.known import cluster_classes, commonest, find_partition
 from ..graph.partition import Partition
 from ..graph.tree import Branches
 from .bounds import Bounds, level_at_distance, within_bounds
+from .classes import with_classes_recorded
 from .consensus import consensus
-from .edits import with_edits
-from .labelling import as_background, honouring, labels_of, no_exceptions, place
 from .lineage import Lineage
+from .pins import obeying, without_empty_ids
+from .record import Kind, decisions
 from .sample import Sample, grouped_strays, rows_needed, take_sample
+from .sketches import copy_tolerance
 from .state import Clustering
-from .votes import Known, by_majority
+from .tracked import Tracked, anchored, forgetting, in_order, track
+from .votes import by_majority, known_rows
 
 # Budgets for speed: the rows that a sample missed are added if they outnumber this share of its
 # clusters, and again while they are this share of its rows.
 _ROUNDS, _WORTH_A_ROUND = 4, 0.01
-# A budget for speed. The clusters are found again once the rows that came since are this share of
-# those that they were found on. So all the fits of a stream cost a few times the last one.
-_OVERDUE = 0.6
 
 
 @dataclass(frozen=True)
@@ -62,17 +63,21 @@ class Request:
 
 @dataclass(frozen=True)
 class Described:
-    """A sample with its new labels, which its ``bound`` [M] rows must keep, and their mixture.
+    """A sample with its found clusters, and their mixture. Only rank 0 has the ``partition``.
 
-    Only rank 0 has the ``partition``.
+    The ``bound`` [n] rows must stay in those clusters, which are ``fixed`` [n] where they have a
+    class or an edit. ``part`` [n] is the component that each row helped to fit, or −1.
     """
 
     sample: Sample
     bound: Tensor
+    fixed: Tensor
+    part: Tensor
     partition: Partition | None
     branches: Branches
     components: Components
     counts: list[int]
+    tolerance: float
 
 
 def by_size(labels: Tensor, weight: Tensor) -> Tensor:
@@ -88,8 +93,25 @@ def _one_for_each_class(labels: Tensor, known: Tensor) -> Tensor:
     return renumber(labels.where(classes < 0, -1 - classes))[0]
 
 
-def describe_sample(sample: Sample, request: Request) -> Described:
-    """Cluster a sample, whose present labels only matter where the user has edited them."""
+def _with_edits(labels: Tensor, sample: Sample, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Return new labels in which the sample's edited clusters stand, and the rows they bind."""
+    if not sample.held.any():
+        return labels, sample.held
+    old = sample.region
+    size = len(labels)
+    # A later row stays if it was clustered with some held ones, so a new topic can still leave.
+    pair = renumber(old * size + labels)[0]
+    edited = (tally(pair, sample.held, size) > 0)[pair]
+    # What little they leave of a cluster follows them, unless it is of a known class.
+    follows = tally(labels, ~edited, size) < tally(labels, edited, size)
+    follows &= tally(labels, ~edited & (known >= 0), size) == 0
+    home = commonest(labels, old.where(edited, -1), sample.weight, size).where(follows, -1)
+    home = old.where(edited, home[labels])
+    return renumber(labels.where(home < 0, -1 - home))[0], sample.held
+
+
+def describe_sample(sample: Sample, known: Tensor, request: Request) -> Described:
+    """Cluster a sample with ``known`` classes [n]. Its regions only matter where they are held."""
     x = sample.x
     flat = request.flat
     generator = request.generator
@@ -97,146 +119,215 @@ def describe_sample(sample: Sample, request: Request) -> Described:
     stopping = request.advance()
     partition = None
 
-    def choose() -> tuple[dict[str, Tensor], Tensor, Branches, Components, list[int]]:
+    def choose() -> tuple[Any, ...]:
         nonlocal partition
-        known = cluster_classes(graph.node, sample.known, len(graph))
-        partition = find_partition(graph, known, generator)
+        classes = cluster_classes(graph.node, known, len(graph))
+        partition = find_partition(graph, classes, generator)
         runs = sample.runs[:, :0]
         counts: list[int] = []
         if not stopping and request.n_runs > 1:
-            partition, runs, counts = consensus(partition, known, request.n_runs, generator)
+            partition, runs, counts = consensus(partition, classes, request.n_runs, generator)
             runs = runs[graph.node]
         labels = partition.labels[graph.node]
-        bound = sample.known >= 0
         if (distance := request.bounds.distance) is not None:
             scale = flat.scale if flat else None
             labels = level_at_distance(x, sample.weight, distance, scale, generator)
-            bound = torch.ones_like(bound)
-        labels, held = with_edits(_one_for_each_class(labels, sample.known), sample)
-        components = describe(x, sample.weight, partition, labels, request.bounds.fewest, flat)
-        found = {"label": labels, "runs": runs, "place": partition.place[graph.node]}
-        return found, bound | held, partition.branches, components, counts
+        labels, held = _with_edits(_one_for_each_class(labels, known), sample, known)
+        vouched = held | (known >= 0)
+        fixed = tally(labels, vouched, len(labels)) > 0
+        least = request.bounds.fewest - int(fixed.sum())
+        components, part = describe(
+            x, sample.weight, partition, labels, least, ~fixed[labels], flat
+        )
+        dimension = 1 / max(float(inverse_dimension(graph.neighbours)), 1e-3)
+        tolerance = copy_tolerance(min(dimension, x.shape[1] - (not flat)))
+        fields = {"found": labels, "runs": runs, "place": partition.place[graph.node]}
+        marks = vouched | (distance is not None), fixed[labels], part
+        return fields, marks, (partition.branches, components, counts, tolerance)
 
-    found, bound, branches, components, counts = request.team.decided(choose, x.device)
-    return Described(sample.replace(**found), bound, partition, branches, components, counts)
-
-
-def class_clusters(sample: Sample, known: Tensor) -> Tensor:
-    """Return the cluster that holds each of these classes in the sample, or −1."""
-    classes, kind = torch.cat([sample.known, known]).unique(return_inverse=True)
-    kind, asked = kind[: len(sample)].where(sample.known >= 0, -1), kind[len(sample) :]
-    return commonest(kind, sample.label, sample.weight, len(classes))[asked]
-
-
-def _of_all_ranks(rows: Rows, index: Tensor) -> Rows:
-    """Return the rows that each rank chooses among its own, on every rank."""
-    some = rows.local(index)
-    return some if rows.team.size == 1 else Rows.of(rows.team.cat(some.read(slice(None))))
+    fields, marks, model = request.team.decided(choose, x.device)
+    bound, fixed, part = marks
+    return Described(sample.replace(**fields), bound, fixed, part, partition, *model)
 
 
-def finish(
-    described: Described, rows: Rows, known: Known, nearest: tuple[Tensor, Tensor], request: Request
-) -> Clustering:
-    """Settle the clusters on ``rows``, among which the sample's are at its positions."""
+def _own_components(described: Described, natural: Tensor, fewest: int) -> Tensor:
+    """Return the kept rows' components: the ``natural`` ones, unless those break a promise."""
     sample = described.sample
-    branches = described.branches
-    partition = cast(Partition, described.partition)
-    own, weight, noise, team = sample.position, rows.weights(), request.noise, rows.team
-    nearest_own = rows.fetch(nearest[0], own)
+    components = described.components
+    wrong = (described.bound & (components.owner[natural] != sample.found)).nonzero()[:, 0]
+    best = components.best_within(Rows.of(sample.x[wrong]), sample.found[wrong])
+    own = natural.index_copy(0, wrong, best)
+    if fewest > 1:
+        # A component that wins no row would be dropped, and then too few might be left.
+        free = own[~described.fixed].unique()
+        if len(free) + len(sample.found[described.fixed].unique()) < fewest:
+            own = described.part.where((described.part >= 0) & ~described.fixed, own)
+    return own
 
-    def with_reach() -> tuple[Background, Components]:
-        background = Background.of(partition)
-        return background, background.marked(described.components, partition, nearest_own)
 
-    background, components = team.decided(with_reach, rows.device)
-    wanted, told = torch.full_like(known.classes, -1), known.rows
-    wanted[told] = class_clusters(sample, known.classes[told])
-    mine = ((own >= rows.offset) & (own < rows.offset + len(rows))).nonzero()[:, 0]
-    wanted[own[mine] - rows.offset] = sample.label.where(described.bound, -1)[mine]
-    sure = (known.classes >= 0).index_copy(0, own[mine] - rows.offset, sample.known[mine] >= 0)
-    bound = (wanted >= 0).nonzero()[:, 0]
-    asked = _of_all_ranks(rows, bound), team.cat(wanted[bound]), team.cat(sure[bound])
-    none = no_exceptions(rows.device)
-    exceptions = team.decided(lambda: honouring(components, none, *asked), rows.device)
-    placed = place(components, exceptions, rows, nearest)
+def _of_other_ranks(tracked: Tracked, team: Team) -> Tracked:
+    rank = team.cat(torch.full_like(tracked.position, team.rank))
+    return tracked.map(team.cat)[rank != team.rank]
 
-    used = torch.cat([placed.component, exceptions.component])
-    keep = team.sum(count_labels(used, len(components))) > 0
-    number, components = keep.cumsum(0) - 1, components.select(keep.nonzero()[:, 0])
-    placed = placed.replace(component=number[placed.component])
-    exceptions = exceptions.replace(component=number[exceptions.component])
-    component = rows.fetch(placed.component, own)
-    mass = team.sum(
-        tally(placed.component, weight * (placed.inside | (not noise)), len(components))
+
+def _tracked(
+    described: Described,
+    components: Components,
+    own: Tensor,
+    rows: Rows,
+    position: Tensor,
+    nearest: tuple[Tensor, Tensor],
+    named: Tensor | None,
+) -> Tracked:
+    """Track this rank's rows, and of the other ranks' the kept ones and those at ``named``."""
+    sample = described.sample
+    index = sample.position
+    theirs = rows.fetch(nearest[0], index), rows.fetch(nearest[1], index)
+    kept_rows = Rows.of(sample.x, rows.fetch(rows.weights(), index))
+    kept = track(components, kept_rows, rows.fetch(position, index), theirs)
+    kept = kept.replace(
+        component=own,
+        displaced=own != kept.component,
+        anchor=rows.arange(len(sample)),
+        copy=torch.ones_like(kept.copy),
     )
-    fixed = (sample.known >= 0) | (sample.held >= 0)
-    fixed = tally(components.owner[component], fixed, len(components)) > 0
+    if len(sample) == rows.count:
+        return in_order(kept)
+    rest = track(components, rows, position, nearest)
+    rest = anchored(rest, rows, kept, sample.x, sample.place, components, described.tolerance)
+    rest = rest[~torch.isin(position, kept.position)]
+    if rows.team.size > 1:
+        shared = torch.isin(rest.position, position[:0] if named is None else named)
+        rest = rest.cat(_of_other_ranks(forgetting(rest, shared), rows.team))
+    return in_order(kept.cat(rest))
+
+
+def settle(
+    described: Described,
+    rows: Rows,
+    position: Tensor,
+    nearest: tuple[Tensor, Tensor],
+    request: Request,
+    named: Tensor | None = None,
+) -> Clustering:
+    """Settle the clusters on ``rows``, which the sample indexes and users know by ``position``."""
+    sample = described.sample
+    partition = cast(Partition, described.partition)
+    noise = request.noise
+    team = rows.team
+    natural = rows.fetch(nearest[0], sample.position)
+
+    def with_reach() -> tuple[Background, Components, Tensor]:
+        background = Background.of(partition)
+        marked = background.marked(described.components, partition, natural)
+        return background, marked, _own_components(described, natural, request.bounds.fewest)
+
+    background, components, own = team.decided(with_reach, rows.device)
+    tracked = _tracked(described, components, own, rows, position, nearest, named)
+    used = count_labels(tracked.component, len(components)) > 0
+    number = used.cumsum(0) - 1
+    components = components.select(used.nonzero()[:, 0])
+    component = number[tracked.component]
+    own = number[own]
+    mass = tally(component, tracked.weight * (tracked.inside | (not noise)), len(components))
+    fixed = tally(components.owner[own], described.fixed & described.bound, len(components)) > 0
     # A row that is like no other is noise, and no cluster.
+    weight = rows.weights()
     lightest = -team.max(-pad(weight[weight > 0], (0, 1), value=math.inf).min())
     smallest = max(request.bounds.smallest, 1.5 * float(lightest) * noise)
 
-    def choose_level() -> tuple[Atlas, Tensor, dict[int, float]]:
+    def choose_level() -> tuple[Components, Tensor, float]:
         bounds = replace(request.bounds, smallest=smallest)
-        found = within_bounds(branches, components, mass, fixed, bounds, noise)
+        found = within_bounds(described.branches, components, mass, fixed, bounds, noise)
         dropped = (found.reach == 0) & (components.reach > 0)
         found = replace(found, owner=by_size(found.owner, mass * ~dropped))
-        marked = tally(found.owner, fixed[components.owner], len(found)) > 0
-        tree, levels = level_tree(branches, found, mass * ~dropped, marked)
-        return Atlas.of(found, tree).calibrated(sample.x, partition, component), dropped, levels
+        return found, dropped, calibrated_power(found, sample.x, partition, own)
 
-    atlas, dropped, levels = team.decided(choose_level, rows.device)
-    placed = as_background(placed, dropped)
-    exceptions = as_background(exceptions, dropped)
-    mass = mass * ~dropped
-    count, settled = int(atlas.owner.max()) + 1, torch.ones_like(sample.settled)
-    labels = labels_of(atlas.owner, placed, noise)
-    label, sizes = rows.fetch(labels, own), tally(labels + 1, weight, count + 1)
+    components, dropped, power = team.decided(choose_level, rows.device)
+    stays = ~dropped[component]
+    region = components.owner[own]
     request.advance()
     return Clustering(
-        atlas=atlas,
-        exceptions=exceptions,
+        components=components,
+        power=power,
         noise=noise,
-        branches=branches,
-        mass=mass,
-        levels=levels,
-        sample=sample.replace(label=label, settled=settled, stray=~settled),
-        lineage=Lineage.start(count, rows.device),
-        latest=placed,
-        weight=weight,
-        start=rows.offset,
-        earlier=team.sum(sizes) - sizes,
+        tolerance=described.tolerance,
+        branches=described.branches,
         background=background,
         counts=described.counts,
-        allowance=_OVERDUE * len(sample),
-        after=rows.count - rows.offset - len(rows),
+        sample=sample.replace(
+            position=rows.fetch(position, sample.position),
+            found=region,
+            region=region,
+            settled=torch.ones_like(sample.settled),
+        ),
+        tracked=tracked.replace(
+            component=component, inside=tracked.inside & stays, strength=tracked.strength * stays
+        ),
+        lineage=Lineage.start(int(components.owner.max()) + 1, rows.device),
+        record=decisions(Kind.CLASS, own[:0], own[:0]),
+        steps=[],
+        latest=(rows.offset, rows.offset + len(rows)),
+        seen=rows.count,
+        clustered=rows.count,
     )
 
 
-def cluster_rows(rows: Rows, known: Known, request: Request) -> Clustering:
-    """Cluster rows. Those with no weight only get labels."""
-    shared, team, weight, told = request.generator, rows.team, rows.weights(), known.rows
+def _voted(rows: Rows, classes: Tensor) -> Tensor:
+    """Return the rows' classes [n], with that of the majority wherever copies disagree."""
+    team = rows.team
+    told, known = known_rows(classes, rows.weights())
+    if not sum(team.gather(len(told))):
+        return torch.full_like(classes, -1)
+    some = rows.local(told)
+    first, group = distinct(some if team.size == 1 else Rows.of(team.cat(some.read(slice(None)))))
+    voted = by_majority(group, len(first), known.map(team.cat)).classes[group]
+    return torch.full_like(classes, -1).index_copy_(0, told, team.own(voted, len(told)))
+
+
+def cluster_rows(
+    rows: Rows, classes: Tensor, request: Request, position: Tensor | None = None
+) -> Clustering:
+    """Cluster rows with known ``classes`` or −1. Rows with no weight only get labels.
+
+    The state names the rows by ``position`` [n], which must rise.
+    """
+    shared = request.generator
+    team = rows.team
+    weight = rows.weights()
     generator = request.local if request.local and team.size > 1 else shared
-    voted = by_majority(_of_all_ranks(rows, told), known[told].map(team.cat))
-    known = known.put(told, voted.map(lambda field: team.own(field, len(told))))
+    voted = _voted(rows, classes)
     size = request.capped(max(rows_needed(rows, generator), 4 * request.bounds.fewest))
-    wanted, room = torch.zeros_like(weight, dtype=torch.bool), size
+    wanted = torch.zeros_like(weight, dtype=torch.bool)
+    room = size
     # Every round draws the same priorities. A new sample would miss as many other clusters.
     before = generator.clone_state()
     for attempt in range(_ROUNDS):
         drawing = before.clone_state() if attempt else generator
-        described = describe_sample(take_sample(rows, known, room, wanted, drawing), request)
+        sample, guide = take_sample(rows, voted, room, wanted, drawing)
+        described = describe_sample(sample, guide, request)
         component, distance = described.components.nearest(rows)
         if request.advance() or rows.count <= room:
             break
         stray = (described.components.familiarity(component, distance) < 0.5) & (weight > 0)
         missed = grouped_strays(rows, stray.nonzero()[:, 0], distance, generator, shared)
         missed = missed[~wanted[missed]]
-        enough = _WORTH_A_ROUND * (room if attempt else int(described.sample.label.max()))
+        enough = _WORTH_A_ROUND * (room if attempt else int(described.sample.found.max()))
         if sum(team.gather(len(missed))) <= enough:
             break
         count = int(team.sum(wanted.index_fill_(0, missed, True).sum()))
         room = request.capped(max(size + count, 2 * count))
-    return finish(described, rows, known, (component, distance), request)
+
+    position = rows.arange(len(rows)) + rows.offset if position is None else position
+    told, known = known_rows(classes, weight)
+    state = settle(described, rows, position, (component, distance), request, position[told])
+    if not len(named := team.cat(position[told])):
+        return state
+    homes = cluster_classes(state.sample.region, guide, len(state))
+    ids = (homes >= 0).nonzero()[:, 0]
+    state = state.with_decisions(decisions(Kind.HOME, ids, homes[ids]))
+    state = with_classes_recorded(state, named, known.map(team.cat))[0]
+    return without_empty_ids(obeying(state, 0), state.regions(), 0)
 
 
 def cluster_vectors(
@@ -255,4 +346,4 @@ def cluster_vectors(
     bounds = replace(bounds, fewest=min(bounds.fewest, len(x)))
     classes = rows.zeros(len(x), dtype=torch.long) - 1 if classes is None else classes
     request = Request(bounds, False, 1, None, generator, lambda: None, flat)
-    return cluster_rows(rows, Known.of(classes, rows.weights()), request)
+    return cluster_rows(rows, classes, request)

@@ -1,121 +1,230 @@
-"""Noticing new topics in a batch, and adding them without clustering all rows again."""
+"""Noticing new topics in a batch, and adding them while all earlier rows keep their ids."""
 
 import math
 from dataclasses import replace
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
+from torch.special import xlogy
 
-from ..._core.groups import count_labels, rank_in_group, renumber, tally
+from ..._core.groups import count_labels, group_means, group_sum, rank_in_group, renumber, tally
 from ..._core.vectors import highest
 from ...data import Rows
-from ..graph.atlas import Atlas, describe
+from ..graph.atlas import describe
+from ..graph.components import Components
 from ..graph.graph import build_graph
-from ..graph.known import find_partition
-from .classes import with_promises_kept
-from .fitting import by_size
-from .sample import Sample, grouped_strays, priority_sample
+from ..graph.known import commonest, find_partition
+from .bounds import level_at_distance, squared_limit
+from .fitting import Request, by_size
+from .regroup import room_for_clusters
+from .sample import priority_sample
 from .state import Clustering
+from .tracked import track
 
-# Budgets for speed: so many neighbours are looked at, of so many rows of a batch and of a cluster.
-_NEAREST, _PROBES, _CLUSTER_PROBES = 3, 128, 16
-# A batch has drifted if its rows are each other's neighbours too often, by so many deviations.
-_DEVIATIONS = 4.0
-# Budgets for speed: so many earlier rows are clustered beside each new one, and at least so many in
-# all. They show the scale; with too few, a new topic comes out in pieces.
-_CONTEXT, _LEAST_CONTEXT = 0.25, 400
-# A cluster is new if its rows have under this share of the earlier neighbours that they would.
-_NEW = 0.4
-
-
-def _earlier_neighbours(x: Tensor, probes: Tensor, fresh: Tensor) -> Tensor:
-    """Return the share of each probe's nearest rows that aren't ``fresh`` [N]."""
-    offset = torch.linalg.vector_norm(x, dim=1).square_() / -2
-
-    def share(_: slice, some: Tensor) -> Tensor:
-        nearest = highest(torch.addmm(offset, some, x.mT), min(_NEAREST + 1, len(x)))[1][:, 1:]
-        return 1 - fresh[nearest].double().mean(1)
-
-    return Rows.of(x[probes]).collect(share, min(len(x), 8192) // 2)
+# A row is suspect if too many of its nearest few, or nearest several, are as new as itself.
+_NEAREST = (4, 8, 16)
+# Budgets for speed: so many pairs of rows are compared, and so many rows of each cluster probed.
+_PAIRS, _CLUSTER_PROBES = 2**27, 16
+# Budgets for speed: so many neighbours of a suspect, and at least so many other earlier rows, are
+# clustered beside a batch. They show the scale; with too few, a new topic comes out in pieces.
+_COMPANY, _LEAST_CONTEXT = 64, 2000
+# A cluster is new if its rows have under this share of the earlier neighbours that they would,
+# among their nearest few, and chance would give that with this probability at most.
+_NEW, _FEW, _BY_CHANCE = 0.4, 3, 0.05
 
 
-def _has_drifted(sample: Sample, fresh: Tensor) -> bool:
-    """Return whether the ``fresh`` rows [M] keep to themselves, by Schilling's (1986) test."""
-    probes = fresh.nonzero()[:, 0]
-    if len(probes) <= _NEAREST:
-        return False
-    expected = 1 - len(probes) / len(sample)
-    probes = probes[:: math.ceil(len(probes) / _PROBES)]
-    deviation = math.sqrt((expected * (1 - expected) + 1 / len(probes)) / len(probes))
-    found = float(_earlier_neighbours(sample.x, probes, fresh).mean())
-    return found < expected - _DEVIATIONS * deviation
+def _neighbours(x: Tensor, probes: Tensor, count: int) -> Tensor:
+    """Return the nearest others [p, count] of some of the rows ``x``."""
+    centre = x[:: math.ceil(len(x) / 256)].mean(0)
+    offset = Rows.of(x).collect(lambda _, some: torch.linalg.vector_norm(some - centre, dim=1))
+    offset = offset.square_() / -2
+
+    def nearest(_: slice, some: Tensor) -> Tensor:
+        products = torch.addmm(offset, some - centre, x.mT)
+        return highest(products, min(count + 1, len(x)))[1][:, 1:]
+
+    return Rows.of(x[probes]).collect(nearest, min(len(x), 8192) // 2)
 
 
-def _has_new_topic(sample: Sample, atlas: Atlas, generator: Generator) -> bool:
-    """Return whether some of the rows that fit no cluster are like each other."""
-    rows = Rows.of(sample.x[sample.stray], sample.weight[sample.stray])
-    distance = atlas.nearest(rows)[1]
-    return len(grouped_strays(rows, rows.arange(len(rows)), distance, generator, generator)) > 0
+def _surprise(share: Tensor, expected: Tensor) -> Tensor:
+    """Return Chernoff's bound, for each draw, on −log of the chance of so high a ``share``."""
+    share = share.maximum(expected)
+    return xlogy(share, share / expected) + xlogy(1 - share, (1 - share) / (1 - expected))
 
 
-def novel_rows(state: Clustering, generator: Generator) -> Tensor | None:
-    """Mark the kept rows among which there seems to be a new topic, if there are any.
+def _company_of_suspects(state: Clustering, fresh: Tensor) -> Tensor | None:
+    """Return the neighbours of ``fresh`` rows that keep to new rows, if there are any such.
 
-    A topic may come a few rows at a time, so all the rows that haven't been clustered are looked
-    at together whenever their number has doubled.
+    A topic may come a few rows at a time, so all rows that haven't been clustered count as new too.
     """
     sample = state.sample
-    fresh, waiting = sample.position >= state.start, ~sample.settled
-    doubled = int(waiting.sum()).bit_length() > int((waiting & ~fresh).sum()).bit_length()
-    if _has_new_topic(sample, state.atlas, generator) or _has_drifted(sample, fresh):
-        return fresh | sample.stray
-    return (
-        waiting if doubled and (waiting & ~fresh).any() and _has_drifted(sample, waiting) else None
+    probes = fresh.nonzero()[:, 0]
+    probes = probes[:: math.ceil(len(probes) * len(sample) / _PAIRS)]
+    near = _neighbours(sample.x, probes, _COMPANY)
+    waiting = ~sample.settled
+    outlying = ~state.tracked.inside[state.kept_at()]
+    suspect = outlying[probes] & waiting[near[:, :2]].all(1)
+    for new in (fresh, waiting):
+        expected = new.double().mean()
+        for count in _NEAREST:
+            share = new[near[:, :count]].double().mean(1)
+            suspect |= count * _surprise(share, expected) > math.log(len(sample))
+    # Where most rows are new, no neighbours can be a surprise.
+    return near[suspect].flatten() if suspect.any() or 2 * fresh.sum() > len(sample) else None
+
+
+def _are_new(state: Clustering, local: Tensor, cluster: Tensor, count: int, new: Tensor) -> Tensor:
+    """Mark the ``local`` clusters whose rows are ``new`` [n] and keep to themselves."""
+    own = new[local]
+    probed = own & (rank_in_group(cluster.where(own, -1)) < _CLUSTER_PROBES)
+    shares = new[_neighbours(state.sample.x, local[probed], _FEW)].double().mean(1)
+    probes = count_labels(cluster[probed], count)
+    share = tally(cluster[probed], shares, count) / probes.clamp_min(1)
+    expected = new.double().mean()
+    unlikely = _FEW * probes * _surprise(share, expected) > math.log(count / _BY_CHANCE)
+    mostly = 2 * tally(cluster, own, count) > count_labels(cluster, count)
+    return (1 - share < _NEW * (1 - expected)) & (probes > 1) & unlikely & mostly
+
+
+def _allowed(state: Clustering, sizes: Tensor, request: Request) -> Tensor:
+    """Mark the largest of some new clusters, as many as the bounds allow."""
+    bounds = request.bounds
+    lightest = 1.5 * float(state.sample.weight.min()) * state.noise
+    rank = sizes.argsort(descending=True, stable=True).argsort()
+    room = room_for_clusters(state, bounds, math.inf)
+    return (sizes > 0) & (sizes >= max(bounds.smallest, lightest)) & (rank < room)
+
+
+def _with_components(state: Clustering, both: Components, rows: Tensor, home: Tensor) -> Clustering:
+    """Open ids for the components that ``both`` adds, and give the kept ``rows`` their ``home``."""
+    sample = state.sample
+    fitted = len(state.components)
+    mass = tally(home, sample.weight[rows], len(both))[fitted:]
+    topic = by_size(renumber(both.owner[fitted:])[0], mass)
+    state, ids = state.with_children(topic.new_full((int(topic.max()) + 1,), -1))
+    both = replace(both, owner=torch.cat([state.components.owner, ids[topic]]))
+
+    kept_at = state.kept_at()
+    kept = state.tracked[kept_at]
+    now = track(both, Rows.of(sample.x), sample.position)
+    joined = torch.zeros_like(sample.held).index_fill_(0, rows, True)
+    kept = kept.replace(
+        component=kept.component.index_copy(0, rows, home),
+        strength=now.strength.where(joined, kept.strength),
+        inside=now.inside.where(joined, kept.inside),
     )
+    kept = kept.replace(displaced=(kept.component != now.component) | (kept.inside != now.inside))
+    region = both.owner[kept.component].where(joined, sample.region)
+    state = replace(state, components=both, tracked=state.tracked.put(kept_at, kept))
+    state = state.with_sample(region=region, settled=sample.settled | joined)
+    return state.found_anew(joined, region)
 
 
-def add_topics(state: Clustering, fresh: Tensor, generator: Generator) -> Clustering:
-    """Add ids and components for any new clusters among the ``fresh`` kept rows [M]."""
-    sample, atlas = state.sample.replace(stray=torch.zeros_like(fresh)), state.atlas
-    state = replace(state, sample=sample)
-    wanted = max(int(_CONTEXT * fresh.sum()), _LEAST_CONTEXT)
+def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clustering:
+    """Add ids and components for any new clusters among the ``fresh`` kept rows [n]."""
+    sample = state.sample
+    generator = request.generator
+    if room_for_clusters(state, request.bounds, math.inf) <= 0:
+        return state
+    if (company := _company_of_suspects(state, fresh)) is None:
+        return state
     earlier = (~fresh).nonzero()[:, 0]
+    wanted = max(int(fresh.sum()), _LEAST_CONTEXT)
     context = earlier[priority_sample(sample.weight[earlier], wanted, generator)[0]]
-    local = fresh.index_fill(0, context, True).nonzero()[:, 0]
-    x, weight, own = sample.x[local], sample.weight[local], fresh[local]
-    graph = build_graph(x, weight, atlas.flat is None, generator)
+    local = fresh.index_fill(0, torch.cat([context, company]), True).nonzero()[:, 0]
+    x = sample.x[local]
+    weight = sample.weight[local]
+    flat = state.components.flat
+    graph = build_graph(x, weight, flat is None, generator)
     partition = find_partition(graph, local.new_full((len(graph),), -1), generator)
     cluster, count = renumber(partition.labels[graph.node])
-
-    probed = own & (rank_in_group(cluster.where(own, -1)) < _CLUSTER_PROBES)
-    shares = _earlier_neighbours(sample.x, local[probed], fresh)
-    probes = count_labels(cluster[probed], count)
-    new = tally(cluster[probed], shares, count) < _NEW * len(earlier) / len(sample) * probes
-    new &= probes > 1
-    if not new.any():
+    waiting = ~sample.settled
+    trickled = _are_new(state, local, cluster, count, waiting)
+    novel = (trickled[cluster] & waiting[local]) | (
+        _are_new(state, local, cluster, count, fresh)[cluster] & fresh[local]
+    )
+    if not novel.any():
         return state
 
-    found = describe(x, weight, partition, cluster, flat=atlas.flat)
+    labels = renumber(cluster.where(novel, cluster + count))[0]
+    found = describe(x, weight, partition, labels, flat=flat)[0]
     if state.background is not None:
         found = state.background.marked(found, partition, found.nearest(Rows.of(x))[0])
-    wanted_components = new[found.owner] & ((found.reach > 0) | (not state.noise))
-    found = found.select(wanted_components.nonzero()[:, 0])
-    share = float(weight[new[cluster]].sum() / sample.weight.sum())
-    component = atlas.joined(found, share).nearest(Rows.of(x[own]))[0]
-    mass = tally(component, weight[own], len(atlas) + len(found))[len(atlas) :]
-    if not mass.any():
+    wanted_ones = (found.owner <= labels[novel].max()) & ((found.reach > 0) | (not state.noise))
+    found = found[wanted_ones.nonzero()[:, 0]]
+    share = float(weight[novel].sum() / sample.weight.sum())
+    rows = fresh.nonzero()[:, 0]
+    fitted = len(state.components)
+
+    def winners(found: Components) -> tuple[Components, Tensor]:
+        found = replace(found, log_weights=found.log_weights.log_softmax(0))
+        both = state.components.joined(found, share)
+        return both, both.nearest(Rows.of(sample.x[rows]))[0]
+
+    mass = tally(winners(found)[1], sample.weight[rows], fitted + len(found))[fitted:]
+    allowed = _allowed(state, tally(found.owner, mass, len(labels)), request)
+    found = found[(allowed[found.owner] & (mass > 0)).nonzero()[:, 0]]
+    if not len(found):
         return state
-    found, mass = found.select(mass.nonzero()[:, 0]), mass[mass > 0]
-    state, ids = state.with_children(found.owner.new_full((int(found.owner.max()) + 1,), -1))
+    both, home = winners(found)
+    rows = rows[home >= fitted]
     # Until all rows are clustered again, the new topics hang in a tree of their own.
-    leaves = len(state.branches.rank) + 1
-    state = replace(state, branches=state.branches.followed_by(partition.branches))
-    found = replace(found, owner=ids[by_size(found.owner, mass)], place=found.place + leaves)
-    both = atlas.joined(found, share)
-    state = with_promises_kept(state.with_components(both, torch.cat([state.mass, mass])))
-    state = state.relabelled(local[own])
+    place = partition.place[graph.node][torch.searchsorted(local, rows)]
+    branches, place = state.branches.followed_by(
+        partition.branches, torch.cat([place, found.place])
+    )
+    both = replace(both, place=torch.cat([state.components.place, place[len(rows) :]]))
+    state = replace(state, branches=branches)
+    state = state.with_sample(
+        place=sample.place.index_copy(0, rows, place[: len(rows)]),
+        settled=sample.settled.index_fill(0, local[novel], True),
+    )
+    return _with_components(state, both, rows, home[home >= fitted])
+
+
+def within_distance(state: Clustering, fresh: Tensor, request: Request) -> Clustering:
+    """Put ``fresh`` kept rows only with clusters that are within the user's distance on average."""
     sample = state.sample
-    joined = torch.isin(sample.label, ids)
-    place = sample.place.index_copy(0, local, partition.place[graph.node] + leaves)
-    place = place.where(joined, sample.place)
-    return replace(state, sample=sample.replace(settled=sample.settled | joined, place=place))
+    flat = state.components.flat
+    distance = request.bounds.distance or 0.0
+    scale = flat.scale if flat else None
+    weight = sample.weight * ~fresh
+    sizes = tally(sample.region, weight, len(state))
+    means = (
+        group_sum(sample.x, sample.region, weight, len(state)) / sizes.clamp_min(1e-300)[:, None]
+    )
+    squares = Rows.of(sample.x).collect(
+        lambda part, x: (x - means[sample.region[part]]).square().sum(1)
+    )
+    spread = (tally(sample.region, weight * squares, len(state)) / sizes).nan_to_num(nan=math.inf)
+    limit = squared_limit(distance, scale)
+    rows = fresh.nonzero()[:, 0]
+
+    def nearest(_: slice, x: Tensor) -> Tensor:
+        least, best = torch.cdist(x.double(), means).square_().add_(spread).min(1)
+        return best.where(least <= limit, -1)
+
+    best = Rows.of(sample.x[rows]).collect(nearest, len(state))
+    region = sample.region.index_copy(0, rows, best.where(best >= 0, sample.region[rows]))
+    found = commonest(sample.region, sample.found, weight, len(state))[region]
+    state = state.with_sample(
+        region=region, found=found.where(region != sample.region, sample.found)
+    )
+    rows = rows[best < 0]
+    if not len(rows):
+        return state
+    weight = sample.weight[rows]
+    group, count = renumber(
+        level_at_distance(sample.x[rows], weight, distance, scale, request.generator)
+    )
+    allowed = _allowed(state, tally(group, weight, count), request)[group]
+    rows = rows[allowed]
+    if not len(rows):
+        return state
+    group, count = renumber(group[allowed])
+    sibling = commonest(
+        group, state.tracked.component[state.kept_at()[rows]], weight[allowed], count
+    )
+    centres = group_means(sample.x[rows], group, count)[0]
+    both = state.components.with_sibling(sibling, centres, torch.arange(count, device=rows.device))
+    return _with_components(state, both, rows, group + len(state.components))

@@ -11,7 +11,6 @@ from ..._core.vectors import highest
 from ...data import Batch, Rows
 from ..copies import distinct
 from ..graph.neighbours import nearest_rows
-from .votes import Known
 
 # Budgets for speed: so many rows are clustered, unless so many probes among so many ask for more.
 ORDINARY_ROWS = 2**16
@@ -29,15 +28,13 @@ class Sample(Batch):
     x: Tensor  # [M, D], distinct rows
     weight: Tensor  # [M], with that of each row's copies and of the rows that it stands for
     position: Tensor  # [M], among all rows so far
-    label: Tensor  # [M], or −1 for noise
-    place: Tensor  # [M], in the rows' tree; until it is clustered, that of its component
-    known: Tensor  # [M], the class that the user gave, or −1
-    votes: Tensor  # [M], by how much that class leads among the row's copies
-    held: Tensor  # [M], the part of a merged or split cluster that the row must stay in, or −1
+    place: Tensor  # [M], in the rows' tree; until it is clustered, that of a row near it
+    found: Tensor  # [M], names its cluster as fits, edits and classes leave it, before any answer
+    region: Tensor  # [M], the id of its cluster after the answers
+    held: Tensor  # [M], whether a merge or a split binds it to that
     runs: Tensor  # [M, R], its label in each run of a consensus, or −1
     copied: Tensor  # [M], whether it came more often than other rows of its batch
     settled: Tensor  # [M], whether it has been clustered, and not only labelled
-    stray: Tensor  # [M], whether it came since, and fits none of them
 
 
 def priority_sample(
@@ -70,44 +67,40 @@ def turns(groups: Tensor, room: int) -> Tensor:
     )
 
 
-def without_copies(sample: Sample) -> tuple[Sample, Tensor]:
-    """Merge equal rows, whose known classes don't differ, into the first. Also count them."""
-    first, group = distinct(Rows.of(sample.x))
-    merged = sample[first].replace(weight=tally(group, sample.weight, len(first)))
-    merged.known.scatter_reduce_(0, group, sample.known, "amax")
-    merged.votes.scatter_reduce_(0, group, sample.votes, "amax")
-    return merged, count_labels(group, len(first))
+def take_sample(
+    rows: Rows, classes: Tensor, size: int, first: Tensor, generator: Generator
+) -> tuple[Sample, Tensor]:
+    """Return at most ``size`` distinct rows that have weight, and their known ``classes``.
 
-
-def take_sample(rows: Rows, known: Known, size: int, first: Tensor, generator: Generator) -> Sample:
-    """Return at most ``size`` distinct rows that have weight, favouring those marked ``first``.
-
-    Each rank draws its share, with its own ``generator``, and all get the whole sample.
+    Rows marked ``first`` are favoured. Each rank draws its share, with its own ``generator``, and
+    all get the whole sample. The classes of copies must not differ, but for −1.
     """
     size = -(-size * len(rows) // rows.count) if rows.team.size > 1 else size
     used = (rows.weights() > 0).nonzero()[:, 0]
-    turn = turns(known.classes[used], size)
+    turn = turns(classes[used], size)
     chosen, weight = priority_sample(
         rows.weights()[used], size, generator, turn.where(~first[used], turn.clamp_max(1))
     )
     chosen = used[chosen]
-    no, none = torch.zeros_like(chosen, dtype=torch.bool), torch.full_like(chosen, -1)
+    drawn = rows.read(chosen), weight, chosen + rows.offset, classes[chosen]
+    x, weight, position, classes = map(rows.team.cat, drawn)
+    original, group = distinct(Rows.of(x))
+    copies = count_labels(group, len(original))
+    none = torch.full_like(original, -1)
+    no = torch.zeros_like(original, dtype=torch.bool)
     sample = Sample(
-        x=rows.read(chosen),
-        weight=weight,
-        position=chosen + rows.offset,
-        label=none,
+        x=x[original],
+        weight=tally(group, weight, len(original)),
+        position=position[original],
         place=none,
-        known=known.classes[chosen],
-        votes=known.votes[chosen],
-        held=none,
+        found=none,
+        region=none,
+        held=no,
         runs=none[:, None][:, :0],
-        copied=no,
+        copied=copies > copies.min(),
         settled=no,
-        stray=no,
     )
-    sample, copies = without_copies(sample.map(rows.team.cat))
-    return sample.replace(copied=copies > copies.min()) if len(sample) else sample
+    return sample, none.scatter_reduce(0, group, classes, "amax")
 
 
 def rows_needed(rows: Rows, generator: Generator) -> int:

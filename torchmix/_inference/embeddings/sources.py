@@ -84,7 +84,7 @@ def _offsets(x: Tensor, source: Tensor, count: int, anchored: bool) -> Tensor:
     x = x - (x[source == 0] if anchored else x).mean(0)
     means, sizes = group_means(x, source, count)
     spread = (x - means[source]).square().sum() / max(len(x) - int((sizes > 0).sum()), 1)
-    start = offsets = _shrunk(means, spread, sizes)
+    offsets = _shrunk(means, spread, sizes)
     among = rank_in_group(source).argsort(stable=True)[:_ROWS]
     # Two sources that both moved all the way would only change places.
     step = (1 - sizes / len(x))[:, None]
@@ -111,10 +111,9 @@ def _offsets(x: Tensor, source: Tensor, count: int, anchored: bool) -> Tensor:
     offsets = _shrunk(offsets, across.median() / 2, pairs)
     if anchored:  # A new source may share one topic, and lie among the kept rows already.
         return (offsets * (shared | (offsets.square().sum(1) < near.median()))[:, None]).double()
-    # With no topics to match at all, the sources are centred. Otherwise, one that shares none
-    # stays where it is, since its offset can't be told from its topic.
+    # A source that shares no topic stays put, since its offset can't be told from its topics.
     if not shared.any():
-        return start.double()
+        return torch.zeros_like(offsets, dtype=torch.float64)
     usual = (sizes * shared) @ offsets / (sizes * shared).sum()
     return ((offsets - usual) * shared[:, None]).double()
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -9,27 +10,36 @@ from torch.linalg import vector_norm
 
 from ..._core.groups import group_sum, rank_in_group, tally
 from ...data import Rows
-from .bounds import Bounds
-from .classes import admit
-from .fitting import Request, describe_sample, finish
-from .labelling import best_within, match, place, sketches
-from .lineage import carry_sizes, hand_down_ids
-from .novelty import add_topics, novel_rows
-from .sample import ORDINARY_ROWS, Sample, priority_sample, take_sample, turns, without_copies
+from ..graph.flat import FlatModel
+from ..graph.known import commonest
+from .classes import admit, guiding_classes
+from .fitting import Request, describe_sample, settle
+from .labeller import Labeller
+from .novelty import with_new_topics, within_distance
+from .pins import obeying, with_copies_named, without_empty_ids
+from .regroup import regrouped, room_for_clusters
+from .sample import ORDINARY_ROWS, priority_sample, take_sample, turns
 from .state import Clustering
-from .votes import Known, by_majority
+from .tracked import Tracked, anchored, forgetting, in_order, nearest_in_group, track
+from .votes import known_rows
 
 _EXEMPLARS = 10
-# Budgets for speed. A batch with new topics is clustered as it comes, so its rows count for only
-# this share towards the next clustering of all. With so few rows kept, that costs hardly more.
-_NOVEL_SHARE, _FEW_ROWS = 0.3, 1000
 
 
-def exemplars(sample: Sample, count: int) -> tuple[Tensor, Tensor]:
+class Arrivals(NamedTuple):
+    """The usable ``rows`` of a batch of some ``size``, with their positions and known classes."""
+
+    rows: Rows
+    position: Tensor
+    classes: Tensor
+    size: int
+
+
+def exemplars(x: Tensor, weight: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the rows nearest to their clusters' means, by cluster and best first, and those."""
-    x, label = sample.x, sample.label + 1
-    sizes = tally(label, sample.weight, count + 1).clamp_min(1e-300)
-    means = group_sum(x, label, sample.weight, count + 1) / sizes[:, None]
+    label = labels + 1
+    sizes = tally(label, weight, count + 1).clamp_min(1e-300)
+    means = group_sum(x, label, weight, count + 1) / sizes[:, None]
     near = means.to(x.dtype)
     distance = Rows.of(x).collect(lambda at, x: vector_norm(near[label[at]].sub_(x), dim=1))
     order = distance.argsort(stable=True)
@@ -37,145 +47,189 @@ def exemplars(sample: Sample, count: int) -> tuple[Tensor, Tensor]:
     return order[(rank_in_group(label[order]) < _EXEMPLARS) & (label[order] > 0)], means[1:]
 
 
-def _thinned(sample: Sample, room: int, count: int, generator: Generator) -> Sample:
-    """Return a sample that fits the room. Each class, edit and cluster keeps rows in turn."""
+def in_the_frame_of(state: Clustering, rows: Rows) -> Clustering:
+    """Take the scale of flat rows from a batch, if all rows so far were one point and gave none."""
+    components = state.components
+    if components.flat is None or len(state.sample) > 1 or not rows.weights().any():
+        return state
+    flat = FlatModel.of(rows, components.flat.centre)
+    params = flat.params(components.params.loc, components.params.concentration)
+    return replace(state, components=replace(components, model=flat, params=params))
+
+
+def _without_old_rows(state: Clustering, room: int) -> Clustering:
+    """Forget the rows that aren't kept or decided, but for the latest ``room`` copies."""
+    tracked = state.tracked
+    needed = (tracked.subject == tracked.position) & (tracked.subject != -1)
+    needed.index_fill_(0, state.kept_at(), True)
+    spare = tracked.copy & ~needed & (tracked.position >= 0)
+    recent = spare & (spare.sum() - spare.cumsum(0) < room)
+    return replace(state, tracked=forgetting(tracked, needed | recent))
+
+
+def _anchored(state: Clustering, batch: Tracked, rows: Rows) -> Tracked:
+    kept = state.tracked[state.kept_at()]
+    sample = state.sample
+    return anchored(batch, rows, kept, sample.x, sample.place, state.components, state.tolerance)
+
+
+def _with_rows(
+    state: Clustering, labeller: Labeller, arrivals: Arrivals, room: int, generator: Generator
+) -> Clustering:
+    """Track a batch's rows, and keep those that aren't copies in the clusters that they fall in."""
+    rows, position, classes, _ = arrivals
+    old = state.sample
+    batch = _anchored(state, track(state.components, rows, position), rows)
+    copies = tally(batch.anchor + 1, batch.weight * batch.copy, len(old) + 1)[1:]
+    sample = old.replace(weight=old.weight + copies)
+    weight = batch.weight * ~batch.copy
+    if weight.any():
+        new = take_sample(rows.reweighted(weight), classes, room, ~batch.inside, generator)[0]
+        at = new.position
+        own = batch[at]
+        region = state.owners()[own.component]
+        if len(labeller.parts):
+            region = labeller.atlas.owner[labeller.in_parts(Rows.of(new.x), own.component)]
+        usual = commonest(old.region, old.found, old.weight, len(state))[region]
+        alike = (own.anchor >= 0) & (old.region[own.anchor] == region)
+        new = new.replace(
+            x=new.x.to(old.x.dtype),
+            position=position[at],
+            region=region,
+            found=old.found[own.anchor].where(alike, usual.where(usual >= 0, -1 - region)),
+            place=old.place[own.anchor].where(alike, state.components.place[own.component]),
+            runs=old.runs.new_full((len(at), old.runs.shape[1]), -1),
+        )
+        own = own.replace(anchor=len(old) + rows.arange(len(at)), copy=torch.ones_like(own.copy))
+        batch = batch.put(at, own)
+        sample = sample.cat(new)
+    batch = batch.replace(sketch=batch.sketch.to(state.tracked.sketch.dtype))
+    return replace(state, sample=sample, tracked=in_order(state.tracked.cat(batch)))
+
+
+def _placed_again(state: Clustering, rows: Rows, position: Tensor) -> Clustering:
+    """Place the rows of a batch that aren't kept, now that the components or anchors are others."""
+    unkept = (~torch.isin(position, state.sample.position)).nonzero()[:, 0]
+    if not len(unkept):
+        return state
+    at = state.at(position[unkept])
+    rows = rows.local(unkept)
+    now = _anchored(state, track(state.components, rows, position[unkept]), rows)
+    now = now.replace(subject=state.tracked.subject[at], pin=state.tracked.pin[at])
+    return replace(state, tracked=state.tracked.put(at, now))
+
+
+def _thinned(state: Clustering, room: int, generator: Generator) -> Clustering:
+    """Keep no more rows than there is room for. Each class, edit and cluster keeps some in turn."""
+    sample = state.sample
     if len(sample) <= room:
-        return sample
-    best = exemplars(sample, count)[0]
-    turn = torch.full_like(sample.weight, math.inf).masked_fill_(sample.stray, 1)
-    turn[best] = rank_in_group(sample.label[best]).double()
+        return state
+    kept = state.tracked[state.kept_at()]
+    label = state.clusters()[state.kept_at()]
+    best = exemplars(sample.x, sample.weight, label, len(state))[0]
+    turn = torch.full_like(sample.weight, math.inf).masked_fill_(~kept.inside & ~sample.settled, 1)
+    turn[best] = rank_in_group(label[best]).double()
     # The first example of a class comes before all else, and then that of an edit.
-    turn = turn.minimum(turns(sample.known, room) - 2).minimum(turns(sample.held, room) - 1)
+    turn = turn.minimum(turns(state.known()[state.kept_at()], room) - 2)
+    turn = turn.minimum(turns(sample.region.where(sample.held, -1), room) - 1)
+    turn = turn.minimum(turns(kept.component.where(sample.held, -1), room))
     chosen, weight = priority_sample(sample.weight, room, generator, turn)
-    return sample[chosen].replace(weight=weight)
 
-
-def _voted(state: Clustering, rows: Rows, known: Known) -> tuple[Clustering, Known]:
-    """Settle the classes of a batch's rows that are copies of each other or of kept ones."""
-    sample, told = state.sample, known.rows
-    if not len(told):
-        return state, known
-    placed = state.place(rows.local(told))
-    # A later word breaks a tie, so that giving a row again corrects it.
-    old = (sample.known >= 0).nonzero()[:, 0]
-    old = old[match(state.atlas, placed, sketches(Rows.of(sample.x).local(old))) >= 0]
-    both = Known(classes=sample.known[old], votes=0.999 * sample.votes[old]).cat(known[told])
-    both = by_majority(
-        Rows.of(torch.cat([sample.x[old], rows.read(told).to(sample.x.dtype)])), both
+    stays = torch.zeros_like(sample.held).index_fill_(0, chosen, True)
+    gone = (~stays).nonzero()[:, 0]
+    thin = sample[chosen].replace(weight=weight)
+    going = Rows.of(sample.x[gone])
+    group = kept.component * len(state) + sample.region
+    near = nearest_in_group(going, group[gone], thin.x, group[chosen], thin.place)
+    farther = nearest_in_group(going, sample.region[gone], thin.x, thin.region, thin.place)
+    heir = (stays.cumsum(0) - 1).index_copy_(0, gone, near.where(near >= 0, farther))
+    anchor = state.tracked.anchor
+    components = replace(state.components, owner=state.owners())
+    state = replace(state, sample=thin, components=components)
+    return state.with_tracked(
+        anchor=heir[anchor].where(anchor >= 0, -1), copy=state.tracked.copy & stays[anchor]
     )
-    same = both.classes[: len(old)] == sample.known[old]
-    classes = sample.known.index_copy(0, old, sample.known[old].where(same, -1))
-    sample = sample.replace(known=classes, votes=sample.votes.index_fill(0, old, 0))
-    return replace(state, sample=sample), known.put(told, both[len(old) :])
 
 
-def _with_batch(state: Clustering, batch: Sample, told: Sample) -> Clustering:
-    """Join a batch's sample to the kept one. A kept copy of a ``told`` row takes its label."""
-    kept = state.sample
-    runs = batch.position.new_full((len(batch), kept.runs.shape[1]), -1)
-    sample = without_copies(kept.cat(batch.replace(x=batch.x.to(kept.x.dtype), runs=runs)))[0]
-    if len(told):
-        placed = state.place(Rows.of(told.x))
-        copy = match(state.atlas, placed, sketches(Rows.of(sample.x)))
-        label = sample.label.where(copy < 0, state.labels(placed)[copy])
-        held = sample.held.where(label == sample.label, -1)
-        sample = sample.replace(label=label, held=held)
-    return replace(state, sample=sample)
-
-
-def _clustered_again(state: Clustering, rows: Rows, known: Known, request: Request) -> Clustering:
-    """Cluster the sample again, and hand down ids, sizes and moves. ``rows`` are the batch."""
-    old, told = state.sample, known.rows
-    described = describe_sample(old.replace(position=rows.arange(len(old))), request)
-    # The batch's known rows keep their classes even if they aren't kept, but they weigh nothing.
-    x = torch.cat([old.x, rows.read(told).to(old.x.dtype)])
-    both = Rows.of(x, torch.nn.functional.pad(old.weight, (0, len(told))))
-    classes = Known(classes=old.known, votes=old.votes).cat(known[told])
-    found = finish(described, both, classes, described.components.nearest(both), request)
-
-    # The old components vote too, faintly, for any id that has no kept row left.
-    centres = Rows.of(state.atlas.params.loc.to(x.dtype))
-    heirs = found.atlas.owner[found.atlas.nearest(centres)[0]]
-    was, now = torch.cat([old.label, state.atlas.owner]), torch.cat([found.sample.label, heirs])
-    weight = torch.nn.functional.pad(
-        old.weight, (0, len(heirs)), value=1e-9 * old.weight.min().item()
+def _clustered_again(
+    state: Clustering, rows: Rows, position: Tensor, request: Request
+) -> Clustering:
+    """Cluster the kept rows again, and let the ids, the other rows and the record follow."""
+    old = state.sample
+    was = state.clusters()
+    known = guiding_classes(state)
+    region = state.homes(known).where(known >= 0, old.region)
+    held = old.held | ((known >= 0) & state.edited()[region])
+    if len(state.steps):
+        request = replace(
+            request, bounds=request.bounds.lowered_to(int(state.lineage.in_use().sum()))
+        )
+    index = rows.arange(len(old))
+    described = describe_sample(
+        old.replace(position=index, region=region, held=held), known, request
     )
-    earlier = torch.nn.functional.pad(old.position < state.start, (0, len(heirs)), value=True)
-    held = torch.nn.functional.pad(old.held >= 0, (0, len(heirs)))
-    voting = ((was >= 0) & (now >= 0)).nonzero()[:, 0]
-    # An edited cluster's id follows the rows that the user put in it.
-    say = weight + held * weight.sum()
-    ids, lineage = hand_down_ids(
-        state.lineage,
-        was[voting],
-        now[voting],
-        len(found),
-        weight[voting],
-        earlier[voting],
-        say[voting],
-    )
-    shifted = torch.nn.functional.pad(ids + 1, (1, 0))
-    was, now = was[earlier] + 1, shifted[now[earlier] + 1]
-    sizes = carry_sizes(state.earlier, was, now, weight[earlier], len(lineage) + 1)
+    kept_rows = Rows.of(old.x, old.weight)
+    nearest = described.components.nearest(kept_rows)
+    found = settle(described, kept_rows, index, nearest, request)
 
-    atlas = replace(found.atlas, owner=ids[found.atlas.owner])
-    moved = state.exceptions[state.exceptions.position >= 0]
-    cluster = lineage.successor[state.atlas.owner[moved.component]]
-    moved = moved.replace(component=best_within(atlas, centres.local(moved.component), cluster))
-    exceptions = moved.cat(found.exceptions)
-    sample = found.sample.replace(position=old.position, label=shifted[found.sample.label + 1] - 1)
-    return replace(
+    # A row with no anchor goes where the centre of its component does.
+    tracked = state.tracked
+    centres = Rows.of(state.components.params.loc.to(old.x.dtype))
+    heirs = found.components.nearest(centres)[0]
+    first = commonest(
+        found.tracked.component, index, found.tracked.strength + 1, len(found.components)
+    )
+    anchor = tracked.anchor.where(tracked.anchor >= 0, first[heirs][tracked.component])
+    theirs = found.tracked[anchor]
+    tracked = tracked.replace(
+        anchor=anchor,
+        component=theirs.component,
+        displaced=theirs.displaced | ~tracked.copy,
+        strength=theirs.strength.where(tracked.copy, tracked.strength),
+        inside=theirs.inside.where(tracked.copy, tracked.inside),
+    )
+    state = replace(
         found,
-        atlas=atlas,
-        exceptions=exceptions,
-        sample=sample,
-        lineage=lineage,
-        start=state.start,
-        earlier=sizes,
+        sample=found.sample.replace(position=old.position, region=region, held=old.held),
+        tracked=tracked,
+        lineage=state.lineage,
+        record=state.record,
+        steps=state.steps,
+        latest=state.latest,
+        seen=state.seen,
+        clustered=state.seen,
+        revision=state.revision,
     )
+    state = state.found_anew(torch.ones_like(held), found.sample.found)
+    # Any id will do for now, since every component has kept rows, which tell its owner.
+    state = replace(state, components=replace(state.components, owner=region[first]))
+    state = _placed_again(state, rows, position)
+    state = regrouped(state, request.bounds, was, old.position < state.latest[0])
+    return replace(state, components=replace(state.components, owner=state.owners()))
 
 
 def add_batch(
-    state: Clustering, rows: Rows, position: Tensor, known: Known, request: Request
+    state: Clustering, labeller: Labeller, batch: Arrivals, recluster: bool | None, request: Request
 ) -> Clustering:
-    """Add the usable rows of a batch, which lie at ``position`` [n] in it."""
-    generator, kept = request.generator, len(state.sample)
-    state = replace(state, earlier=state.sizes(), start=state.seen)
-    state, known = _voted(state, rows, known)
-    nearest, told = state.atlas.nearest(rows), known.rows
-    stray = state.atlas.familiarity(*nearest) < 0.5
-    placed = place(state.atlas, state.exceptions, rows, nearest)
-    moved = state.exceptions[state.exceptions.position >= 0]
-    free = (match(state.atlas, moved, placed.sketch) < 0) | (known.classes >= 0)
-    room = request.max_rows or max(ORDINARY_ROWS, kept)
-    before = state
-
-    if (rows.weights() * free).any():
-        batch = take_sample(rows.reweighted(rows.weights() * free), known, room, stray, generator)
-        at = batch.position
-        batch = batch.replace(
-            position=state.start + position[at],
-            label=state.labels(placed[at]),
-            place=state.atlas.place[placed.component[at]],
-            stray=stray[at],
-        )
-        unlabelled = batch.replace(known=torch.full_like(at, -1))
-        state = _with_batch(state, unlabelled, batch[:0])
-        novel = novel_rows(state, generator)
-        allowance = state.allowance - len(batch) * (1 if novel is None else _NOVEL_SHARE)
-        bounded = request.bounds != Bounds()
-        overdue = allowance <= 0 or (novel is not None and (bounded or kept < _FEW_ROWS))
-        state = replace(state, allowance=allowance)
-        if novel is not None and not overdue:
-            state = add_topics(state, novel, generator)
-        if len(told):
-            state = admit(state, rows.local(told), known[told])
-            examples = batch[batch.known >= 0]
-            state = _with_batch(state, examples.replace(weight=0 * examples.weight), examples)
-        state = replace(state, sample=_thinned(state.sample, room, len(state), generator))
-        if overdue:
-            state = _clustered_again(state, rows, known, request)
-    placed = place(
-        state.atlas, state.exceptions, rows, nearest if state.atlas is before.atlas else None
-    )
-    return replace(state, latest=placed, weight=rows.weights())
+    """Add a batch. If ``recluster`` is None, rows are clustered again once they have doubled."""
+    rows, position, classes, size = batch
+    room = request.max_rows or max(ORDINARY_ROWS, len(state.sample))
+    state = _without_old_rows(state, room)
+    state = replace(state, latest=(state.seen, state.seen + size), seen=state.seen + size)
+    count = len(state)
+    again = recluster or (recluster is None and state.seen >= 2 * state.clustered)
+    if len(rows):
+        state = _with_rows(state, labeller, batch, room, request.generator)
+    fresh = state.sample.position >= state.latest[0]
+    if fresh.any() and not again:
+        add = with_new_topics if request.bounds.distance is None else within_distance
+        state = add(state, fresh, request)
+    state = with_copies_named(_placed_again(state, rows, position))
+    was = state.clusters()
+    told, known = known_rows(classes, rows.weights())
+    if len(told):
+        state = admit(state, position[told], known, fresh | (recluster is not False))
+        state = obeying(state, room_for_clusters(state, request.bounds), staying=True)
+    state = without_empty_ids(state, was, count)
+    state = _thinned(state, room, request.generator)
+    return _clustered_again(state, rows, position, request) if again else state

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import tally
-from ...data import Batch, Rows
-from ..copies import distinct
+from ...data import Batch
 from ..graph.known import commonest
 
 
@@ -13,32 +12,24 @@ class Known(Batch):
     classes: Tensor  # [n], or −1
     votes: Tensor  # [n], the weight behind each
 
-    @classmethod
-    def of(cls, classes: Tensor, weight: Tensor) -> "Known":
-        classes = classes.where(weight > 0, -1)
-        return cls(classes=classes, votes=weight * (classes >= 0))
 
-    @property
-    def rows(self) -> Tensor:
-        """The positions of the rows that have a class."""
-        return (self.classes >= 0).nonzero()[:, 0]
+def known_rows(classes: Tensor, weight: Tensor) -> tuple[Tensor, Known]:
+    """Return which rows have a class and a weight, and those."""
+    told = ((classes >= 0) & (weight > 0)).nonzero()[:, 0]
+    return told, Known(classes=classes[told], votes=weight[told])
 
 
-def by_majority(rows: Rows, known: Known) -> Known:
-    """Give all the copies among known rows the class that leads, with its lead as their votes.
+def by_majority(group: Tensor, count: int, known: Known) -> Known:
+    """Return the class that leads in each of so many groups of copies, with its lead as its votes.
 
     A tie leaves the row to the clusters, unless a class would lose its only example that way.
     """
-    if not len(known):
-        return known
-    first, group = distinct(rows)
-    count, classes = len(first), known.classes
+    classes = known.classes
     winner = commonest(group, classes, known.votes, count)
     agrees = classes == winner[group]
     second = commonest(group, classes.where(~agrees, -1), known.votes, count)
-    lead = tally(
-        group, known.votes * (agrees.double() - (classes == second[group]).double()), count
-    )
-    tied, led = lead <= 0, winner[lead > 0]
+    side = agrees.double() - (classes == second[group]).double()
+    lead = tally(group, known.votes * side, count)
+    led = winner[lead > 0]
     rescued = winner.where(~torch.isin(winner, led), second.where(~torch.isin(second, led), -1))
-    return Known(classes=rescued.where(tied, winner)[group], votes=lead.clamp_min(1e-300)[group])
+    return Known(classes=winner.where(lead > 0, rescued), votes=lead.clamp_min(1e-300))

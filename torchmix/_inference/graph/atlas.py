@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..._core.groups import count_labels, renumber
+from ..._core.groups import count_labels, renumber, tally
 from ..._storage.registry import storable
 from ...data import Rows
 from ...families import VMFFamily
@@ -27,6 +27,12 @@ _APART = -3.0  # Under this logit, two rows are surely of different clusters.
 _TIER = 1000.0
 
 
+def _cluster_logits(owner: Tensor, logits: Tensor, count: int) -> Tensor:
+    """Return each row's log joint density with each cluster's best component."""
+    best = logits.new_full((len(logits), count), -math.inf)
+    return best.scatter_reduce_(1, owner.expand_as(logits), logits, "amax")
+
+
 @storable("Atlas")
 @dataclass(frozen=True)
 class Atlas(Components):
@@ -42,18 +48,13 @@ class Atlas(Components):
     def of(cls, components: Components, tree: Tree, power: float = 1.0) -> "Atlas":
         return cls(**{**vars(components), "tree": tree, "power": power})
 
-    def _cluster_logits(self, logits: Tensor, count: int) -> Tensor:
-        """Return each row's log joint density with each cluster's best component."""
-        best = logits.new_full((len(logits), count), -math.inf)
-        return best.scatter_reduce_(1, self.owner.expand_as(logits), logits, "amax")
-
     def probabilities(self, rows: Rows, count: int) -> Tensor:
         """Return each cluster's probability [n, count]. A row far from all gets equal ones."""
         scores = self.scorer(rows.like)
 
         def chunk(_: slice, x: Tensor) -> Tensor:
             top, component = (logits := scores(x)).max(1)
-            logits = self._cluster_logits(logits, count)
+            logits = _cluster_logits(self.owner, logits, count)
             # The floor keeps the likeliest cluster ahead, so that it can still be told.
             familiar = self.familiarity(component, self.distance(component, top)).clamp_min(1e-3)
             even = normalize(logits.isfinite().to(logits.dtype), 1)
@@ -62,28 +63,31 @@ class Atlas(Components):
 
         return rows.collect(chunk, len(self))
 
-    def calibrated(self, x: Tensor, partition: Partition, component: Tensor) -> "Atlas":
-        """Set the power under which a partition's rows best predict their neighbours' labels.
 
-        A small cluster's rows have other clusters' for neighbours too. Where the tree is sure that
-        two are apart, the row's own label stands in.
-        """
-        count = int(self.owner.max()) + 1
-        row = partition.row
-        probes = min(_CALIBRATION_ROWS, max(_CALIBRATION_PAIRS // count, 32))
-        some = slice(None, None, math.ceil(len(row) / probes))
-        logits = self._cluster_logits(self.scorer(x)(x[row[some]]), count)
-        logits = (logits - logits.amax(1, keepdim=True)).float()
-        own = torch.arange(len(row), device=x.device)
-        near = partition.links.index[some]
-        joins = partition.ranges.meeting(partition.place[some, None], partition.place[near])
-        near = near.where(partition.branches.logit[joins] > _APART, own[some, None])
-        powers = 2 ** -torch.arange(15, device=x.device).float()
-        # The floors keep clear of denormals, and forgive a stray link.
-        shares = (powers[:, None, None] * logits).clamp_min_(-60).softmax(2)
-        theirs = self.owner[component[row]][near].expand(len(powers), -1, -1)
-        fits = (shares.gather(2, theirs).add(1e-3).log() * partition.links.weight[some]).sum((1, 2))
-        return replace(self, power=float(powers[fits.argmax()]))
+def calibrated_power(
+    components: Components, x: Tensor, partition: Partition, component: Tensor
+) -> float:
+    """Return the power under which a partition's rows best predict their neighbours' labels.
+
+    A small cluster's rows have other clusters' for neighbours too. Where the tree is sure that
+    two are apart, the row's own label stands in.
+    """
+    count = int(components.owner.max()) + 1
+    row = partition.row
+    probes = min(_CALIBRATION_ROWS, max(_CALIBRATION_PAIRS // count, 32))
+    some = slice(None, None, math.ceil(len(row) / probes))
+    logits = _cluster_logits(components.owner, components.scorer(x)(x[row[some]]), count)
+    logits = (logits - logits.amax(1, keepdim=True)).float()
+    own = torch.arange(len(row), device=x.device)
+    near = partition.links.index[some]
+    joins = partition.ranges.meeting(partition.place[some, None], partition.place[near])
+    near = near.where(partition.branches.logit[joins] > _APART, own[some, None])
+    powers = 2 ** -torch.arange(15, device=x.device).float()
+    # The floors keep clear of denormals, and forgive a stray link.
+    shares = (powers[:, None, None] * logits).clamp_min_(-60).softmax(2)
+    theirs = components.owner[component[row]][near].expand(len(powers), -1, -1)
+    fits = (shares.gather(2, theirs).add(1e-3).log() * partition.links.weight[some]).sum((1, 2))
+    return float(powers[fits.argmax()])
 
 
 def describe(
@@ -91,30 +95,35 @@ def describe(
     weight: Tensor,
     partition: Partition,
     labels: Tensor,
-    least: int = 1,
+    least: int = 0,
+    free: Tensor | None = None,
     flat: FlatModel | None = None,
-) -> Components:
-    """Return components for the ``labels`` of a partition's rows, ``least`` if they allow."""
-    rows = Rows.of(x)
+) -> tuple[Components, Tensor]:
+    """Return components for the ``labels`` of a partition's rows, and each row's own or −1.
+
+    The ``free`` rows get ``least`` components between them, if there are so many of those rows.
+    """
     node = partition.graph.node
     nodes = len(partition.graph)
-    most = min(max(_COMPONENT_ROWS, _COMPONENT_SHARE * nodes), nodes / (2 * least))
-    part, count = renumber(labels * nodes + partition.pieces(most)[node])
+    most = max(_COMPONENT_ROWS, _COMPONENT_SHARE * nodes)
+    free = torch.ones_like(labels, dtype=torch.bool) if free is None else free
+    piece = partition.pieces(min(most, nodes / 2))[node]
+    if least > 1:
+        finer = partition.pieces(min(most, int(free[partition.row].sum()) / (2 * least)))[node]
+        if len(finer[free].unique()) < least:  # Even near-copies must be told apart.
+            finer = torch.arange(len(x), device=x.device)
+        piece = finer.where(free, piece)
+    part, count = renumber(labels * len(x) + piece)
     # A part of one or two nodes would make outliers look typical, so it gets no component.
     sizes = count_labels(part[partition.row], count)
     owner = labels.new_zeros(count).scatter_(0, part, labels)
     largest = sizes.new_zeros(len(x)).scatter_reduce_(0, owner, sizes, "amax")
     kept = sizes >= largest[owner].clamp_max(3)
-    kept.index_fill_(0, sizes.topk(min(2 * least, count)).indices, True)
-    model = flat or VMFFamily().bind(rows)
-    components = fit_components(model, x, weight, labels, part.where(kept[part], -1), partition)
-    if least > 1 and renumber(components.nearest(rows)[0])[1] < least:
-        # Only a component on each row, all alike, is sure to win every row for a different one.
-        components = fit_components(model, x, weight, labels, rows.arange(len(x)), partition)
-        params = model.params(x.double(), components.params.concentration.amax().expand(len(x)))
-        even = torch.zeros_like(components.log_weights).log_softmax(0)
-        components = replace(components, params=params, log_weights=even)
-    return components
+    room = (sizes + 1) * (tally(part, free, count) > 0)
+    kept.index_fill_(0, room.topk(min(max(2 * least, 2), count)).indices, True)
+    part = (kept.cumsum(0) - 1).where(kept, -1)[part]
+    model = flat or VMFFamily().bind(Rows.of(x))
+    return fit_components(model, x, weight, labels, part, partition), part
 
 
 def level_tree(
@@ -129,9 +138,8 @@ def level_tree(
     home = commonest(owner, components.place, mass + 1e-300, len(fixed))
     # Components with no rows join their cluster's heaviest first, so no level is spent on them.
     place = components.place.where(mass > 0, home[owner])
-    order, within, apart = branches.among(place, home.argsort(stable=True).argsort()[owner])
+    order, joins, apart = branches.nested(place, owner, home)
     owner = owner[order]
-    joins = branches.ranges().meeting(home[owner[:-1]], home[owner[1:]]).where(apart, within)
     twins = (place[order].diff() == 0) & ~apart
     rank = branches.rank[joins].add(1).mul_(~twins).add_(apart, alpha=len(branches.rank))
     logit = branches.logit[joins].double()

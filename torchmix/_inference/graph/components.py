@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._core.groups import count_labels, group_means, group_sum, renumber, tally, widen
 from ..._core.vectors import direction, highest, log_total, median_and_deviation
+from ..._storage.registry import storable
 from ...data import Rows
 from ...families import VMFModel, VMFParams
 from ...special import vmf_concentration
@@ -28,6 +29,7 @@ _TYPICAL_ROWS = 30
 _EDGE, _EDGE_WAY = 3.5, 0.6
 
 
+@storable("Components")
 @dataclass(frozen=True)
 class Components:
     """M components, each with its ``owner`` cluster, and the ``place`` of a row in the rows' tree.
@@ -55,7 +57,7 @@ class Components:
         names = "params", "log_weights", "owner", "place", "usual", "edge", "reach"
         return Components(model=self.model, blur=self.blur, **{k: change(k) for k in names})
 
-    def __getitem__(self, index: Tensor) -> "Components":
+    def __getitem__(self, index: Tensor | slice) -> "Components":
         return self._changed(lambda name: getattr(self, name)[index])
 
     def select(self, keep: Tensor) -> "Components":
@@ -114,6 +116,15 @@ class Components:
                 top, index = top.maximum(rival), index.where(top >= rival, place + start)
             best[part], labels[part] = top[:, 0], index[:, 0]
         return labels, self.distance(labels, best)
+
+    def best_within(self, rows: Rows, cluster: Tensor) -> Tensor:
+        """Return each row's likeliest component among those of its ``cluster`` [n]."""
+        scores = self.scorer(rows.like)
+
+        def best(part: slice, x: Tensor) -> Tensor:
+            return scores(x).masked_fill_(self.owner != cluster[part, None], -math.inf).argmax(1)
+
+        return rows.collect(best, len(self))
 
     def log_density(self, rows: Rows) -> Tensor:
         """Return each row's log-density under the mixture, in float64."""

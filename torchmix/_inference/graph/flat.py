@@ -31,12 +31,12 @@ class FlatModel:
     floor: float
 
     @classmethod
-    def of(cls, rows: Rows) -> "FlatModel":
+    def of(cls, rows: Rows, centre: Tensor | None = None) -> "FlatModel":
         """Return the frame of some of the rows, which a few far ones don't move."""
         used = (rows.weights() > 0).nonzero()[:, 0]
         count = sum(rows.team.gather(len(used)))
         x = rows.team.cat(rows.read(used[:: math.ceil(count / _FRAME_ROWS)]))
-        centre = x.sort(0).values[len(x) // 2].double()
+        centre = x.sort(0).values[len(x) // 2].double() if centre is None else centre
         radius = torch.linalg.vector_norm(x - centre, dim=1)
         scale = float(radius.where(radius > 0, math.nan).nanmedian().nan_to_num(nan=1.0))
         return cls(centre, scale, max(2 * torch.finfo(widen(x).dtype).eps, 1e-12))

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._storage.registry import storable
 from .links import roots
 
 _UNRELATED = -5.0
+_RANGES = WeakIdKeyDictionary()  # Apart from their trees, so that they are never stored with them.
 
 
 @storable("Tree")
@@ -111,6 +113,12 @@ class Ranges:
             hop = hop[hop]
         return values
 
+    def weakest(self, values: Tensor, count: int) -> Tensor:
+        """Mark so many joins [J] of low ``values``, with all their ancestors among them."""
+        turn = self.rank.argsort(descending=True, stable=True)
+        turn = turn[self.highest_above(values)[turn].argsort(stable=True)]
+        return torch.zeros_like(self.rank, dtype=torch.bool).index_fill_(0, turn[:count], True)
+
     def best_borders(self, gain: Tensor) -> Tensor:
         """Mark the joins [J] above the cut that keeps the highest total of their ``gain`` [J].
 
@@ -156,13 +164,22 @@ class Branches:
     logit: Tensor
 
     def ranges(self) -> Ranges:
-        return Ranges(self.rank)
+        if self.rank not in _RANGES:
+            _RANGES[self.rank] = Ranges(self.rank.clone())
+        return _RANGES[self.rank]
 
-    def followed_by(self, other: "Branches") -> "Branches":
-        """Return one tree of both, in which the other's leaves are unlike any of these."""
-        total = len(self.rank) + len(other.rank)
-        rank = torch.cat([pad(self.rank, (0, 1), value=total), other.rank + len(self.rank)])
-        return Branches(rank, torch.cat([pad(self.logit, (0, 1), value=_UNRELATED), other.logit]))
+    def followed_by(self, other: "Branches", place: Tensor) -> tuple["Branches", Tensor]:
+        """Return one tree of these leaves and of the other's at ``place``, with their new places.
+
+        The other's leaves are unlike any of these.
+        """
+        used, place = place.unique(return_inverse=True)
+        joins = other.ranges().meeting(used[:-1], used[1:])
+        count = len(self.rank)
+        later = other.rank[joins].argsort().argsort() + count
+        rank = torch.cat([pad(self.rank, (0, 1), value=count + len(joins)), later])
+        logit = torch.cat([pad(self.logit, (0, 1), value=_UNRELATED), other.logit[joins]])
+        return Branches(rank, logit), place + count + 1
 
     def among(self, place: Tensor, group: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Line up leaves at these places [n] by ``group`` [n], and within one in the tree's order.
@@ -174,6 +191,12 @@ class Branches:
         place = place[order]
         joins = self.ranges().meeting(place[:-1], place[1:])
         return order, joins, group[order].diff() != 0
+
+    def nested(self, place: Tensor, group: Tensor, home: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Do as :meth:`among`, but each group is a branch that hangs at its ``home`` place [K]."""
+        order, within, apart = self.among(place, home.argsort(stable=True).argsort()[group])
+        home = home[group[order]]
+        return order, self.ranges().meeting(home[:-1], home[1:]).where(apart, within), apart
 
     def pairs_together(self, place: Tensor, group: Tensor, weight: Tensor) -> Tensor:
         """Return, for each join [J], the weight of the pairs across it that share a ``group``."""
