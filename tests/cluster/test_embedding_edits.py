@@ -114,3 +114,32 @@ def test_bad_edits_are_named_and_change_nothing(model):
     x, y = topics([30] * 3, 32, 0.8)
     with pytest.raises(ValueError, match="different known classes"):
         EmbeddingClustering().fit(x, known=y).merge([0, 1])
+
+
+def test_moved_rows_count_in_the_centre_and_stay_typical():
+    x, y = topics([60] * 3, 32, 0.85)
+    model = EmbeddingClustering(random_state=0).fit(x[:120])
+    rows = (model.labels_ == 0).nonzero()[:-2, 0]
+    model.move(rows, 1)
+    mean = x[:120][model.labels_ == 1].mean(0)
+    torch.testing.assert_close(model.cluster_centers_[1], mean / mean.norm())
+    assert model.typicality(x[120:][y[120:] == y[rows[0]]]).median() > 0.2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_split_reaches_the_rows_that_are_not_kept(seed):
+    torch.manual_seed(seed)
+    x, y = topics([150] * 16, 96, 0.97)
+    x = x + 2 * torch.eye(96)[y // 2]
+    model = EmbeddingClustering(8, max_rows=160, random_state=0).fit(x)
+    own = model.labels_ == 0
+    assert same_clusters(model.split(0).labels_[own], y[own])
+    assert torch.equal(model.predict(x), model.labels_)
+
+
+def test_a_moved_row_is_known_again_after_rounding_to_bytes():
+    x = topics([50] * 3, 256, 0.7)[0]
+    model = EmbeddingClustering(random_state=0).fit(x)
+    rows = (model.labels_ == 0).nonzero()[:25, 0]
+    step = x.abs().amax(1, keepdim=True) / 127
+    assert torch.equal(model.move(rows, 2).predict((x / step).round()), model.labels_)

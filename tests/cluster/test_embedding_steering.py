@@ -169,6 +169,24 @@ def test_sources_are_removed_and_their_own_topics_stay(shares, strength, seed):
     assert torch.equal(model.predict(x, groups=source), model.labels_)
 
 
+@pytest.mark.parametrize(
+    "grouping", [lambda y: y, lambda y: y // 2, lambda y: torch.arange(len(y))]
+)
+def test_sources_that_share_no_topic_are_left_alone(grouping):
+    x, y = topics([30] * 6, 96, 0.85)
+    torch.testing.assert_close(fit(x, groups=grouping(y)).cluster_centers_, fit(x).cluster_centers_)
+
+
+def test_a_bound_cuts_no_known_class():
+    x, y = topics([100, 100, 12], 16, 0.85)
+    known = y.where((y < 2) & (torch.arange(len(y)) % 3 == 0), -1)
+    model = EmbeddingClustering(5, random_state=0).fit(x, known=known)
+    assert torch.equal(model.cluster_classes_[model.labels_], y.where(y < 2, -1))
+    assert len(model.labels_.unique()) == 5
+    with pytest.raises(ValueError, match="n_clusters=5"):
+        model.fit(x, known=y)
+
+
 def test_a_new_source_is_learned_from_a_batch_and_refused_until_then():
     x, y, source = sourced(0, [[40] * 4] * 3)
     names, new = np.array(["web", "mail", "phone"])[source], source == 2

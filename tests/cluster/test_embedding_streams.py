@@ -138,7 +138,8 @@ def test_a_topic_that_comes_two_rows_at_a_time(rows, seed):
     for batch in x[y == 4].split(2):
         model.partial_fit(batch)
     labels = model.predict(x)
-    assert (labels[y == 4] >= 4).double().mean() > 0.9 and (labels[y < 4] < 4).all()
+    # The first few came before the topic could be told, and keep their id.
+    assert (labels[y == 4][10:] >= 4).all() and (labels[y < 4] < 4).all()
 
 
 @pytest.mark.parametrize("again", [300, 800])
@@ -158,3 +159,59 @@ def test_a_batch_with_nothing_to_learn_from_is_only_labelled():
         model.partial_fit(x[:3], sample_weight=[0] * 3).labels_, model.predict(x[:3])
     )
     assert model.cluster_sizes_.tolist() == [50] * 3
+
+
+def test_rows_are_clustered_again_when_they_have_doubled_or_on_request(monkeypatch):
+    x = topics([100] * 4, 32, 0.8)[0]
+    times, again = [], stream._clustered_again
+    monkeypatch.setattr(stream, "_clustered_again", lambda *a: times.append(a[0].seen) or again(*a))
+    model = EmbeddingClustering(random_state=0)
+    for number, batch in enumerate(x.split(40), 1):
+        model.partial_fit(batch, recluster={4: False, 6: True}.get(number))
+    assert times == [80, 200, 240]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_new_topic_inside_a_mixed_batch_takes_no_earlier_row(seed):
+    torch.manual_seed(seed)
+    x, y = topics([60] * 20 + [25], 128, 0.45)
+    late = (y == 20) | (torch.arange(len(y)) < 250)
+    model = EmbeddingClustering(random_state=0).fit(x[~late])
+    before, count = model.labels_, model.n_clusters_
+    new = model.partial_fit(x[late]).labels_ >= count
+    assert (new == (y[late] == 20)).double().mean() > 0.98
+    assert torch.equal(model.predict(x[~late]), before)
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [({}, 6), ({"max_clusters": 5}, 5), ({"n_clusters": 4}, 4), ({"min_cluster_size": 20}, 5)],
+)
+def test_bounds_hold_across_batches(settings, count):
+    x, y = topics([80] * 4 + [40, 12], 64, 0.8)
+    model = EmbeddingClustering(random_state=0, **settings).fit(x[y < 4]).partial_fit(x[y >= 4])
+    assert model.n_clusters_ == count
+
+
+def test_a_distance_threshold_holds_across_batches():
+    x, y = topics([40] * 4 + [6, 1, 1], 64, 0.85)
+    late = (y >= 4) | (torch.arange(len(y)) < 20)
+    model = EmbeddingClustering(distance_threshold=0.4, random_state=0).fit(x[~late])
+    assert same_clusters(model.partial_fit(x[late]).predict(x), y)
+
+
+def test_a_changed_setting_is_followed_or_named():
+    x = topics([50] * 4, 32, 0.85)[0]
+    model = EmbeddingClustering(random_state=0).fit(x).set_params(max_clusters=2)
+    with pytest.raises(ValueError, match="max_clusters changed"):
+        model.partial_fit(x[:5], recluster=False)
+    assert len(model.partial_fit(x[:5]).predict(x).unique()) == 2
+    with pytest.raises(ValueError, match="metric='cosine'"):
+        model.set_params(metric="euclidean").partial_fit(x[:5])
+
+
+@pytest.mark.parametrize("unit_length", [1e-12, 1e15])
+def test_a_first_batch_of_one_row_sets_no_scale(unit_length):
+    x, y = topics([40] * 3, 16, 0.9)
+    model = EmbeddingClustering(metric="euclidean").fit(unit_length * x[:1])
+    assert same_clusters(model.partial_fit(unit_length * x).labels_, y)

@@ -82,3 +82,7 @@ def test_changes_since_an_earlier_model():
     assert sorted(table["from"][ids[1]]) == sorted(ids[1:3]) and table["from"][6] == [ids[3]]
     with pytest.raises(ValueError, match="from before"):
         earlier.summary(since=model)
+    with pytest.raises(ValueError, match="from before"):
+        model.summary(since=EmbeddingClustering().fit(x[:50]))
+    moved = copy.deepcopy(earlier).move((earlier.labels_ == 0).nonzero()[:40, 0], 1)
+    assert moved.summary(since=earlier)["change"][:3] == ["shrank", "grew", "same"]

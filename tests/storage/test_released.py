@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torchmix
 from tests.estimators import ESTIMATORS, FAMILIES, clusters, make
 from tests.inference.test_long_fits import at_step
-from tests.storage import write_pickles
+from tests.storage import write_edited, write_pickles
 from torchmix._inference.dp.sampler import Sampler
 from torchmix._inference.restarts import Restarts
 from torchmix._storage.migrations import FORMAT_VERSION
@@ -41,6 +41,30 @@ def test_saved_objects_give_their_answers(folder):
         assert_close(getattr(model, method)(x), expected, rtol=1e-4, atol=1e-4, msg=name)
         if hasattr(model, "partial_fit"):
             assert len(model.partial_fit(x).labels_) == len(x)
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.glob("v*/edited.pt")), ids=lambda p: p.parent.name)
+@pytest.mark.parametrize("max_rows", ["None", "100"])
+def test_edits_and_classes_last(path, max_rows):
+    x, y = write_edited.rows()
+    model, expected = torchmix.load(path)[max_rows]
+    assert np.array_equal(model.predict(x), expected)
+    stored = {name: getattr(model, name) for name in ("labels_", "cluster_classes_")}
+    sizes = model.cluster_sizes_
+    # An edit and its undoing derive every attribute again.
+    model.split(0).undo()
+    assert all(np.array_equal(getattr(model, name), value) for name, value in stored.items())
+    np.testing.assert_allclose(model.cluster_sizes_, sizes, rtol=1e-5)
+
+    model.partial_fit(x[280:], recluster=True)
+    assert np.mean(model.predict(x) == expected) > 0.96
+    pairs = model.questions(2)
+    assert model.answer(pairs, y[pairs[:, 0]] == y[pairs[:, 1]]).cluster_sizes_.sum() == 300
+    # The rows that were moved, or given another class, are the few of their topic in a cluster.
+    together = np.bincount(6 * expected + y)[6 * expected + y]
+    odd = np.flatnonzero(together[:240] < 4)
+    assert len(odd) or path.parent.name == "v2"
+    assert np.array_equal(model.predict(x[odd]), expected[odd]) or path.parent.name == "v2"
 
 
 @every_version
@@ -122,6 +146,7 @@ def write(folder):
     torchmix.save(answers, folder / "objects.pt")
     torch.save(heads, folder / "heads.pt")
     write_pickles.write(folder)
+    write_edited.write(folder)
     write_interrupted(folder)
     run = trainer(1)
     run.fit(DeepClustering(8, max_clusters=4), loader(X))
