@@ -1,17 +1,19 @@
-"""Cluster scikit-learn's handwritten digits without being told how many there are."""
+"""Cluster scikit-learn's handwritten digits, and then its manual, without being told K."""
 
 import argparse
 import time
 from pathlib import Path
 
+from helpers.texts import sklearn_sentences
 from sklearn.datasets import load_digits
+from sklearn.decomposition import TruncatedSVD
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics import adjusted_mutual_info_score
 
 import torchmix
 
-WORDS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="use a quarter of the images")
+parser.add_argument("--quick", action="store_true", help="use a quarter of the rows")
 parser.add_argument("--output", default="clusters.png")
 options = parser.parse_args()
 
@@ -41,6 +43,15 @@ for name in list(ax.texts):
 ax.figure.savefig(options.output, dpi=100, bbox_inches="tight")
 print(f"saved {options.output}")
 
+# Texts get names, and a report. Word counts stand in for an encoder, so nothing is downloaded.
+texts, modules = (column[:: 4 if options.quick else 1] for column in sklearn_sentences())
+counts = TfidfVectorizer(stop_words="english").fit_transform(texts)
+x = TruncatedSVD(64, random_state=0).fit_transform(counts)
+model = torchmix.EmbeddingClustering(random_state=0).fit(x).name_clusters(texts)
+print(f"{model.n_clusters_} topics in {len(texts):,} sentences from scikit-learn's manual:")
+for name in list(model.cluster_names_.values())[:5]:
+    print(" ", name)
 page = Path(options.output).with_suffix(".html")
-torchmix.report(model, x, page, [f"a handwritten {WORDS[digit]}" for digit in y], title="Digits")
+columns = {"module": modules, "words": [len(text.split()) for text in texts]}
+torchmix.report(model, x, page, texts, columns, title="Sentences from scikit-learn's manual")
 print(f"saved {page}")

@@ -166,7 +166,7 @@ def report(setting):
         )
         show(
             "10,000 texts",
-            "< 5, < 15 MB",
+            "<= 6 s, <= 7 MB",
             ratio=seconds / fit,
             s=seconds,
             MB=path.stat().st_size / 1e6,

@@ -132,8 +132,9 @@ def test_a_split_reaches_the_rows_that_are_not_kept(seed):
     x, y = topics([150] * 16, 96, 0.97)
     x = x + 2 * torch.eye(96)[y // 2]
     model = EmbeddingClustering(8, max_rows=160, random_state=0).fit(x)
-    own = model.labels_ == 0
-    assert same_clusters(model.split(0).labels_[own], y[own])
+    pair = model.cluster_sizes_.tolist().index(300)
+    own = model.labels_ == pair
+    assert same_clusters(model.split(pair).labels_[own], y[own])
     assert torch.equal(model.predict(x), model.labels_)
 
 

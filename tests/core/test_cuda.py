@@ -189,7 +189,6 @@ def test_regression_agrees_with_the_cpu(device):
 
 def test_pictures_and_reports_take_what_is_on_the_device(device, tmp_path):
     plt = pytest.importorskip("matplotlib.pyplot")
-    pytest.importorskip("plotly")
     from torchmix import plot
 
     plt.switch_backend("Agg")

@@ -72,7 +72,8 @@ def _with_a_labeller(fields: Fields) -> Fields:
         return fields
     settings = {name: fields[name] for name in LEVEL_SETTINGS} | {"noise": fields["_state"].noise}
     labeller = derive(fields["_state"])[0]
-    return {**fields, "_labeller": labeller, "_settings": settings, "_origin": None}
+    added = {"_labeller": labeller, "_settings": settings, "_origin": None, "cluster_names_": {}}
+    return {**fields, **added}
 
 
 def _tensor(value: Array) -> Tensor:

@@ -1,6 +1,7 @@
 """What the page shows, as plain values."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import json
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,58 @@ from torch import Tensor
 
 from .._core.aliases import ArrayLike, Data
 from .._core.groups import group_means, rank_in_group
+from .._inference.embeddings.names import distinct_names
+from .._inference.embeddings.sketches import match, sketched, sketches
 from .._inference.layout import layout
-from ..cluster import EmbeddingClustering, keywords, read_texts
+from ..cluster import (
+    CANDIDATES,
+    Corpus,
+    EmbeddingClustering,
+    names_at_level,
+    names_from,
+    read_names,
+    read_texts,
+)
+from ..data import Rows, Table
+from .fields import field, read_columns
 
 # Every cluster gets so many of the rows, before the rest are drawn at random.
 _ROWS_EACH = 5
-# The bytes that all texts may take, and that one may.
-_TEXT_BYTES, _LONGEST_TEXT = 7_000_000, 2000
+# The bytes that the page may take for 10,000 rows or fewer, and that one text may.
+_PAGE_BYTES, _PAGE_ROWS, _LONGEST_TEXT = 6_800_000, 10_000, 2000
+# Each level has so many times the clusters of the last, up to so many times the model's own.
+_LEVEL_STEP, _FINEST = 1.5, 6
+_MOST_FINER = 1500  # A budget for speed: no finer level has more clusters.
+_WORDS, _QUESTIONS = 8, 20
+
+
+def serialised(value: object) -> str:
+    """Return JSON with no "<", so that no text can end the element that holds it."""
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
+
+
+def _bytes(value: object) -> int:
+    return len(serialised(value).encode(errors="replace"))
+
+
+def _shortened(text: str, limit: int) -> str:
+    """Cut a text by the bytes that it takes in the page, where some characters are escaped."""
+    kept = text[:limit]
+    while kept and (size := _bytes(kept) - 2) > limit:
+        kept = kept[: len(kept) * limit // size]
+    return kept + "…" * (len(kept) < len(text))
+
+
+def _fit_into(lists: list[list[str]], room: int) -> None:
+    """Shorten the longest texts in these lists, in place, until they take so many bytes."""
+    sizes = np.sort([_bytes(text[:_LONGEST_TEXT]) for texts in lists for text in texts] or [0])
+    totals = sizes.cumsum() + sizes * np.arange(len(sizes))[::-1]
+    limit = _LONGEST_TEXT
+    if totals[-1] > room:
+        whole = int(np.searchsorted(totals, room))
+        limit = min(max(int(room - sizes[:whole].sum()) // (len(sizes) - whole) - 6, 40), limit)
+    for texts in lists:
+        texts[:] = [_shortened(text, limit) for text in texts]
 
 
 def _sample(labels: Tensor, size: int) -> Tensor:
@@ -25,67 +71,137 @@ def _sample(labels: Tensor, size: int) -> Tensor:
     return order[turn.argsort(stable=True)[:size]].sort().values
 
 
-def _shortened(text: str, limit: int) -> str:
-    """Cut a text by the bytes that it takes in the page, where some characters are escaped."""
-    encoded = text[: limit + 1].encode(errors="replace")
-    escaped = sum(byte < 32 or byte in b'<"\\' for byte in encoded)
-    limit = limit * len(encoded) // max(len(encoded) + 5 * escaped, 1) if escaped else limit
-    return encoded[:limit].decode(errors="ignore") + "…" * (len(encoded) > limit)
+def _level_counts(model: EmbeddingClustering, own: int) -> list[int]:
+    """Return the numbers of clusters on the slider. At most one is finer than the components."""
+    components = len(model.component_labels_)
+    finest = min(max(_FINEST * own, 12), len(model._with_rows().sample), max(_MOST_FINER, own))
+    counts = {round(own * _LEVEL_STEP**power) for power in range(-30, 8)} | {*model.levels_}
+    counts = {count for count in counts if 2 <= count <= min(finest, components)}
+    return sorted(counts | {own, min(finest, max(components, 2 * own))})
+
+
+def _clusters(
+    labels: np.ndarray,
+    ids: list[int],
+    names: Mapping[int, Any],
+    corpus: Corpus | None,
+    own: np.ndarray | None = None,
+) -> list[dict[str, Any]]:
+    """Describe a level. ``names`` are its clusters', or else those of the rows' ``own`` labels."""
+    count = max(ids) + 1
+    keywords = corpus.keywords(labels, count, CANDIDATES) if corpus else None
+    words = (corpus, labels, keywords) if corpus and keywords else None
+    if own is not None:
+        names = names_at_level(names, own, labels, words)
+    elif words:
+        made = names_from(*words, [k for k in ids if k not in names], names.values())
+        names = distinct_names({**names, **made}) | dict(names)
+    sizes = np.bincount(labels + 1, minlength=count + 1)[1:]
+    return [
+        {
+            "id": k,
+            "size": int(sizes[k]),
+            "name": names.get(k),
+            "words": keywords[k].terms[:_WORDS] if keywords else [],
+        }
+        for k in ids
+    ]
+
+
+def _questions(model: EmbeddingClustering, table: Table, rows: Rows) -> tuple[list[list[int]], int]:
+    """Return the model's best questions among these rows, and the position of the first row.
+
+    There are none unless these are the rows that the model knows by those positions.
+    """
+    state = model._with_rows()
+    start, stop = state.latest
+    if table.size not in (state.seen, stop - start):
+        return [], 0
+    first = 0 if table.size == state.seen else start
+    asked = model.questions(_QUESTIONS if table.size == state.seen else 5 * _QUESTIONS)
+    pairs = torch.as_tensor(asked, device=rows.device)
+    usable = table.spread(rows.arange(len(rows)), -1)
+    index = usable[(pairs - first).clamp(0, table.size - 1)].flatten()
+    theirs = state.tracked[state.at(pairs.flatten())]
+    entries = sketched(state.components, theirs.component, theirs.sketch, state.tolerance)
+    alike = match(entries, sketches(rows.local(index.clamp_min(0)))) == match(
+        entries, theirs.sketch
+    )
+    fits = alike.view(-1, 2) & (pairs >= first) & (pairs < first + table.size)
+    return pairs[fits.all(1)][:_QUESTIONS].tolist(), first
 
 
 def content(
     model: EmbeddingClustering,
     x: Data,
     texts: Iterable[str | None] | None,
-    names: Mapping[int, str] | Sequence[str] | None,
+    columns: object,
+    names: Mapping[int, str] | Iterable[str] | None,
     groups: ArrayLike | None,
     max_points: int,
 ) -> dict[str, Any]:
-    """Return the clusters, their tree and a sample of the rows."""
-    table, state, summary = model._read_new(x), model._with_rows(), model.summary()
+    """Return the clusters at several levels, a sample of the rows, and the model's questions."""
+    summary = model.summary()
+    table = model._read_new(x)
     written = None if texts is None else read_texts(texts, table.size)
+    fields = read_columns(columns, table.size)
     rows = model._rows(table, groups)
     if not len(rows):
         raise ValueError("expected at least one row that is not all zero")
-    labels = model._labeller.labels(model._labeller.place(rows))
-    every = table.spread(labels, -1).cpu().numpy()
-    sizes = np.bincount(every + 1, minlength=len(state) + 1)
-    words = keywords(written, every, len(state)) if written else [{}] * len(state)
-    named: Mapping[int, str] = {}
-    if names is not None:
-        named = names if isinstance(names, Mapping) else dict(enumerate(names))
-    clusters = []
-    for place, k in enumerate(summary["cluster"].tolist()):
-        known = summary["class"][place] if "class" in summary else None
-        name = named.get(k, None if known is None or known == -1 else known)
-        figures: dict[str, float] = {
-            c: float(summary[c][place]) for c in ("coherence", "stability") if c in summary
-        }
-        clusters.append(
-            {
-                "id": k,
-                "size": int(sizes[k + 1]),
-                "name": None if name is None else str(name),
-                **figures,
-                "nearest": int(summary["nearest"][place]),
-                "words": [*words[k].items()],
-            }
-        )
+    ids = summary["cluster"].tolist()
+    classes = zip(ids, summary.get("class", ()), strict=False)
+    named = {k: name for k, name in classes if name is not None and name != -1}
+    named |= model.cluster_names_
+    named |= {} if names is None else read_names(names, ids, model.n_clusters_)
+    named = {k: str(named[k]) for k in ids if named.get(k) is not None}
 
+    placed = model._labeller.place(rows)
+    labels = model._labeller.labels(placed)
     chosen = _sample(labels, max_points)
-    points, labels = rows.read(chosen), labels[chosen]
-    centres = group_means(points, labels + 1, len(state) + 1)[0]
+    points = rows.read(chosen)
+    centres = group_means(points, labels[chosen] + 1, model.n_clusters_ + 1)[0]
     # A cluster's rows are listed from the most typical.
-    order = torch.linalg.vector_norm(points - centres[labels + 1], dim=1).argsort(stable=True)
+    distance = torch.linalg.vector_norm(points - centres[labels[chosen] + 1], dim=1)
+    order = distance.argsort(stable=True)
     positions = (chosen if table.kept is None else table.kept[chosen])[order].tolist()
-    limit = min(_TEXT_BYTES // len(positions), _LONGEST_TEXT)
-    return {
+
+    own = table.spread(labels, -1).cpu().numpy()
+    corpus = Corpus(written, own >= 0) if written else None
+    clusters = _clusters(own, ids, named, corpus)
+    for place, cluster in enumerate(clusters):
+        cluster |= {
+            c: round(float(summary[c][place]), 3)
+            for c in ("coherence", "stability")
+            if c in summary
+        }
+    named = {cluster["id"]: cluster["name"] for cluster in clusters if cluster["name"]}
+    levels: list[list[dict[str, Any]] | None] = []
+    paths = []
+    for count in _level_counts(model, len(ids)):
+        level = table.spread(model._placed_at(rows, placed, count), -1).cpu().numpy()
+        paths.append(level[positions])
+        others = count != len(ids)
+        levels.append(_clusters(level, [*range(count)], named, corpus, own) if others else None)
+    # Rows that share a cluster at every level share one list of those.
+    distinct, path = np.unique(np.stack(paths, 1), axis=0, return_inverse=True)
+
+    pairs, first = _questions(model, table, rows) if written else ([], 0)
+    asked = [written[row - first] for pair in pairs for row in pair] if written else []
+    _fit_into([asked], len(asked) * 2 * _LONGEST_TEXT)
+    shown = {
         "total": table.size,
-        "unclustered": int(sizes[0]),
+        "unclustered": int((own < 0).sum()),
         "clusters": clusters,
-        "linkage": model.linkage_[:, :2].astype(int).tolist(),
+        "levels": levels,
+        "paths": distinct.tolist(),
+        "path": path.flatten().tolist(),
         "points": layout(points)[order].double().round(decimals=2).mT.tolist(),
-        "labels": labels[order].tolist(),
         "positions": positions,
-        "texts": written and [_shortened(written[row], limit) for row in positions],
+        "questions": {"pairs": pairs, "texts": asked},
     }
+    described = [field(name, [values[row] for row in positions]) for name, values in fields.items()]
+    listed = written and [written[row] for row in positions]
+    rest = _bytes([shown, [{**one, "values": None} for one in described]])
+    room = _PAGE_BYTES * max(len(positions), _PAGE_ROWS) // _PAGE_ROWS - rest
+    _fit_into([listed or [], *(one["values"] for one in described)], room)
+    return {**shown, "fields": described, "texts": listed}

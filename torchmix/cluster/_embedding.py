@@ -62,6 +62,7 @@ class EmbeddingClustering(SteeredClusters):
         levels_: ``{number of clusters: score}`` for a few good levels; see :meth:`cut`.
         cluster_sizes_, cluster_centers_: each cluster's weight [K] and mean [K, D], which is
             of unit length under "cosine".
+        cluster_names_: ``{id: name}``, from :meth:`name_clusters` and :meth:`rename`.
         cluster_classes_: [K], each cluster's known class; −1 for a discovered one, or None among
             strings.
         overruled_: the positions in ``labels_`` of known rows that their copies outvoted.

@@ -1,6 +1,7 @@
 """What a fitted ``EmbeddingClustering`` tells of its own rows, and of new ones."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -18,17 +19,23 @@ from .._estimator.base import Clusterer, check_probabilities
 from .._estimator.centres import vmf_mixture
 from .._inference.centres.sums import sums
 from .._inference.embeddings.fitting import by_size
-from .._inference.embeddings.labeller import Labeller, derive, leaves
+from .._inference.embeddings.labeller import Labeller, Placed, derive, leaves
 from .._inference.embeddings.levels import finer_labels, finer_labels_of, same_probability
+from .._inference.embeddings.names import distinct_names
 from .._inference.embeddings.sources import Sources
 from .._inference.embeddings.state import Clustering
 from .._inference.embeddings.typicality import ordinary_remoteness, remoteness, typicality
+from .._inference.graph.atlas import Atlas
+from .._inference.graph.known import commonest
 from .._storage.rows_file import Absent
 from ..data import Rows, Table, export, read_groups
 from ..families import Family
 from ._embedding_results import STABILITY, results
 from ._embedding_settings import read_pairs
-from ._embedding_summary import changes, linkage, summarise
+from ._embedding_summary import Written, changes, linkage, summarise
+from ._keywords import KEYWORDS, Corpus, Keywords
+from ._naming import names_at_level
+from ._phrases import CANDIDATES, names_from
 
 
 def without_sources(
@@ -49,6 +56,16 @@ def without_sources(
     return sources.removed(rows, source, spherical)
 
 
+def _with_words(
+    columns: dict[str, Any], written: Written, count: int
+) -> tuple[Corpus, np.ndarray, list[Keywords]]:
+    """Add the columns that come from texts, and return what names are made from."""
+    keywords = written.corpus.keywords(written.labels, count, CANDIDATES)
+    columns["keywords"] = [keywords[k].terms[:KEYWORDS] for k in columns["cluster"]]
+    columns["examples"] = [written.at(rows) for rows in columns["exemplars"]]
+    return written.corpus, written.labels, keywords
+
+
 class FittedClusters(Clusterer):
     """The ``_state`` holds rows, and is saved apart. The rest is derived, and holds none."""
 
@@ -61,7 +78,10 @@ class FittedClusters(Clusterer):
     _ordinary: Tensor | None
     _dtype: torch.dtype
     cluster_classes_: Array
-    cluster_sizes_: Array
+    cluster_names_: dict[int, str]
+    component_labels_: Array
+    levels_: dict[int, float]
+    n_clusters_: int
     cluster_successors_: Array
 
     def _with_rows(self) -> Clustering:
@@ -101,26 +121,45 @@ class FittedClusters(Clusterer):
     def summary(
         self,
         texts: Iterable[str | None] | None = None,
+        n_clusters: int | None = None,
         *,
         since: "FittedClusters | None" = None,
     ) -> dict[str, Any]:
         """Return a dict of columns with one row for each cluster in use, for pandas or Polars.
 
-        They are "cluster", "size", "coherence" (the mean cosine of its rows to its centre; under
-        "euclidean", the share of the table's variance that it lacks), the "nearest" cluster, and
-        the positions of typical but varied "exemplars". "stability" and "class" come if known.
+        They are "cluster", "name", "size", "coherence" (the mean cosine of its rows to its centre;
+        under "euclidean", the share of the table's variance that it lacks), the "nearest" cluster,
+        and the positions of typical but varied "exemplars". "stability" and "class" come if known.
 
         Args:
             texts: one for each row of ``labels_``, or of all batches so far. They add "keywords",
-                by class-based TF-IDF, and the exemplars' texts as "examples".
+                by class-based TF-IDF, the exemplars' texts as "examples", and any missing names.
+            n_clusters: another level to describe, with the labels of :meth:`cut`.
             since: a copy of this model from before some batches, answers or edits. It adds
                 "change" ("new", "split", "merged", "grew", "shrank", "changed" or "same"), the
                 earlier ids that a cluster comes "from", and its "earlier_size".
         """
         state = self._with_rows()
-        given = {"stability": getattr(self, "stability_", None)}
-        given["class"] = self.cluster_classes_ if (state.classes() >= 0).any() else None
-        columns = summarise(state, self._labeller, given, texts)
+        if n_clusters is not None and n_clusters != len(self._labeller.atlas.owner.unique()):
+            if since is not None:
+                raise ValueError("since compares the model's own clusters; leave out n_clusters")
+            return self._summary_at(n_clusters, texts)
+        labels = state.labels()
+        columns = summarise(state, self._labeller, labels)
+        ids = columns["cluster"].tolist()
+        if hasattr(self, "stability_"):
+            columns["stability"] = np.array(self.stability_.tolist())[ids]
+        if (state.classes() >= 0).any():
+            classes = self.cluster_classes_
+            columns["class"] = (classes.cpu().numpy() if isinstance(classes, Tensor) else classes)[
+                ids
+            ]
+        names = self.cluster_names_
+        if texts is not None:
+            words = _with_words(columns, Written.of(state, labels, texts), len(state))
+            made = names_from(*words, [k for k in ids if k not in names], names.values())
+            names = distinct_names(names | made)
+        columns = {"cluster": None, "name": [names.get(k) for k in ids]} | columns
         if since is None:
             return columns
         earlier = since._with_rows() if isinstance(since, FittedClusters) else None
@@ -129,6 +168,27 @@ class FittedClusters(Clusterer):
                 "expected since to be a copy of this model from before its latest changes"
             )
         return columns | changes(state, earlier, columns["cluster"].tolist())
+
+    def _summary_at(self, n_clusters: int, texts: Iterable[str | None] | None) -> dict[str, Any]:
+        state = self._with_rows()
+        labels = self._tracked_at(n_clusters)
+        atlas = self._labeller.atlas
+        if self._cuts_components(n_clusters):
+            leaf = leaves(state).placed.leaf
+            home = commonest(labels, leaf, torch.ones_like(leaf), n_clusters).clamp_min(0)
+            parts = replace(atlas[home], owner=torch.arange(n_clusters, device=leaf.device))
+            mass = self._labeller.mass[home]
+            level = replace(self._labeller, atlas=Atlas.of(parts, atlas.tree), mass=mass)
+        else:
+            owner = self._owners_at(n_clusters)[0]
+            level = replace(self._labeller, atlas=replace(atlas, owner=owner))
+        columns = summarise(state, replace(level, count=n_clusters), labels)
+        words = None
+        if texts is not None:
+            words = _with_words(columns, Written.of(state, labels, texts), n_clusters)
+        own, other = (values.cpu().numpy() for values in (state.labels(), labels))
+        names = names_at_level(self.cluster_names_, own, other, words)
+        return {"cluster": None, "name": [names.get(k) for k in columns["cluster"]]} | columns
 
     def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
         state = self._with_rows()
@@ -201,10 +261,13 @@ class FittedClusters(Clusterer):
         """Return each row's cluster, or −1 as in ``labels_``; ``n_clusters`` as in :meth:`cut`."""
         table = self._read_new(x)
         rows = self._rows(table, groups)
-        placed = self._labeller.place(rows)
+        return table.report(self._placed_at(rows, self._labeller.place(rows), n_clusters), -1)
+
+    def _placed_at(self, rows: Rows, placed: Placed, n_clusters: int | None) -> Tensor:
+        """Return the labels of placed rows at a level."""
         if self._cuts_components(n_clusters):
-            return table.report(finer_labels_of(self._with_rows(), n_clusters, rows, placed), -1)
-        return table.report(self._labeller.labels(placed, self._owners_at(n_clusters)[0]), -1)
+            return finer_labels_of(self._with_rows(), n_clusters, rows, placed)
+        return self._labeller.labels(placed, self._owners_at(n_clusters)[0])
 
     @numerical
     def predict_proba(

@@ -11,6 +11,7 @@ from .._core.vectors import direction
 from .._estimator.mixture import mixture_module
 from .._inference.embeddings.consensus import stability
 from .._inference.embeddings.labeller import Labeller
+from .._inference.embeddings.names import present_names
 from .._inference.embeddings.state import Clustering
 from .._inference.embeddings.stream import exemplars
 from .._inference.embeddings.tracked import FREE
@@ -81,6 +82,7 @@ def results(
         **{name: export(value, home) for name, value in arrays.items()},
         "exemplars_": [export(part, home) for part in sample.position[best].split(lengths)],
         "n_clusters_": count,
+        "cluster_names_": present_names(state.names, state.lineage),
         "model_": mixture_module(atlas.model, atlas.params, atlas.log_weights, dtype),
     }
     if names:

@@ -1,5 +1,7 @@
-"""Telling a fitted ``EmbeddingClustering`` what is wanted: by answers and by edits."""
+"""Telling a fitted ``EmbeddingClustering`` what is wanted: by answers, edits and names."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -10,10 +12,14 @@ from .._core.arguments import check_integer
 from .._core.precision import numerical
 from .._inference.embeddings import answers, edits, steps
 from .._inference.embeddings.bounds import Bounds
+from .._inference.embeddings.names import Given, distinct_names, own_names
 from .._inference.embeddings.state import Clustering
 from ..data import export, first_few
 from ._embedding_fitted import FittedClusters
 from ._embedding_settings import bounds_of, check_ids, read_answers, read_integers, read_pairs
+from ._embedding_summary import Written, summarise
+from ._naming import Namer, by_namer, read_name
+from ._phrases import CANDIDATES, names_from
 
 
 class SteeredClusters(FittedClusters):
@@ -70,7 +76,7 @@ class SteeredClusters(FittedClusters):
 
     @numerical
     def undo(self) -> Self:
-        """Take back the last answer or edit that stands. Batches that came since then stay.
+        """Take back the last answer, edit or naming. Batches that came since then stay.
 
         Returns:
             This estimator.
@@ -113,6 +119,66 @@ class SteeredClusters(FittedClusters):
             raise ValueError(f"expected rows from 0 to {state.seen - 1}, got {first_few(bad)}")
         if len(positions):
             self._keep(edits.move(state, positions, cluster), self._home)
+        return self
+
+    def _keep_names(self, state: Clustering, names: Given) -> None:
+        self._keep(steps.as_step(state, replace(state, names=names)), self._home)
+
+    @numerical
+    def name_clusters(self, texts: Iterable[str | None], namer: Namer | None = None) -> Self:
+        """Give each cluster a short name that no other has. Names that were set by hand stay.
+
+        Args:
+            texts: one for each row of ``labels_``, or of all batches so far. They aren't stored.
+            namer: makes a name from a cluster's keywords and some of its texts, as a language
+                model of yours might. By default a name is the cluster's most telling phrases.
+
+        Returns:
+            This estimator, with the names in ``cluster_names_``.
+        """
+        if namer is not None and not callable(namer):
+            raise ValueError(f"expected namer to be a function or None, got {namer!r:.60}")
+        state = self._revised()
+        labels = state.labels()
+        written = Written.of(state, labels, texts)
+        keywords = written.corpus.keywords(written.labels, len(state), CANDIDATES)
+        own = own_names(state.names, state.lineage)
+        by_hand = {k: name for k, (name, is_by_hand) in own.items() if is_by_hand}
+        table = summarise(state, self._labeller, labels)
+        exemplars = dict(zip(table["cluster"].tolist(), table["exemplars"], strict=True))
+        wanted = [k for k in exemplars if k not in by_hand]
+        if namer is None:
+            made = names_from(written.corpus, written.labels, keywords, wanted, by_hand.values())
+        else:
+            made = by_namer(namer, keywords, {k: written.at(exemplars[k]) for k in wanted})
+        # A cluster that has no words among these texts keeps the name that it has.
+        wishes = {k: made.get(k) or self.cluster_names_.get(k, f"cluster {k}") for k in wanted}
+        names = distinct_names(by_hand | wishes)
+        self._keep_names(state, state.names | {k: (names[k], False) for k in wanted})
+        return self
+
+    @numerical
+    def rename(self, names: Mapping[int, str | None]) -> Self:
+        """Name clusters by hand. :meth:`name_clusters` never overwrites such a name.
+
+        Args:
+            names: ``{id: name}``. None gives a cluster back to :meth:`name_clusters`.
+
+        Returns:
+            This estimator.
+        """
+        if not hasattr(names, "items"):
+            raise ValueError(f"expected names as {{id: name}}, got {type(names).__name__}")
+        state = self._revised()
+        successor = state.lineage.successor.tolist()
+        chosen = {_only(self._ids("the ids in names", k)): name for k, name in names.items()}
+        given = {k: v for k, v in state.names.items() if successor[k] not in chosen or not v[1]}
+        given |= {k: (read_name(v, "names"), True) for k, v in chosen.items() if v is not None}
+        own = own_names(given, state.lineage).values()
+        for name, count in Counter(name.casefold() for name, by_hand in own if by_hand).items():
+            if count > 1:
+                raise ValueError(f"expected distinct names, but two clusters would be {name!r}")
+        self._keep_names(state, given)
         return self
 
 

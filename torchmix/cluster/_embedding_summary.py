@@ -1,7 +1,7 @@
 """``EmbeddingClustering``'s clusters as a table for people, and its tree for other tools."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from .._core.vectors import direction
 from .._inference.embeddings.labeller import Labeller
 from .._inference.embeddings.state import Clustering
 from ..data import Rows
-from ._keywords import keywords, read_texts
+from ._keywords import Corpus, read_texts
 
 # So many exemplars are chosen among so many rows, from the more typical half of a cluster.
 _EXEMPLARS, _CANDIDATES = 5, 32
@@ -123,18 +123,12 @@ def changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str,
     }
 
 
-def summarise(
-    state: Clustering,
-    labeller: Labeller,
-    given: Mapping[str, Tensor | np.ndarray | None],
-    texts: Iterable[str | None] | None,
-) -> dict[str, Any]:
-    """Return the columns of ``EmbeddingClustering.summary``, with any ``given`` for all ids."""
-    labels = state.labels()
+def summarise(state: Clustering, labeller: Labeller, labels: Tensor) -> dict[str, Any]:
+    """Return the summary's columns that need no texts, for tracked rows with these ``labels``."""
     label = labels[state.kept_at()]
     sample = state.sample[label >= 0]
     label = label[label >= 0]
-    count = len(state)
+    count = labeller.count
     live = labeller.atlas.owner.unique()
     x = sample.x
     weight = sample.weight
@@ -158,31 +152,37 @@ def summarise(
         [k for k in row if k >= 0]
         for row in sample.position[chosen].where(chosen >= 0, -1).tolist()
     ]
-    columns: dict[str, Any] = {
+    sizes = _numpy(tally(labels + 1, state.tracked.weight, count + 1)[1:][live])
+    whole = sizes.round().astype(np.int64)
+    others = _numpy(Rows.of(centres).collect(nearest, len(live))) if len(ids) > 1 else 0 * ids - 1
+    return {
         "cluster": ids,
-        "size": _numpy(state.sizes()[1:][live]),
+        "size": whole if np.allclose(sizes, whole, 0, 1e-6) else sizes,
         "coherence": _numpy(coherence[live]),
-        **{
-            k: (_numpy(v) if isinstance(v, Tensor) else v)[ids]
-            for k, v in given.items()
-            if v is not None
-        },
-        "nearest": _numpy(Rows.of(centres).collect(nearest, len(live)))
-        if len(ids) > 1
-        else 0 * ids - 1,
+        "nearest": others,
         "exemplars": rows,
     }
-    if texts is not None:
+
+
+class Written(NamedTuple):
+    """A user's texts, with their ``labels``. They begin at the position ``first``."""
+
+    corpus: Corpus
+    labels: np.ndarray
+    first: int
+
+    @classmethod
+    def of(cls, state: Clustering, labels: Tensor, texts: Iterable[str | None]) -> "Written":
+        """Read the texts of the latest batch, or of all rows, of which the tracked have labels."""
         start, stop = state.latest
         written = read_texts(texts, stop - start, state.seen)
         first = start if len(written) == stop - start else 0
-        # Of earlier batches, only the rows that are tracked have labels.
         position = _numpy(state.tracked.position) - first
         named = (position >= 0) & (position < len(written))
         every = np.full(len(written), -1)
         every[position[named]] = _numpy(labels)[named]
-        words = keywords(written, every, count)
-        columns["keywords"] = [list(words[k]) for k in ids]
-        held = range(first, first + len(written))
-        columns["examples"] = [[written[k - first] for k in row if k in held] for row in rows]
-    return columns
+        return cls(Corpus(written, every >= 0), every, first)
+
+    def at(self, positions: list[int]) -> list[str]:
+        texts = self.corpus.texts
+        return [texts[k - self.first] for k in positions if 0 <= k - self.first < len(texts)]

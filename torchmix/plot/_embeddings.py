@@ -8,6 +8,7 @@ from .._core.aliases import ArrayLike, Data
 from .._core.arguments import check_choice
 from .._core.vectors import dense
 from .._inference.layout import layout
+from ..cluster import EmbeddingClustering, read_names
 from ..data import Directions, Vectors, read_table
 from ._names import MAX_NAMES, Names, name_of, write_names
 from ._style import as_numpy, colours_of, new_axes, read_labels
@@ -20,7 +21,7 @@ def _middle(points: np.ndarray) -> np.ndarray:
 
 def embeddings(
     x: Data | None,
-    labels: ArrayLike | None = None,
+    labels: ArrayLike | EmbeddingClustering | None = None,
     ax: Axes | None = None,
     max_points: int = 5000,
     *,
@@ -33,7 +34,7 @@ def embeddings(
 
     Args:
         x: rows [N, D]; None will do if ``coordinates`` are given.
-        labels: [N], which colour the points.
+        labels: [N], which colour the points; or the model of these rows, with its names.
         ax: where to draw; by default, a new figure.
         max_points: a cap on the rows that are laid out, which are then a random sample.
         names: a list or a dict with a name for each label.
@@ -42,6 +43,9 @@ def embeddings(
         return_coordinates: also return those of every row, with NaN for any that isn't drawn.
     """
     check_choice("metric", metric, ("cosine", "euclidean"))
+    if isinstance(labels, EmbeddingClustering):
+        names = (labels.cluster_names_ or None) if names is None else names
+        labels = labels.labels_
     if coordinates is not None:
         places = np.array(as_numpy(coordinates), float)
         if places.shape[1:] != (2,) or not np.isfinite(places).all(1).any():
@@ -74,6 +78,8 @@ def embeddings(
     )
     ax.set(xticks=[], yticks=[], aspect="equal")
     if len(kinds) > 1 or names is not None:
+        ids = [kind for kind in kinds.tolist() if isinstance(kind, int) and kind >= 0]
+        names = names if names is None or not ids else read_names(names, ids, ids[-1] + 1)
         kinds = kinds[np.argsort(-counts, kind="stable")[:MAX_NAMES]]
         middles = np.array([_middle(view[labels == kind]) for kind in kinds])
         write_names(ax, middles, [name_of(kind, names) for kind in kinds])

@@ -6,6 +6,7 @@ from matplotlib.collections import LineCollection
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from ..cluster import read_names
 from ._names import MAX_NAMES, Names, name_of
 from ._style import as_numpy, colours_of, new_axes
 
@@ -37,16 +38,19 @@ def cluster_tree(
 ) -> Axes:
     """Draw the top of an ``EmbeddingClustering``'s tree, with its chosen level dashed.
 
-    A join's height is the number of clusters that it parts. Each cluster has its id below it, or
-    its entry in ``names``, a list or a dict. With fewer leaves than clusters, a leaf is named after
-    its largest.
+    A join's height is the number of clusters that it parts. Each cluster has its name or id below
+    it, or its entry in ``names``, a list or a dict. With fewer leaves than clusters, a leaf is
+    named after its largest.
     """
     check_is_fitted(model)
     if not hasattr(model, "levels_"):
         raise TypeError(f"expected an EmbeddingClustering, got {type(model).__name__}")
     tree = model._labeller.atlas.tree
     owner = as_numpy(model._labeller.atlas.owner)
-    clusters = len(np.unique(owner))
+    ids = np.unique(owner).tolist()
+    clusters = len(ids)
+    given = model.cluster_names_ if names is None else read_names(names, ids, model.n_clusters_)
+    names = given or None
     count = min(len(tree), n_leaves or (max(2 * clusters, 8) if clusters <= _FEW else clusters))
     joins = tree.joins[len(tree) - count :].tolist() or [[0, 0]]
     order = [joins[-1][0]]

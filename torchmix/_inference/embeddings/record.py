@@ -74,6 +74,7 @@ class Step:
         regions, holds, pins: of rows, by their ``position``.
         successors: of ids, by their ``id``.
         count, seen: the numbers of ids and of rows before it.
+        names: what the ids that it named had been given, or None.
         answers: whether it gave answers, which were evidence for all rows.
     """
 
@@ -81,6 +82,7 @@ class Step:
     holds: Batch
     pins: Batch
     successors: Batch
+    names: dict[int, tuple[str, bool] | None]
     count: int
     seen: int
     answers: bool

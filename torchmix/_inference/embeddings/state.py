@@ -1,6 +1,6 @@
 """All that a fit leaves, and that later batches, answers and edits change."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..graph.components import Components
 from ..graph.known import commonest
 from ..graph.tree import Branches
 from .lineage import Lineage
+from .names import Given
 from .record import Decisions, Kind, Step, standing
 from .sample import Sample
 from .tracked import FREE, Tracked
@@ -41,6 +42,7 @@ class Clustering:
         latest: the first position of the latest batch on this rank, and the one after its last.
         seen, clustered: the number of rows so far, and when they were last clustered.
         revision: the number of changes since the fit.
+        names: those that ids have been given.
     """
 
     components: Components
@@ -59,6 +61,7 @@ class Clustering:
     seen: int
     clustered: int
     revision: int = 0
+    names: Given = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lineage)

@@ -33,6 +33,11 @@ def as_step(before: Clustering, after: Clustering, answers: bool = False) -> Clu
         successors=_overwritten(
             "id", before.lineage.ids(), before.lineage, after.lineage, "successor"
         ),
+        names={
+            k: before.names.get(k)
+            for k in before.names | after.names
+            if before.names.get(k) != after.names.get(k)
+        },
         count=len(before),
         seen=before.seen,
         answers=answers,
@@ -95,6 +100,7 @@ def undo(state: Clustering, bounds: Bounds) -> Clustering:
         subject=state.tracked.subject.where(named, -1), pin=state.tracked.pin.where(named, FREE)
     )
     state = replace(state, steps=steps, record=record.replace(overruled=overruled), lineage=lineage)
+    state = replace(state, names={k: v for k, v in (state.names | step.names).items() if v})
     if step.seen == state.seen:
         return replace(state, lineage=lineage[: step.count])
 

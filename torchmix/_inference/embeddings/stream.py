@@ -199,6 +199,7 @@ def _clustered_again(
         seen=state.seen,
         clustered=state.seen,
         revision=state.revision,
+        names=state.names,
     )
     state = state.found_anew(torch.ones_like(held), found.sample.found)
     # Any id will do for now, since every component has kept rows, which tell its owner.

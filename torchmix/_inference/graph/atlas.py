@@ -23,8 +23,6 @@ _CALIBRATION_ROWS, _CALIBRATION_PAIRS = 400, 2**17
 # Budgets for speed: a component has up to so many rows or, if that is more, this share of all.
 _COMPONENT_ROWS, _COMPONENT_SHARE = 8, 1 / 200
 _APART = -3.0  # Under this logit, two rows are surely of different clusters.
-# Under this one, logits no longer tell how related two branches are, as the tree's order does.
-_UNRELATED = -6.0
 # More than any two logits differ by. Adding it puts one kind of join before another.
 _TIER = 1000.0
 
@@ -148,7 +146,7 @@ def level_tree(
     tier = ~apart * (1 + fixed[owner[1:]] + 2 * twins)
     urgency = Ranges(rank).highest_above(logit + _TIER * tier)
     turn = rank.argsort(stable=True)
-    turn = turn[urgency[turn].clamp_min(_UNRELATED).argsort(descending=True, stable=True)]
+    turn = turn[urgency[turn].argsort(descending=True, stable=True)]
     # Between each two fixed clusters in the row, the join that would come last is put off.
     passed = (pad(apart, (1, 0), value=True) & fixed[owner]).cumsum(0)
     between = (passed[:-1] > 0) & (passed[:-1] < passed[-1])
