@@ -20,7 +20,7 @@ from torchmix.families import VMFFamily
 
 from ..common import benchmark, show, untimed
 
-ROOT, RELEASE = Path(__file__).parents[2], "8ce941f"
+ROOT, RELEASE = Path(__file__).parents[2], "7082dc9"
 
 
 @contextlib.contextmanager

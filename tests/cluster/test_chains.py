@@ -8,8 +8,8 @@ from tests.estimators import fit_silently, topics
 from tests.inference.dp.posteriors import FIVE
 from tests.inference.test_long_fits import at_step
 from torchmix import DPMixture
-from torchmix._inference.dp.chains import Chains
 from torchmix._inference.dp.diagnostics import effective_size, rhat
+from torchmix._inference.dp.sampler import Sampler
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +63,6 @@ def test_chains_resume_from_a_checkpoint(chains, tmp_path, monkeypatch):
     whole = DPMixture(**settings).fit(FIVE)
     model = DPMixture(**settings, checkpoint=tmp_path / "fit", checkpoint_every=3)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        at_step(patch, Chains, 8, lambda: 1 / 0)
+        at_step(patch, Sampler, 8, lambda: 1 / 0)
         model.fit(FIVE)
     np.testing.assert_array_equal(model.fit(FIVE).trace_["log_joint"], whole.trace_["log_joint"])

@@ -13,7 +13,7 @@ class ClusterLimitWarning(TorchmixWarning):
 
 
 class ConvergenceWarning(TorchmixWarning):
-    """Several chains disagree, so the spread of their draws understates the posterior's."""
+    """A run hasn't settled, so the spread of their draws understates the posterior's."""
 
 
 class EmptyRowsWarning(TorchmixWarning):

@@ -8,19 +8,16 @@ from sklearn.base import BaseEstimator
 
 from .._core.advice import ClusterLimitWarning, ConvergenceWarning, warn
 from .._core.arguments import check_integer, check_number
-from .._inference.dp.diagnostics import effective_size, rhat
-from .._inference.dp.sampler import SamplerState
+from .._inference.dp.diagnostics import AGREED, effective_size, rhat
+from .._inference.dp.settling import have_settled
+from .._inference.dp.state import SamplerState, sampled
 from .._inference.dp.step import MOVES
-
-# Chains that mix well stay under this R-hat even in a hundred steps.
-_AGREED = 1.1
 
 
 def check_sampler(estimator: BaseEstimator) -> None:
     """Check the settings that every Dirichlet-process estimator has."""
     check_number("alpha", estimator.alpha, optional=True)
     check_integer("n_warmup", estimator.n_warmup, 0, optional=True)
-    check_integer("n_samples", estimator.n_samples, 0)
     check_integer("max_clusters", estimator.max_clusters)
 
 
@@ -39,11 +36,11 @@ def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
     """Set the attributes that describe a run, and warn if it met the cap on clusters."""
     state, trace = states[0], [record for state in states for record in state.trace]
     estimator.trace_ = columns([entry for state in states for entry in _with_rates(state.trace)])
-    sampled = [record for record in trace if record["sampling"]] or trace[-1:]
-    found = [record["n_clusters"] for record in sampled] or [len(state.chain)]
+    counted = [record for record in trace if record["sampling"]] or trace[-1:]
+    found = [record["n_clusters"] for record in counted] or [len(state.chain)]
     estimator.n_clusters_posterior_ = np.bincount(found) / len(found)
     estimator.alpha_ = float(
-        np.mean([record["alpha"] for record in sampled] or [float(state.chain.alpha)])
+        np.mean([record["alpha"] for record in counted] or [float(state.chain.alpha)])
     )
     if max(found) >= estimator.max_clusters:
         warn(
@@ -54,25 +51,27 @@ def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
 
 
 def report_mixing(estimator: BaseEstimator, states: list[SamplerState]) -> None:
-    """Set ``rhat_`` and ``ess_``, and warn if several chains disagree."""
-    sampled = [[record for record in state.trace if record["sampling"]] for state in states]
-    steps = min(map(len, sampled))
-    draws = {
-        key: np.array([[record[key] for record in chain[:steps]] for chain in sampled])
-        for key in estimator.trace_
-        if not key.endswith("acceptance")
-    }
+    """Set the attributes that tell how well the chains mixed, and warn if they didn't."""
+    keys = [key for key in estimator.trace_ if not key.endswith("acceptance")]
+    draws = {key: sampled(states, key) for key in keys}
     estimator.rhat_ = {key: rhat(values) for key, values in draws.items()}
     estimator.ess_ = {key: effective_size(values) for key, values in draws.items()}
-    apart = [f"{key} {value:.2f}" for key, value in estimator.rhat_.items() if value > _AGREED]
-    if apart and len(states) > 1:
+    estimator.n_chains_, estimator.n_samples_ = sampled(states, "n_clusters").shape
+    verdict = states[0].verdict
+    estimator.converged_ = have_settled(states) if verdict is None else verdict
+    apart = [f"{key} {value:.2f}" for key, value in estimator.rhat_.items() if value > AGREED]
+    if verdict or not apart or (verdict is None and len(states) == 1):
+        return
+    if len(states) == 1:
+        problem = f"the chain hasn't settled within its budget (R-hat: {', '.join(apart)})"
+    else:
         counts = draws["n_clusters"].mean(1).round(1).tolist()
-        warn(
-            ConvergenceWarning,
-            f"the chains disagree (R-hat: {', '.join(apart)}; mean K: {counts}). Each has explored "
-            "only near its start, so the spread of the draws understates the posterior's. Raise "
-            "n_samples, or read the fit as one good clustering among others",
-        )
+        problem = f"the chains disagree (R-hat: {', '.join(apart)}; mean K: {counts})"
+    warn(
+        ConvergenceWarning,
+        f"{problem}, so the spread of the draws may understate the posterior's. Give a larger "
+        f"n_samples than {estimator.n_samples_}, or read the fit as one clustering among others",
+    )
 
 
 def columns(records: list[dict[str, Any]]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._core.aliases import FilePath
 from .._core.devices import restore_generator
@@ -13,6 +14,8 @@ from .._storage.archive import read_archive, write_archive
 from .._storage.migrations import migrate
 from ..families import ClusterModel
 from .context import FitContext
+
+_LENGTHS = "n_samples", "n_chains"
 
 
 class Checkpoint:
@@ -32,6 +35,8 @@ class Checkpoint:
         self.resumed: tuple[int, Any] | None = None
         self.model: ClusterModel | None = None
         self.temperature: float | None = None  # The one that a run chose for itself.
+        self.rounding: Tensor | None = None  # The steps of the cells that rows were spread over.
+        self.adopted: dict[str, Any] = {}  # The stored values of settings that are now "auto".
         self._read(context.rows.device)
 
     def write(self, steps: int, state: object) -> None:
@@ -41,6 +46,7 @@ class Checkpoint:
             "state": state,
             "model": self.model,
             "temperature": self.temperature,
+            "rounding": self.rounding,
             "random": [self.streams.shared.get_state(), self.streams.local.get_state()],
         }
         with self.team.together():
@@ -51,6 +57,9 @@ class Checkpoint:
     def _check(self, path: Path, content: object) -> None:
         identity = content.get("identity", {}) if isinstance(content, dict) else {}
         stored = migrate("a checkpoint's settings", 1, identity)
+        open_ones = [name for name in _LENGTHS if self.identity.get(name) == "auto"]
+        self.adopted = {name: stored[name] for name in open_ones if name in stored}
+        self.identity = {**self.identity, **self.adopted}
         changed = [name for name, value in stored.items() if self.identity.get(name) != value]
         if changed or not identity:
             raise ValueError(
@@ -73,6 +82,8 @@ class Checkpoint:
         content = found[max(common)]
         restore_generator(self.streams.shared, content["random"][0])
         restore_generator(self.streams.local, content["random"][1])
-        state = content["state"]
-        self.resumed, self.temperature = (content["steps"], state), content.get("temperature")
-        self.model = migrate("a checkpoint", 1, content)["model"]
+        content = migrate("a checkpoint", 1, content)
+        self.resumed = content["steps"], content["state"]
+        self.model = content["model"]
+        self.temperature = content["temperature"]
+        self.rounding = content["rounding"]

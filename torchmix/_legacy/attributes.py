@@ -64,6 +64,17 @@ def _knowing_its_encoder(fields: Fields) -> Fields:
     return {"pooling": "mean", "_head_lr": None, **fields, **judged}
 
 
+@migration("DPMixture", 3)
+def _with_one_chain(fields: Fields) -> Fields:
+    """Releases 0.1 and 0.2 had neither setting."""
+    return {"n_chains": 1, "compile": False, **fields}
+
+
+@migration("SamplerState", 3)
+def _of_a_set_length(fields: Fields) -> Fields:
+    return {"goal": None, "verdict": None, **fields}
+
+
 def _without_the_loading_hook(fields: Fields) -> Fields:
     """Release 0.1 restored manifolds in a hook, whose path would enter every later pickle."""
     hooks = fields.get("_load_state_dict_post_hooks", {})

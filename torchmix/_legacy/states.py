@@ -49,6 +49,13 @@ def _with_its_model(fields: Fields) -> Fields:
     return {**fields, "model": getattr(latest, "model", None)}
 
 
+@migration("a checkpoint", 3)
+def _with_a_list_of_chains(fields: Fields) -> Fields:
+    state = fields["state"]
+    state = [state] if hasattr(state, "chain") else state
+    return {"temperature": None, "rounding": None, **fields, "state": state}
+
+
 @migration("a checkpoint's settings", 2)
 def _with_later_settings(fields: Fields) -> Fields:
     """Add the settings that earlier releases lacked, with the values under which they ran."""

@@ -2,7 +2,9 @@
 
 import contextlib
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,18 +20,18 @@ from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
 from .._estimator.sampling import check_sampler, report_mixing, report_run
+from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
 from .._inference.dp.annealing import anneal_table
 from .._inference.dp.chain import Chain, start_chain
-from .._inference.dp.chains import Chains, dispersed_count, gains_from_a_batch, why_not_stacked
 from .._inference.dp.merges import learn_prior
-from .._inference.dp.sampler import Sampler, SamplerState
+from .._inference.dp.sampler import Sampler, States, why_not_stacked
 from .._inference.dp.stack import check_compilable
 from .._inference.dp.summary import point_estimate
+from .._inference.dp.warmup import dispersed_start, from_kmeans, likeliest_start
 from .._inference.run import run, run_quietly
-from .._inference.seeding import kmeans_labels
 from .._storage.registry import storable
-from ..data import Directions, Table, export
+from ..data import Directions, Table, export, rounding_steps, within_cells
 from ..families import ClusterModel, Family, as_family
 
 # With its proposals and its anchors, a step holds at least about this many.
@@ -52,12 +54,14 @@ class DPMixture(MixtureEstimator):
             "auto" chooses it by the score of ``EmbeddingClustering``, as real embeddings need.
         init: a number of starting clusters, or labels [N].
         n_warmup: rounds of warm-up, or None to stop when K settles.
-        n_samples: exact steps.
+        n_samples: exact steps of each chain. "auto" runs until the chains have settled or a budget
+            of work is spent, and leaves the earlier steps out.
         keep_samples: keep every step's labels.
         max_clusters: a cap on K; reaching it warns.
         distributed: fit one model to the shards of all ranks of torch.distributed.
         n_chains: chains, of which all but the first start from 4, 16 or 64 clusters. Their draws
-            are pooled, and it warns if they disagree.
+            are pooled, and it warns if they disagree. "auto" runs one if ``n_samples`` is a number,
+            and else adds three where the first leaves a doubt that more steps wouldn't settle.
         compile: run the exact steps through ``torch.compile``, and as a CUDA graph on a GPU. It
             suits long runs on small tables, as compiling takes a while; vMF and Gaussian only.
         checkpoint: a file to write the run to, from which it resumes if that exists.
@@ -72,14 +76,18 @@ class DPMixture(MixtureEstimator):
         weights_: [K], which sum to 1.
         cluster_centers_: [K, D]; [K, n, n] for SPD matrices, and [K, D, rank] for Watson bases.
         model_: the clusters as an :class:`~torchmix.nn.Mixture`, which can be trained further.
+        converged_: whether the clusters are clear, or the chains' halves agree in K and in the log
+            joint, with an R-hat of at most 1.1.
+        n_chains_, n_samples_: the chains that ran, and the steps of each that count.
         temperature_: the one that was used.
         alpha_: the posterior mean of α.
         n_clusters_posterior_: [largest K + 1], P(K = k) at index k, passing singletons included.
         trace_: ``n_clusters``, ``alpha``, ``log_likelihood``, ``log_joint``, ``sampling``, and the
             running ``split_acceptance`` and ``merge_acceptance``: [steps], one chain after another.
+            ``sampling`` marks the steps that count.
         rhat_, ess_: the rank-normalised split R-hat, and the bulk effective sample size, of each
-            entry of ``trace_`` but those rates, over the exact steps.
-        label_samples_: [n_chains · n_samples, N], with ``keep_samples``.
+            entry of ``trace_`` but those rates, over those steps.
+        label_samples_: [n_chains_ · n_samples_, N], with ``keep_samples``.
         n_features_in_: D.
         feature_names_in_: [D], if the rows came with column names.
 
@@ -88,8 +96,6 @@ class DPMixture(MixtureEstimator):
     3
     """
 
-    n_chains, compile = 1, False  # For models that were stored without them.
-
     def __init__(
         self,
         family: str | Family = "vmf",
@@ -97,12 +103,12 @@ class DPMixture(MixtureEstimator):
         temperature: float | str = 1.0,
         init: int | ArrayLike = 1,
         n_warmup: int | None = None,
-        n_samples: int = 100,
+        n_samples: int | str = "auto",
         keep_samples: bool = False,
         max_clusters: int = 1024,
         distributed: bool = False,
         *,
-        n_chains: int = 1,
+        n_chains: int | str = "auto",
         compile: bool = False,
         checkpoint: FilePath | None = None,
         checkpoint_every: int = 10,
@@ -127,39 +133,86 @@ class DPMixture(MixtureEstimator):
         self.device = device
         self.progress = progress
 
-    def _first_labels(
+    def _first_chain(
         self, table: Table, context: FitContext, index: Tensor | None, model: ClusterModel
-    ) -> tuple[Tensor, int]:
+    ) -> Chain:
         rows = context.rows
+        alpha = float(self.alpha or 1.0)
         if isinstance(self.init, numbers.Integral):
-            count = int(self.init)
             check_integer("init", self.init)
+            count = int(self.init)
             check_enough_rows("init", count, rows)
-            labels = (
-                kmeans_labels(context, count, model.features)
-                if count > 1
-                else rows.zeros(len(rows), dtype=torch.long)
-            )
-        else:
-            with rows.team.together():
-                given = np.asarray(self.init.cpu() if isinstance(self.init, Tensor) else self.init)
-                if given.shape != (table.size,):
-                    raise ValueError(
-                        f"init must be a number of clusters or {table.size} labels, "
-                        f"got shape {list(given.shape)}"
-                    )
-            names = np.unique(np.concatenate(rows.team.gather(np.unique(given))))
-            labels, count = (
-                torch.as_tensor(np.searchsorted(names, given), device=rows.device),
-                len(names),
-            )
-            for chosen in (table.kept, index):
-                labels = labels if chosen is None else labels[chosen]
+            self._check_first_count(count)
+            if count == 1 and self.n_warmup is None:
+                return likeliest_start(context, model, alpha)
+            return from_kmeans(context, model, count, alpha)
+        with rows.team.together():
+            given = np.asarray(self.init.cpu() if isinstance(self.init, Tensor) else self.init)
+            if given.shape != (table.size,):
+                raise ValueError(
+                    f"init must be a number of clusters or {table.size} labels, "
+                    f"got shape {list(given.shape)}"
+                )
+        names = np.unique(np.concatenate(rows.team.gather(np.unique(given))))
+        self._check_first_count(len(names))
+        labels = torch.as_tensor(np.searchsorted(names, given), device=rows.device)
+        for chosen in (table.kept, index):
+            labels = labels if chosen is None else labels[chosen]
+        return start_chain(context, model, labels, len(names), alpha)
+
+    def _check_first_count(self, count: int) -> None:
         if count > self.max_clusters:
             raise ValueError(
                 f"init has {count} clusters, more than max_clusters={self.max_clusters}"
             )
-        return labels, count
+
+    def _length(self, checkpoint: Checkpoint | None) -> tuple[int | None, int | None]:
+        """Return the steps and the chains, or None for those that the run is to choose."""
+        settings = self.get_params(deep=False) | (checkpoint.adopted if checkpoint else {})
+        steps = None if isinstance(settings["n_samples"], str) else int(settings["n_samples"])
+        if not isinstance(settings["n_chains"], str):
+            return steps, int(settings["n_chains"])
+        # Further chains would start far from a user's start, or from the annealed clusters.
+        usual_start = self.n_warmup is None and isinstance(self.init, numbers.Integral)
+        free = steps is None and usual_start and not isinstance(self.temperature, str)
+        return steps, None if free else 1
+
+    def _run(
+        self,
+        context: FitContext,
+        model: ClusterModel,
+        first_chain: Callable[[FitContext], Chain],
+        spherical: bool,
+        checkpoint: Checkpoint | None,
+    ) -> tuple[States, float]:
+        """Return the chains' last states, and the temperature."""
+        alpha = float(self.alpha or 1.0)
+        temperature = checkpoint and checkpoint.temperature or self.temperature
+        annealed = None
+        if isinstance(temperature, str):
+            warming = Sampler(context, self.n_warmup, 0)
+            (warm,) = run_quietly(warming, warming.start(first_chain(context)))
+            temperature, annealed = anneal_table(context, warm.chain, spherical)
+            if checkpoint:
+                checkpoint.temperature = temperature
+        context = replace(context, power=1 / float(temperature))
+        steps, chains = self._length(checkpoint)
+        dispersed = partial(dispersed_start, context, model, alpha=alpha)
+        settings = self.alpha is None, self.keep_samples, bool(self.compile)
+        sampler = Sampler(context, self.n_warmup, steps, *settings, None if chains else dispersed)
+
+        def start() -> States:
+            if annealed is None:
+                states = sampler.start(first_chain(context))
+            else:
+                found = start_chain(context, model, annealed, self.max_clusters, alpha)
+                states = sampler.start(learn_prior(context, found), warm=True)
+            return states + sampler.start(*map(dispersed, range(1, chains or 1)))
+
+        # Inference mode saves a fifth of a small step.
+        quick = model.is_plain_torch and not self.compile
+        with torch.inference_mode() if quick else contextlib.nullcontext():
+            return run(context, sampler, start, self.progress, checkpoint), float(temperature)
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
@@ -167,69 +220,43 @@ class DPMixture(MixtureEstimator):
         with self._team().together():
             check_sampler(self)
             check_temperature(self.temperature)
-            check_integer("n_chains", self.n_chains)
+            _check_length("n_samples", self.n_samples, 0)
+            _check_length("n_chains", self.n_chains, 1)
             family = as_family(self.family)
             space = family.space()
         table, context, index = self._read_fit(x, space, sample_weight)
         check_centres(_WORKING_CLUSTERS, context.rows.shape.numel(), context.rows.device)
         model, checkpoint = self._bind(family, table, context)
-        context = replace(context, rows=model.encode(context.rows), max_clusters=self.max_clusters)
+        given = context.rows
+        steps = rounding_steps(given, space)
+        if checkpoint and checkpoint.resumed:
+            steps = checkpoint.rounding
+        elif checkpoint:
+            checkpoint.rounding = steps
+        rows = model.encode(within_cells(given, space, steps))
+        context = replace(context, rows=rows, max_clusters=self.max_clusters)
         if self.compile:
             check_compilable(model)
             if obstacle := why_not_stacked(context):
                 raise ValueError(f"compile=True doesn't work with {obstacle}; leave it False")
-        alpha, annealed = float(self.alpha or 1.0), None
 
-        def first_chain() -> Chain:
-            return start_chain(
-                context, model, *self._first_labels(table, context, index, model), alpha
-            )
+        def first_chain(context: FitContext) -> Chain:
+            return self._first_chain(table, context, index, model)
 
-        temperature = checkpoint and checkpoint.temperature or self.temperature
-        if isinstance(temperature, str):
-            warming = Sampler(context, self.n_warmup, 0)
-            warm = run_quietly(warming, warming.start(first_chain())).chain
-            temperature, annealed = anneal_table(context, warm, isinstance(space, Directions))
-            if checkpoint:
-                checkpoint.temperature = temperature
-        context = replace(context, power=1 / float(temperature))
-        settings = self.n_warmup, self.n_samples, self.alpha is None, self.keep_samples
-        samplers = [Sampler(context, *settings, chains=self.n_chains) for _ in range(self.n_chains)]
-
-        def start(chain: int = 0) -> SamplerState:
-            if chain:
-                count = dispersed_count(chain, min(self.max_clusters - 1, context.rows.count))
-                labels = kmeans_labels(context, count, model.features)
-                return samplers[0].start(start_chain(context, model, labels, count, alpha))
-            if annealed is None:
-                return samplers[0].start(first_chain())
-            found = learn_prior(
-                context, start_chain(context, model, annealed, self.max_clusters, alpha)
-            )
-            return samplers[0].noted(replace(samplers[0].start(found), warm=True))
-
-        # Inference mode saves a fifth of a small step, but a user's family may need autograd.
-        ours = type(model).__module__.startswith("torchmix.")
-        with torch.inference_mode() if ours and not self.compile else contextlib.nullcontext():
-            if self.n_chains == 1 and not self.compile:
-                states = [run(context, samplers[0], start, self.progress, checkpoint)]
-            else:
-                together = bool(self.compile) or gains_from_a_batch(context, model, self.n_chains)
-                states = run(
-                    context,
-                    Chains(samplers, together, bool(self.compile)),
-                    lambda: [*map(start, range(self.n_chains))],
-                    self.progress,
-                    checkpoint,
-                )
-        self.temperature_ = float(temperature)
+        spherical = isinstance(space, Directions)
+        states, self.temperature_ = self._run(context, model, first_chain, spherical, checkpoint)
+        context = replace(context, power=1 / self.temperature_)
         mode = max(states, key=lambda state: state.mode_score).likeliest
         params, log_weights, labels = point_estimate(context, mode)
         draws = [draw for state in states for draw in state.draws]
-        drawn = [labels for state in states for labels in state.label_samples]
-        self._keep(table, context, mode.model, params, log_weights, draws, labels)
+        if steps is None:
+            self._keep(table, context, mode.model, params, log_weights, draws, labels)
+        else:
+            context = replace(context, rows=model.encode(given))
+            self._keep(table, context, mode.model, params, log_weights, draws)
         self.__dict__.pop("label_samples_", None)
         if self.keep_samples:
+            drawn = [labels for state in states for labels in state.label_samples]
             samples = context.rows.zeros(len(table.rows), len(drawn), dtype=torch.long).fill_(-1)
             if drawn:
                 samples[slice(None) if index is None else index] = torch.stack(drawn, 1).long()
@@ -263,3 +290,8 @@ class DPMixture(MixtureEstimator):
             shared += labels[:, None] == torch.where(labels < 0, -2, labels)
         home = samples.device if isinstance(given, Tensor) else None
         return export(shared.div_(len(samples)), home)
+
+
+def _check_length(name: str, value: object, least: int) -> None:
+    if not (isinstance(value, str) and value == "auto"):
+        check_integer(name, value, least)

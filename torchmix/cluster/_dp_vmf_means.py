@@ -112,13 +112,18 @@ class DPVMFMeans(CentreEstimator):
         return self
 
 
+# With less, one row could drag a remembered centre from well beyond the radius.
+_LEAST_STIFFNESS = 100
+
+
 @storable("DDPVMFMeans")
 class DDPVMFMeans(CentreEstimator):
     """DP-vMF-means for a stream of frames, whose clusters are born, drift, vanish and revive.
 
     Args:
         radius_degrees: the widest angle between a row and its centre.
-        stiffness: β, how strongly a centre resists drifting from frame to frame.
+        stiffness: β, how strongly a centre resists drifting from frame to frame. It counts as so
+            many rows do; by default, as a third of each frame's, and at least 100.
         memory: the frames for which an unseen cluster can still revive.
         max_iter: the most passes over the rows.
         tol: stop when a pass raises the objective by no more than this for each row.
@@ -146,7 +151,7 @@ class DDPVMFMeans(CentreEstimator):
     def __init__(
         self,
         radius_degrees: float,
-        stiffness: float = 1e5,
+        stiffness: float | None = None,
         memory: float = 300,
         *,
         max_iter: int = 100,
@@ -183,7 +188,7 @@ class DDPVMFMeans(CentreEstimator):
 
     def _advance(self, table: Table, fresh: bool) -> Self:
         threshold = _threshold(self)
-        check_number("stiffness", self.stiffness)
+        check_number("stiffness", self.stiffness, optional=True)
         check_number("memory", self.memory)
         rows, index = table.rows, None
         if not rows.shape:  # An empty list before any frame says nothing of the dimension.
@@ -206,7 +211,7 @@ class DDPVMFMeans(CentreEstimator):
                 known.mean,
                 known.weight,
                 known.unseen,
-                float(self.stiffness),
+                float(self.stiffness or max(rows.total / 3, _LEAST_STIFFNESS)),
                 (threshold - 1) / self.memory,
             )
             means = DPMeans(_resolved(rows, threshold), threshold, memory, self.max_iter, self.tol)

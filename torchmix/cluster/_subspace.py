@@ -31,7 +31,8 @@ class SubspaceClustering(MixtureEstimator):
         n_start: the clusters to merge from; twice ``n_clusters`` by default.
         threshold: how close those directions must be, as a chord.
         n_init: starts, of which the likeliest is kept. They alternate between k-means on the
-            rows, as in the paper, and on features that are the same for x and −x.
+            rows, as in the paper, and on features that are the same for x and −x. Under
+            "hs", every fourth has twice the clusters, which first merge as under "kl1".
         max_iter: the most alternations at a time.
         random_state: a seed or a generator, or None for a fresh seed.
         device: where to compute; by default, where the data is.
@@ -80,7 +81,9 @@ class SubspaceClustering(MixtureEstimator):
     def _as_mixture(self) -> tuple[str | Family, nn.Mixture]:
         return WatsonFamily(self.rank), self.model_
 
-    def _attempt(self, context: FitContext, model: ClusterModel, axial: bool) -> Subspaces:
+    def _attempt(self, context: FitContext, model: ClusterModel, number: int) -> Subspaces:
+        axial = number % 2 == 1
+
         def afresh(count: int) -> Subspaces:
             # Tight pieces are far apart in KL, and join rightly only if the rest is in pieces too.
             seed = even_kmeans_labels if self.method == "kl2" and not axial else kmeans_labels
@@ -97,6 +100,12 @@ class SubspaceClustering(MixtureEstimator):
                     state = alternate(context, model, state, self.max_iter)
             return replace(state, objective=alternate(context, model, state, 1).objective)
 
+        if self.method == "hs" and number % 4 == 3:
+            # Alternating never moves a subspace that has two clusters to one that has none.
+            state = afresh(2 * self.n_clusters)
+            while len(state.params) > self.n_clusters:
+                state = merge_closest(context, model, state, None)
+            return alternate(context, model, state, self.max_iter)
         counts = [self.n_clusters if self.method == "hs" else self.n_start or 2 * self.n_clusters]
         if self.method == "kl3" and counts[0] > self.n_clusters:
             # The paper starts every round afresh, so that only its last start counts.
@@ -117,7 +126,7 @@ class SubspaceClustering(MixtureEstimator):
         model = family.bind(context.rows)
         starts = progress_bar(self.progress, iterable=range(self.n_init), unit=" starts")
         best = max(
-            (self._attempt(context, model, number % 2 == 1) for number in starts),
+            (self._attempt(context, model, number) for number in starts),
             key=lambda state: state.objective,
         )
         self._keep(

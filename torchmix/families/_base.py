@@ -115,6 +115,16 @@ class ClusterModel(ABC, Generic[Params, Stats]):
     bounded: ClassVar[bool] = False
     # Whether a mean takes many estimates to travel far, so that a split's halves start at rows.
     _slow_means: ClassVar[bool] = False
+    #: Whether its methods need no gradients and work under ``torch.vmap``, so that chains can run
+    #: together. A subclass must say so again, as its own methods may not.
+    is_plain_torch: ClassVar[bool] = False
+    #: Whether a step with its clusters can be compiled. A subclass must say that again too.
+    compiles: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.is_plain_torch = vars(cls).get("is_plain_torch", False)
+        cls.compiles = vars(cls).get("compiles", False)
 
     @abstractmethod
     def scores(self, x: Tensor, params: Params) -> Tensor:

@@ -97,6 +97,8 @@ def standardisation(rows: Rows) -> tuple[Tensor, Tensor]:
 class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     """Works on standardised rows: (x − ``shift``) / ``scale``."""
 
+    is_plain_torch = True
+    compiles = True
     prior: GaussianPrior
     shift: Tensor
     scale: Tensor

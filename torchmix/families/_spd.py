@@ -86,6 +86,7 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
     """Rows are whitened by their centre, where the log-Euclidean bound is tightest, and held
     with their logarithm. A mean's logarithm there is normal with ``variance`` beforehand."""
 
+    is_plain_torch = True
     precision: Precision
     whitener: Tensor
     variance: Tensor

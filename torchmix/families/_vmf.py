@@ -106,6 +106,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
     ``uniform`` promises that ``pull`` is 0, which saves work.
     """
 
+    is_plain_torch = True
+    compiles = True
     precision: Precision
     pull: Tensor
     floor: float

@@ -94,6 +94,7 @@ class WatsonFamily(Family):
 class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
     """``axes`` [D, r] are the leading ones of all rows."""
 
+    is_plain_torch = True
     rank: int
     precision: Precision
     axes: Tensor

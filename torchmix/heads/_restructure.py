@@ -140,7 +140,7 @@ def _followed(
 def _from_sampler(context: FitContext, model: ClusterModel, old: Tensor) -> tuple[Clusters, Tensor]:
     sampler = Sampler(context, n_warmup=3, n_samples=0)
     start = sampler.start(start_chain(context, model, old, context.max_clusters, 1.0))
-    chain = run_quietly(sampler, start).chain
+    chain = run_quietly(sampler, start)[0].chain
     params, log_weights, labels = point_estimate(context, chain)
     return Clusters.single(chain.model.module(params), log_weights.log_softmax(0)), labels
 

@@ -78,6 +78,14 @@ class Chart(ABC):
         """Return vectors with no seam, whose distances are like those of the points."""
         return self.log(centre, x)
 
+    def units(self, variances: Tensor) -> Tensor | None:
+        """Return the relative scale [size] of each coordinate's factor, if there are several."""
+        return None
+
+    def features_in(self, units: Tensor, centre: Tensor, x: Tensor) -> Tensor:
+        """Return :meth:`features`, with each factor's in its own ``units``."""
+        return self.features(centre, x) / units[0]
+
     def from_free(self, raw: Tensor) -> Tensor:
         """Return points from any vectors, so that a continuous network can reach them all."""
         return self.exp(self.origin(raw), raw)

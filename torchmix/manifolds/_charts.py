@@ -71,6 +71,16 @@ class _ProductChart(Chart):
     def features(self, centre: Tensor, x: Tensor) -> Tensor:
         return torch.cat([*self._each("features", self._points(centre), self._points(x))], -1)
 
+    def units(self, variances: Tensor) -> Tensor:
+        own = torch.cat([part.mean().expand_as(part) for part in self._vectors(variances)])
+        share = own / own.mean().clamp_min(1e-300)
+        # A factor that doesn't vary has no scale of its own.
+        return share.where(share > 1e-20, 1).sqrt()
+
+    def features_in(self, units: Tensor, centre: Tensor, x: Tensor) -> Tensor:
+        columns = self._vectors(units), self._points(centre), self._points(x)
+        return torch.cat([*self._each("features_in", *columns)], -1)
+
     def from_free(self, raw: Tensor) -> Tensor:
         return self._joined(self._each("from_free", self._vectors(raw, "free_size")))
 

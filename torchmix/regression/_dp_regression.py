@@ -14,7 +14,8 @@ from .._core.precision import numerical
 from .._estimator.sampling import check_sampler, report_run
 from .._inference.context import FitContext
 from .._inference.dp.chain import start_chain
-from .._inference.dp.sampler import Sampler, SamplerState
+from .._inference.dp.sampler import Sampler, States
+from .._inference.dp.state import SamplerState
 from .._inference.dp.summary import SUPPORT, point_estimate
 from .._inference.passes import assign, draw_labels, measure, refit_clusters
 from .._inference.predictive import Draw
@@ -39,9 +40,9 @@ _CONTRIBUTORS, _HELD = 4, 0.95
 class _TunedSampler(Sampler):
     """Ends the warm-up by tuning HMC's step size, which then stays fixed."""
 
-    def step(self, state: SamplerState) -> SamplerState:
-        after = super().step(state)
-        if state.warm or not after.warm:
+    def _warmed(self, state: SamplerState, chains: int) -> SamplerState:
+        after = super()._warmed(state, chains)
+        if not after.warm:
             return after
         chain, context = after.chain, self.context
         model = cast(RegressionModel, chain.model)
@@ -144,6 +145,7 @@ class DPGeodesicRegression(Regressor):
     def fit(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
         """Sample the posterior given covariates [N, d] and responses [N, n, n]."""
         check_sampler(self)
+        check_integer("n_samples", self.n_samples, 0)
         check_number("scale", self.scale, optional=True)
         table, responses = self._read_pairs(x, y, sample_weight)
         _, context, index = self._context(table)
@@ -159,7 +161,7 @@ class DPGeodesicRegression(Regressor):
         )
         sampler = _TunedSampler(context, self.n_warmup, self.n_samples, self.alpha is None)
 
-        def start() -> SamplerState:
+        def start() -> States:
             chain = start_chain(
                 context,
                 model,
@@ -176,7 +178,7 @@ class DPGeodesicRegression(Regressor):
                 )
             return sampler.start(chain)
 
-        state = run(context, sampler, start, self.progress)
+        (state,) = run(context, sampler, start, self.progress)
         final = cast(RegressionModel, state.likeliest.model)
         params, log_weights, labels = point_estimate(context, state.likeliest)
         if index is not None:  # Rows of no weight get labels too.

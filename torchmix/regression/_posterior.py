@@ -21,6 +21,10 @@ from ._clusters import (
 )
 from ._dynamics import combine_blocks
 
+# Between bases whose ratio has a log condition number over this, rounding swamps the proposal's
+# density. Such a move is rejected, in either direction.
+_FARTHEST = 16.0
+
 
 def _log_normal(x: Tensor, mean: Tensor | float, variance: Tensor | float) -> Tensor:
     variance = variance + torch.zeros_like(x)
@@ -81,7 +85,8 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
             - error.square().sum((1, 2, 3)) / 2
             - log_exp_jacobian(logs)
         )
-        return self.terms.line_prior(params.root, params.slopes)[0] - log_q
+        ratio = self.terms.line_prior(params.root, params.slopes)[0] - log_q
+        return ratio.where(logs.amax(1) - logs.amin(1) < _FARTHEST, math.nan)
 
     def log_ratio(self, params: RegressionParams) -> Tensor:
         t = params.variance.log()

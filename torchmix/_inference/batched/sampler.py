@@ -16,8 +16,9 @@ from ..dp.chain import Chain
 from ..dp.merges import learn_prior, sweep_and_merge
 from ..dp.splits import Cut, halve_where_better
 from ..dp.stack import Stack, Stepper
-from ..dp.step import log_posterior
+from ..dp.step import OBSERVED, log_posterior
 from ..dp.summary import settle
+from ..dp.walk import walk
 from ..kmeans import Dense
 from ..passes import fit_labels
 from ..seeding import batch_labels
@@ -110,15 +111,17 @@ def anneal(
 
 def sample(stepper: Stepper, chain: Chain, steps: int, keep: bool) -> tuple[list[Tensor], Tensor]:
     """Return one clean clustering [B, N], then with ``keep`` every step's; and the mean α [B]."""
-    stack, samples, alphas = stepper.stack, [], []
-    best, score = chain.labels, stack.each(log_posterior, chain)
-    for step in range(steps):
-        chain = stack.packed(stepper(chain, step)[0])
-        alphas.append(chain.alpha)
-        if keep:
-            samples.append(stack.ranked_labels(chain))
-        if (steps - 1 - step) % _SCORE_EVERY == 0:
-            best, score = _likelier(stack, chain, best, score)
+    stack = stepper.stack
+    samples = []
+    alphas: list[Tensor] = []
+    best = chain.labels
+    score = stack.each(log_posterior, chain)
+    for stop in reversed(range(steps, 0, -_SCORE_EVERY)):
+        first = max(stop - _SCORE_EVERY, 0)
+        chain, infos, labels = walk(stepper, chain, first, stop - first, keep)
+        samples += labels
+        alphas += infos[:, :, OBSERVED.index("alpha")].unbind(1)
+        best, score = _likelier(stack, chain, best, score)
     chain = fitted(stack, chain.model, best, chain.alpha)
     for _ in range(_MERGES):
         chain = stack.moved(sweep_and_merge, chain)

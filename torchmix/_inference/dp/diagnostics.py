@@ -11,6 +11,8 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 FEWEST_DRAWS = 4
+#: Chains that mix well stay under this R-hat even in a hundred steps.
+AGREED = 1.1
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:

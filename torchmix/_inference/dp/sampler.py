@@ -1,134 +1,198 @@
-"""The Dirichlet-process sampler: a greedy warm-up, then exact steps."""
+"""The Dirichlet-process sampler: a greedy warm-up of each chain, and then exact steps of all."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from ..._storage.registry import storable
+from ..._core.mapping import map_tensors
+from ...families import ClusterModel
 from ..context import FitContext
 from ..predictive import KEPT_DRAWS, Draw
-from .chain import Chain, update_alpha
+from .chain import Chain
 from .leads import Leads
-from .merges import learn_prior, merge, redraw_labels, refit_sweep
-from .splits import Cut, propose_splits
-from .step import MOVES, OBSERVED, Step, advance, log_posterior, observed
+from .settling import FIRST_STRETCH, next_stretch
+from .stack import Stack, Stepper, stacked
+from .state import SamplerState, anchor_pairs
+from .step import MOVES, OBSERVED, Step, log_posterior, observed
+from .walk import Alone, Mover, walk
+from .warmup import warmed
 
-_MAX_ROUNDS = 100
-# Rounds without a better score, in nats for each number in a row, after which
-# splits and merges only go in circles.
-_PATIENCE, _TOLERANCE = 6, 1e-3
-_CUTS = list(Cut)
 # The likeliest partition is sought among about so many of the steps, at least five apart.
 _SCORED = 10
+# Budgets for speed. Up to so many numbers in all the chains' rows, a batch is faster than a loop.
+# It takes so many steps between two looks at Ctrl-C.
+_MOST_NUMBERS, _BLOCK = 2**21, 100
+# In a batch, moves cost little more for being many: about one for each cluster, up to a cap.
+# Among fewer clusters than that, one move changes much, so every step has some.
+_MOST_PAIRS = 8
+States = list[SamplerState]
 
 
-def warmup_round(context: FitContext, chain: Chain, cut: Cut) -> tuple[Chain, bool, float]:
-    """Split, relabel and merge once; return the state, whether K moved, and an estimate of
-    the log evidence."""
-    before = len(chain)
-    params, sizes = propose_splits(context, chain, cut)
-    if len(params) > before:
-        chain = refit_sweep(context, redraw_labels(context, chain, params, sizes)[0])[0]
-    chain, overlap = refit_sweep(context, chain, survey=True)
-    score = log_posterior(context, chain) + overlap.entropy.sum() - overlap.entropy.trace()
-    swept = int((chain.stats.weight > 0).sum())
-    chain = learn_prior(context, merge(context, chain, overlap))
-    return chain, len(chain) != before or swept != before, float(score)
+def why_not_stacked(context: FitContext) -> str | None:
+    """Return what keeps these rows from being one dense tensor in a batch, if anything does."""
+    if context.rows.team.size > 1:
+        return "distributed=True"
+    if context.rows.like.is_sparse:
+        return "sparse rows"
+    return None if context.rows.resident else "rows that don't fit on the device"
 
 
-def anchor_pairs(clusters: int) -> int:
-    """Return how many splits or merges are tried at once.
-
-    Among many clusters they touch about an eighth of the rows.
-    """
-    return min(max(clusters // 16, min(clusters // 2, Step.period), 1), 64)
-
-
-@storable("SamplerState")
-@dataclass(frozen=True)
-class SamplerState:
-    """A run so far. Its lists are shared between steps, and only ever appended to."""
-
-    chain: Chain
-    warm: bool
-    rounds: int = 0
-    samples: int = 0
-    idle: int = 0
-    stale: int = 0
-    best: float = -math.inf
-    pairs: int = 1
-    mode: Chain | None = None
-    mode_score: float = -math.inf
-    trace: list[dict[str, Any]] = field(default_factory=list)
-    draws: list[Draw] = field(default_factory=list)
-    label_samples: list[Tensor] = field(default_factory=list)
-
-    @property
-    def likeliest(self) -> Chain:
-        """The state with the most probable partition, among the kept draws and their start."""
-        return self.mode or self.chain
+def _faster_together(context: FitContext, model: ClusterModel, chains: int) -> bool:
+    rows = context.rows
+    room = _MOST_NUMBERS * (1 if rows.like.is_cpu else 32)
+    small = chains * len(rows) * rows.shape.numel() <= room
+    able = model.is_plain_torch and not model.bounded and not why_not_stacked(context)
+    return chains > 2 and small and able
 
 
-@dataclass(frozen=True)
+def _record(sampling: bool, values: list[float]) -> dict[str, Any]:
+    """Return a step's entry in the trace. One of the warm-up has no moves."""
+    entry = dict(zip(OBSERVED + MOVES, values, strict=False))
+    return {"sampling": sampling, **entry, "n_clusters": int(entry["n_clusters"])}
+
+
+@dataclass
 class Sampler:
-    """The whole run as a sequence of steps, for :func:`run`."""
+    """The whole run as a sequence of steps, for :func:`run`. Its state is that of each chain.
+
+    With ``n_samples`` None it runs until it has settled. It may then start ``more_chains``, given
+    their numbers. Chains warm up in turn, and sample together where that is faster.
+    """
 
     context: FitContext
     n_warmup: int | None
-    n_samples: int
+    n_samples: int | None
     infer_alpha: bool = False
     keep_labels: bool = False
-    leads: Leads = field(default_factory=Leads)
-    chains: int = 1
+    compile: bool = False
+    more_chains: Callable[[int], Chain] | None = None
+    _leads: dict[int, Leads] = field(default_factory=dict)
+    _steppers: dict[tuple[int, int], Stepper] = field(default_factory=dict)
 
-    def start(self, chain: Chain) -> SamplerState:
-        return SamplerState(chain, warm=self.n_warmup == 0, pairs=anchor_pairs(len(chain)))
+    def start(self, *chains: Chain, warm: bool = False) -> States:
+        """Return the state of these chains, which may be ``warm`` already."""
+        states = [
+            SamplerState(chain, warm or self.n_warmup == 0, pairs=anchor_pairs(len(chain)))
+            for chain in chains
+        ]
+        return [self._noted(state, len(states)) for state in states] if warm else states
 
-    def done(self, state: SamplerState) -> bool:
-        return state.warm and state.samples >= self.n_samples
+    def _goal(self, state: SamplerState) -> int:
+        return state.goal or (FIRST_STRETCH if self.n_samples is None else self.n_samples)
 
-    def describe(self, state: SamplerState) -> str:
-        phase = f"sample {state.samples}/{self.n_samples}" if state.warm else "warm-up"
-        return f"{phase}, K={len(state.chain)}"
+    def _has_ended(self, states: States) -> bool:
+        return all(state.warm and state.samples >= self._goal(state) for state in states)
 
-    def step(self, state: SamplerState) -> SamplerState:
-        context, sampling = self.context, state.warm
-        if sampling:
-            step = Step(state.pairs, self.infer_alpha, self.leads).at(state.samples)
-            chain, moves = advance(context, state.chain, step)
-            state = replace(state, chain=chain, samples=state.samples + 1)
-            values = torch.cat([observed(context, chain), moves])
-        else:
-            state = self._warm_up(state)
-            values = observed(context, state.chain)
-        state.trace.append(self.record(sampling, OBSERVED + MOVES, values.tolist()))
-        if sampling and self.keep_labels:
-            order = chain.stats.weight.argsort(descending=True, stable=True)
-            state.label_samples.append(order.argsort()[chain.labels].int())
-        return self.noted(state) if state.warm else state
+    def done(self, states: States) -> bool:
+        return self._has_ended(states) and (
+            self.n_samples is not None or states[0].verdict is not None
+        )
 
     @staticmethod
-    def record(sampling: bool, names: tuple[str, ...], values: list[float]) -> dict[str, Any]:
-        """Return a step's entry in the trace. One of the warm-up has no moves."""
-        entry = dict(zip(names, values, strict=False))
-        return {"sampling": sampling, **entry, "n_clusters": int(entry["n_clusters"])}
+    def _behind(states: States) -> int:
+        """Return the chain to step next. All warm up first, and then keep pace."""
+        return min(range(len(states)), key=lambda k: (states[k].warm, states[k].samples))
 
-    def _strides(self) -> tuple[int, int]:
-        """Return the steps between two scores, after those between two of a chain's kept draws."""
-        kept = max(1, math.ceil(self.n_samples * self.chains / KEPT_DRAWS))
-        return kept, max(self.n_samples // _SCORED, 5)
+    def describe(self, states: States) -> str:
+        state = states[turn := self._behind(states)]
+        which = f"chain {turn + 1}/{len(states)}, " if len(states) > 1 else ""
+        phase = f"sample {state.samples}/{self._goal(state)}" if state.warm else "warm-up"
+        return f"{which}{phase}, K={len(state.chain)}"
 
-    def looks_at(self, samples: int) -> bool:
-        """Tell whether :meth:`noted` needs the state after so many exact steps."""
-        return any((self.n_samples - samples) % stride == 0 for stride in self._strides())
+    def step(self, states: States) -> States:
+        if self._has_ended(states):
+            return self._after_a_stretch(states)
+        state = states[turn := self._behind(states)]
+        together = self.compile or _faster_together(self.context, state.chain.model, len(states))
+        if not state.warm:
+            after = [self._warmed(state, len(states))]
+        elif together and len({one.samples for one in states}) == 1:
+            return self._sampled_together(states)
+        else:
+            step = Step(state.pairs, self.infer_alpha, self._leads.setdefault(turn, Leads()))
+            after = self._sampled(Alone(self.context, step), state.chain, [state], 1, len(states))
+        return [*states[:turn], *after, *states[turn + 1 :]]
 
-    def noted(self, state: SamplerState) -> SamplerState:
+    def _warmed(self, state: SamplerState, chains: int) -> SamplerState:
+        state = warmed(self.context, state, self.n_warmup, self.infer_alpha)
+        state.trace.append(_record(False, observed(self.context, state.chain).tolist()))
+        return self._noted(state, chains) if state.warm else state
+
+    def _after_a_stretch(self, states: States) -> States:
+        plan = next_stretch(self.context, states, self.more_chains is not None)
+        if not plan.steps:
+            return [replace(state, verdict=plan.settled) for state in states]
+        if self.more_chains is not None:
+            states = states + self.start(*map(self.more_chains, range(len(states), plan.chains)))
+        return [
+            replace(
+                state,
+                samples=0,
+                goal=plan.steps,
+                pairs=anchor_pairs(len(state.chain)),
+                trace=[record | {"sampling": False} for record in state.trace],
+                draws=[],
+                label_samples=[],
+            )
+            for state in states
+        ]
+
+    def _stepper(self, chains: int, pairs: int) -> Stepper:
+        if (chains, pairs) not in self._steppers:
+            context = self.context
+            x = context.rows.read(slice(None))[None]
+            weight = None if context.rows.weight is None else context.rows.weight[None]
+            stack = Stack(x, weight, None, context.power, context.streams, context.max_clusters)
+            period = 1 if chains > 1 and pairs < _MOST_PAIRS else Step.period
+            step = Step(pairs, self.infer_alpha, period=period)
+            self._steppers[chains, pairs] = Stepper(stack, step, self.compile, one_table=True)
+        return self._steppers[chains, pairs]
+
+    def _sampled_together(self, states: States) -> States:
+        """Step all chains at once, up to the next step whose state is kept or scored."""
+        first = states[0]
+        if (
+            not first.samples and len(states) > 1
+        ):  # It must not follow the state, so it is set once.
+            pairs = min(max(len(state.chain) for state in states), _MOST_PAIRS)
+            states = [replace(state, pairs=pairs) for state in states]
+        left = self._goal(first) - first.samples
+        steps = min(
+            (left - 1) % stride + 1 for stride in (*self._strides(first, len(states)), _BLOCK)
+        )
+        stepper = self._stepper(len(states), states[0].pairs)
+        return self._sampled(
+            stepper, stacked([s.chain for s in states]), states, steps, len(states)
+        )
+
+    def _sampled(
+        self, mover: Mover, chain: Chain, states: States, steps: int, chains: int
+    ) -> States:
+        """Return these states, of so many ``chains`` in all, after ``steps`` from ``chain``."""
+        chain, infos, labels = walk(mover, chain, states[0].samples, steps, self.keep_labels)
+        after = []
+        for k, (state, trace) in enumerate(zip(states, infos.tolist(), strict=True)):
+            state.trace.extend(_record(True, values) for values in trace)
+            state.label_samples.extend(drawn[k].int() for drawn in labels)
+            own = chain
+            if isinstance(mover, Stepper):
+                own = map_tensors(lambda values: values[k], chain).occupied(self.context)
+            after.append(
+                self._noted(replace(state, chain=own, samples=state.samples + steps), chains)
+            )
+        return after
+
+    def _strides(self, state: SamplerState, chains: int) -> tuple[int, int]:
+        """Return the steps between two of a chain's kept draws, and between two scores."""
+        goal = self._goal(state)
+        return max(1, math.ceil(goal * chains / KEPT_DRAWS)), max(goal // _SCORED, 5)
+
+    def _noted(self, state: SamplerState, chains: int) -> SamplerState:
         """Keep a warm chain's draw and score its partition, if it is their turn."""
-        chain, (kept, scored) = state.chain, self._strides()
-        left = self.n_samples - state.samples
+        chain = state.chain
+        kept, scored = self._strides(state, chains)
+        left = self._goal(state) - state.samples
         if state.samples and left % kept == 0:
             sizes = chain.stats.weight / self.context.power
             state.draws.append(Draw(chain.model, chain.params, sizes, chain.alpha))
@@ -136,29 +200,3 @@ class Sampler:
             return state
         score = float(log_posterior(self.context, chain))
         return replace(state, mode=chain, mode_score=score) if score > state.mode_score else state
-
-    def _warm_up(self, state: SamplerState) -> SamplerState:
-        # Principal cuts come first and whenever they work; the others get their turn when not.
-        cut = _CUTS[state.stale % len(_CUTS)]
-        chain, changed, score = warmup_round(self.context, state.chain, cut)
-        rows = self.context.rows
-        if self.infer_alpha:
-            alpha = update_alpha(chain.alpha, len(chain), rows.total, self.context.streams.shared)
-            chain = replace(chain, alpha=alpha)
-        numbers = rows.total * min(rows.shape.numel(), chain.model.n_parameters or math.inf)
-        improved = score > state.best + _TOLERANCE * self.context.power * numbers
-        idle = 0 if changed else state.idle + 1
-        stale = 0 if improved and changed else state.stale + 1
-        rounds = state.rounds + 1
-        settled = idle >= len(_CUTS) or stale >= _PATIENCE or rounds >= _MAX_ROUNDS
-        warm = settled if self.n_warmup is None else rounds >= self.n_warmup
-        return replace(
-            state,
-            chain=chain,
-            warm=warm,
-            rounds=rounds,
-            idle=idle,
-            stale=stale,
-            best=max(state.best, score),
-            pairs=anchor_pairs(len(chain)),
-        )

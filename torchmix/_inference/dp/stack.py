@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from ..._core.draws import Streams, uniform_like
 from ..._core.mapping import filled, for_each, map_tensors, take, tensors_of
 from ...data import Rows
-from ...families import ClusterModel, GaussianModel, VMFModel
+from ...families import ClusterModel
 from ..context import FitContext
 from .chain import Chain
 from .compiling import Compiled
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 def check_compilable(model: ClusterModel) -> None:
     """Raise unless a step with this model's clusters is known to compile."""
-    if type(model) not in (VMFModel, GaussianModel):
+    if not model.compiles:
         raise ValueError(
             f"compile=True can't compile the step of a {type(model).__name__}, only those of the "
             "vMF and Gaussian families; leave it False"
@@ -105,7 +105,7 @@ def _guides(labels: Tensor, counts: Tensor, generator: Generator) -> Tensor:
 class Stepper:
     """Takes a ``step`` of all of a stack's chains, through ``torch.compile`` if asked to.
 
-    Chains on ``one_table`` suggest splits to each other, and report their ``OBSERVED`` quantities.
+    Chains on ``one_table`` suggest splits to each other.
     """
 
     stack: Stack
@@ -127,7 +127,7 @@ class Stepper:
     ) -> tuple[Chain, Tensor]:
         def one(context: FitContext, chain: Chain, noise: Noise) -> tuple[Chain, Tensor]:
             chain, info = step(context, chain, noise)
-            return chain, torch.cat([observed(context, chain), info]) if self.one_table else info
+            return chain, torch.cat([observed(context, chain), info])
 
         if self.one_table and step.pairs and len(chain.labels) > 1:
             guide = _guides(chain.labels, counts, stack.streams.shared)
@@ -144,8 +144,16 @@ class Stepper:
         noise = Noise(log_weights[:, :slots], used[:, :slots], slots, stack.streams)
         return *self._take(step, stack, chain, counts, noise), enough
 
+    def ranked_labels(self, chain: Chain) -> Tensor:
+        return self.stack.ranked_labels(chain)
+
     def __call__(self, chain: Chain, number: int) -> tuple[Chain, Tensor]:
-        """Return the next states, and their moves [B, 4] after any observed quantities."""
+        """Return the next states, and their ``OBSERVED`` quantities and ``MOVES`` [B, 8]."""
+        chain, info = self._moved(chain, number)
+        # A padded problem's copies must follow their rows.
+        return chain if self.one_table else self.stack.packed(chain), info
+
+    def _moved(self, chain: Chain, number: int) -> tuple[Chain, Tensor]:
         stack, step, generator = self.stack, self.step.at(number), self.stack.streams.shared
         if chain.stats.weight.shape[1] <= self._slots:
             chain, before = resized(chain, self._slots), generator.get_state()

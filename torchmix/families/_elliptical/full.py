@@ -34,12 +34,14 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     """Covariances are inverse-Wishart(scale·I, size + 2) in their tangent space.
 
     ``scale`` is learned, under an exponential hyperprior with mean ``broadest``. ``blur`` [D, D] is
-    a covariance that every row adds, in directions where none of them vary.
+    a covariance that every row adds, in directions where none of them vary. On a product, each
+    factor has its own ``units`` [size], whose squares take the place of I.
     """
 
     scale: Tensor
     broadest: Tensor
     blur: Tensor | None = field(default=None, kw_only=True)
+    units: Tensor | None = field(default=None, kw_only=True)
 
     if TYPE_CHECKING:  # A subclass has it as a field, or works it out.
 
@@ -64,6 +66,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         """Return the prior's degrees of freedom [count] and the root of its scale matrix."""
         size = self.geometry.size
         eye = torch.eye(size, dtype=self.scale.dtype, device=self.scale.device)
+        eye = eye if self.units is None else eye * self.units
         return self.scale.new_full((count,), size + 2), self.scale.sqrt() * eye
 
     def start(self, x: Tensor) -> TangentParams:
@@ -111,7 +114,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     def estimate(self, stats: TangentStats, at: TangentParams, prior: float = 1.0) -> TangentParams:
         geometry, centred = self.geometry, self.centred_scatter(stats)
         frame = geometry.frame(at.loc)
-        scatter = frame.mT @ centred @ frame + prior * self.scale * eye_like(frame)
+        scatter = frame.mT @ centred @ frame + prior * self.prior(0)[1] ** 2
         covariance = scatter / (stats.weight + prior * (geometry.size + 2))[:, None, None]
         loc = geometry.exp(at.loc, geometry.step(stats, _trace(centred)))
         return self._from_covariance(loc, geometry.carry(at.loc, loc, frame), covariance)
@@ -145,7 +148,8 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     ) -> Self:
         size = self.geometry.size
         shape = torch.full_like(self.scale, 1 + len(params) * size * (size + 2) / 2)
-        rate = 1 / self.broadest + params.whitener.square().sum() / 2
+        whitener = params.whitener if self.units is None else params.whitener * self.units[:, None]
+        rate = 1 / self.broadest + whitener.square().sum() / 2
         return replace(
             self, scale=(log_gamma(shape, generator).exp() / rate).clamp_min(LEAST_SCALE)
         )

@@ -195,6 +195,7 @@ class _OnMatrices(ClusterModel):
 @storable("SPDFullModel")
 @dataclass(frozen=True)
 class SPDFullModel(_OnMatrices, FullTangentModel):
+    is_plain_torch = True
     geometry: SPDGeometry
 
     def scores(self, x: Tensor, params: TangentParams) -> Tensor:
@@ -210,6 +211,7 @@ class SPDFullModel(_OnMatrices, FullTangentModel):
 @storable("SPDLowRankModel")
 @dataclass(frozen=True)
 class SPDLowRankModel(_OnMatrices, LowRankModel):
+    is_plain_torch = True
     geometry: SPDGeometry
 
     def scores(self, x: Tensor, params: LowRankParams) -> Tensor:

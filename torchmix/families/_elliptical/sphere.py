@@ -133,6 +133,7 @@ class _SphereGeometry(Geometry):
 @storable("TangentGaussianModel")
 @dataclass(frozen=True)
 class TangentGaussianModel(IsotropicPriorModel, FullTangentModel):
+    is_plain_torch = True
     dim: int
 
     @property
@@ -158,6 +159,8 @@ class TangentGaussianModel(IsotropicPriorModel, FullTangentModel):
 @storable("LowRankTangentModel")
 @dataclass(frozen=True)
 class LowRankTangentModel(IsotropicPriorModel, LowRankModel):
+    is_plain_torch = True
+
     @property
     def geometry(self) -> Geometry:
         return _SphereGeometry(len(self.axes), self.precision.typical)

@@ -49,6 +49,7 @@ NAMED: dict[str, Callable[[], Manifold]] = {
 }
 # Budgets for speed: the rows' centre takes so many steps, from the most central of so many rows.
 _CENTRING_STEPS, _CANDIDATES = 4, 32
+_STEP_LENGTHS = 8
 # Turns that can't come within so many nats of a row's best cluster are left out of its density.
 _NEGLIGIBLE_TURNS = 12.0
 
@@ -105,19 +106,38 @@ class WrappedNormalFamily(Family):
         some = rows.take(rows._spread_out(_CANDIDATES, rows.count))
         costs = torch.linalg.vector_norm(chart.log(some.unsqueeze(1), some), dim=2).sum(1)
         centre = some.index_select(0, costs.argmin()[None])[0]
+        centre = _nearer_the_mean(chart, centre, some)
         near = without_far_rows(rows, partial(chart.log, centre))
         for _ in range(_CENTRING_STEPS):
             mean, log_jacobian, variance = _moments(chart, centre, near)
             centre = chart.exp(centre, mean / _stiffness(log_jacobian, chart.size))
         variance, reach = (_moments(chart, centre, part)[2] for part in (near, rows))
         geometry, tangents = WrappedGeometry(manifold, centre, reach), partial(chart.log, centre)
-        blur = flat_blur(near, tangents)
         if self.rank is not None and self.rank < chart.size - 1:
             precision = Precision(chart.size / 2, 1 / variance, 1 / reach, 1e10)
             axes = leading_axes(near.map(tangents), int(self.rank))
-            return WrappedLowRankModel(precision, axes, geometry, blur=blur)
+            return WrappedLowRankModel(precision, axes, geometry, blur=flat_blur(near, tangents))
         check_covariances(chart.size, rows.device, "use WrappedNormalFamily(manifold, rank=8)")
-        return WrappedFullModel(variance, reach, geometry, blur=blur)
+        squares = near.sum(lambda part, x: near.weights(part) @ tangents(x).square())
+        if (units := chart.units(squares)) is None:
+            return WrappedFullModel(variance, reach, geometry, blur=flat_blur(near, tangents))
+        blur = flat_blur(near, lambda x: tangents(x) / units)
+        blur = None if blur is None else blur * units * units[:, None]
+        return WrappedFullModel(variance, reach, geometry, blur=blur, units=units)
+
+
+def _nearer_the_mean(chart: Chart, centre: Tensor, some: Tensor) -> Tensor:
+    """Move a point towards the median of some rows, by the best of steps of many lengths.
+
+    Near the rim of a hyperbolic space, every row is far from it, and safe steps are short.
+    """
+    lengths = 0.7 ** torch.arange(_STEP_LENGTHS, dtype=some.dtype, device=some.device)[:, None]
+    for _ in range(_CENTRING_STEPS):
+        step = chart.log(centre, some).mean(0)
+        points = torch.cat([centre[None], chart.exp(centre[None], lengths * step)])
+        costs = torch.linalg.vector_norm(chart.log(points.unsqueeze(1), some), dim=2).sum(1)
+        centre = points.index_select(0, costs.nan_to_num(nan=math.inf).argmin()[None])[0]
+    return centre
 
 
 def _moments(chart: Chart, centre: Tensor, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
@@ -256,7 +276,13 @@ class _OnChart(ClusterModel):
 @storable("WrappedFullModel")
 @dataclass(frozen=True)
 class WrappedFullModel(_OnChart, FullTangentModel):
+    is_plain_torch = True
     geometry: WrappedGeometry
+
+    def features(self, x: Tensor) -> Tensor:
+        if self.units is None:
+            return super().features(x)
+        return self.geometry.chart.features_in(self.units, self.geometry.centre, x)
 
     def scores(self, x: Tensor, params: TangentParams) -> Tensor:
         v, jacobian = self._every_tangent(x, params.loc)
@@ -270,6 +296,7 @@ class WrappedFullModel(_OnChart, FullTangentModel):
 @storable("WrappedLowRankModel")
 @dataclass(frozen=True)
 class WrappedLowRankModel(_OnChart, LowRankModel):
+    is_plain_torch = True
     geometry: WrappedGeometry
 
     def scores(self, x: Tensor, params: LowRankParams) -> Tensor:

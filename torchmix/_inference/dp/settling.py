@@ -1,0 +1,94 @@
+"""When a run of no set length ends, and what it spends its budget on.
+
+It goes in stretches. After each, it either ends, or takes all steps so far for burn-in and goes on
+for longer. So the draws that count are those of one unbroken stretch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..context import FitContext
+from .diagnostics import AGREED, rhat
+from .merges import refit_sweep
+from .state import SamplerState, sampled
+
+FIRST_STRETCH = 50
+# Work is counted in exact steps, of which a round of the warm-up is worth so many. The budget is
+# so many times the first chain's warm-up and a hundred steps.
+_ROUND, _BUDGET = 5, 4.2
+# The last stretch is the one after which less than so many times its length would be left.
+_LAST = 2.0
+_SHORTEST = 40
+# Clusters are clear if a row's label has under this entropy on average, in nats.
+_CLEAR = 1e-3
+# K is still on its way if it has moved by so many clusters, and this share, in the first stretch.
+_DRIFT, _DRIFT_SHARE = 5, 0.08
+_CHAINS = 4
+
+
+class Plan(NamedTuple):
+    """So many ``steps`` more, of so many ``chains``. With none, whether they have ``settled``."""
+
+    steps: int
+    chains: int
+    settled: bool = False
+
+
+def have_settled(states: list[SamplerState]) -> bool:
+    """Tell whether the chains' halves all agree, in K and in the log joint."""
+    return all(rhat(sampled(states, key)) <= AGREED for key in ("n_clusters", "log_joint"))
+
+
+def _is_clear(context: FitContext, state: SamplerState) -> bool:
+    """Tell whether nothing is in doubt, so that no further step or chain would tell more."""
+    counts = sampled([state], "n_clusters")[0]
+    if np.mean(counts == np.median(counts)) < 0.9 or state.idle < 3:
+        return False
+    entropy = refit_sweep(context, state.chain, survey=True)[1].entropy
+    # With few rows to a cluster, each row makes its own cluster sure of it.
+    sizeable = context.rows.count >= 16 * len(state.chain)
+    return sizeable and float(entropy.sum() - entropy.trace()) < _CLEAR * context.rows.count
+
+
+def _drifts(state: SamplerState) -> bool:
+    first, *_, last = (part.mean() for part in np.array_split(sampled([state], "n_clusters")[0], 4))
+    return bool(abs(last - first) > max(_DRIFT, _DRIFT_SHARE * first))
+
+
+def _left(states: list[SamplerState]) -> float:
+    """Return how many steps of one chain the budget still has, at the present K."""
+    first = states[0]
+    usual = np.mean([record["n_clusters"] for record in first.trace[first.rounds :][:100]])
+
+    def cost(clusters: int) -> float:
+        # About half of a step's work grows with K, but among few clusters hardly any does.
+        return max(float((clusters + usual + 32) / (2 * usual + 32)), 1)
+
+    spent = float(_ROUND * sum(state.rounds for state in states))
+    spent += sum(cost(step["n_clusters"]) for s in states for step in s.trace[s.rounds :])
+    return (_BUDGET * (_ROUND * first.rounds + 100) - spent) / cost(len(first.chain))
+
+
+def next_stretch(context: FitContext, states: list[SamplerState], may_add_chains: bool) -> Plan:
+    """Decide what follows a stretch."""
+    first = states[0]
+    chains = len(states)
+    left = _left(states)
+    at_first = len(first.trace) - first.rounds <= FIRST_STRETCH
+    if at_first and chains == 1 and _is_clear(context, first):
+        return Plan(0, chains, settled=True)
+    if at_first and may_add_chains and not _drifts(first):
+        # A chain that looks still may be stuck, which only others can show. One that is on its way
+        # gains more from length.
+        left -= (_CHAINS - 1) * _ROUND * first.rounds
+        return Plan(max(int(left / _CHAINS), _SHORTEST), _CHAINS)
+    # One short stretch of one chain can't show that it has settled.
+    settled = have_settled(states) and not (at_first and chains == 1)
+    if not may_add_chains:  # Each of the chains that a user asked for has the budget of one.
+        left = _left(states[:1]) * chains
+    steps = int(left / chains)
+    if settled or steps < first.samples:
+        return Plan(0, chains, settled)
+    longer = 2 * first.samples
+    return Plan(longer if steps - longer >= _LAST * longer else steps, chains)
