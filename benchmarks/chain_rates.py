@@ -10,9 +10,9 @@ import numpy as np
 import torchmix
 
 warnings.simplefilter("ignore")
-path, chains, device = sys.argv[1:]
+path, seed, device = sys.argv[1:]
 model = torchmix.DPMixture(
-    "gaussian", n_samples=1500, n_chains=int(chains), random_state=0, device=device
+    "gaussian", n_samples=1500, n_chains=16, random_state=int(seed), device=device
 )
 x, start = np.load(path), time.perf_counter()
 rate = model.fit(x).ess_["n_clusters"] / (time.perf_counter() - start)

@@ -88,8 +88,8 @@ def earth(setting):
     """Held-out negative log-likelihood of earth events, over three random 80/20 splits."""
     data = setting.load("earth_events")
     for name, key, target in (
-        ("earthquakes", "x", -0.05),
-        ("floods", "x_flood", 0.55),
+        ("earthquakes", "x", -0.22),
+        ("floods", "x_flood", 0.45),
         ("fires", "x_fire", -1.18),
     ):
         for family in ("tangent_gaussian", "vmf"):

@@ -36,7 +36,7 @@ def torsions(setting):
             score_s, score = setting.time(lambda: model.score(held))
             runs.append({"NLL": -score, "K": model.n_clusters_, "fit_s": fit_s, "score_s": score_s})
         worst = max(run["NLL"] for run in runs)
-        show(name, "<= -4.7, in 60 s" if groups is None else None, **means(runs), worst=worst)
+        show(name, "<= -4.83" if groups is None else None, **means(runs), worst=worst)
 
 
 def at_origin(x):

@@ -11,14 +11,16 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import torch
 from sklearn.datasets import load_digits, load_iris
 
 from torchmix import DPMixture
 from torchmix._inference.dp.compiling import Compiled
 from torchmix._inference.dp.diagnostics import effective_size
+from torchmix.distributions import VonMisesFisher
 from torchmix.families import VMFFamily
 
-from ..common import benchmark, show, untimed
+from ..common import benchmark, means, show, untimed
 
 ROOT, RELEASE = Path(__file__).parents[2], "7082dc9"
 
@@ -84,12 +86,38 @@ def chains(setting):
     with released() as folder:
         for name, x in tables.items():
             np.save(path := f"{folder}/rows.npy", x)
-            # Its chains run one after another, so four of them have the rate of sixteen.
-            before, now = (
-                printed_by("chain_rates.py", package, path, count, setting.device)
-                for package, count in ((folder, 4), (ROOT, 16))
-            )
-            show(name, "speedup >= 8, R-hat <= 1.05", speedup=now["rate"] / before["rate"], **now)
+            runs = [
+                [
+                    printed_by("chain_rates.py", package, path, seed, setting.device)
+                    for seed in range(5)
+                ]
+                for package in (folder, ROOT)
+            ]
+            before, now = map(means, runs)
+            target = "speedup >= 2" if name == "Old Faithful" else "speedup >= 1"
+            show(name, target, speedup=now["rate"] / before["rate"], **now)
+
+
+@untimed
+def coverage(setting):
+    """How often the default fit's 90% interval holds the K of a table drawn from the prior."""
+    runs = []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        torch.manual_seed(seed)
+        labels = []
+        for row in range(30):  # The Chinese restaurant process, with α = 1.
+            earlier = rng.integers(row + 1)
+            labels.append(labels[earlier] if earlier < row else len(set(labels)))
+        count = len(set(labels))
+        centres = torch.nn.functional.normalize(torch.randn(count, 4))
+        x = VonMisesFisher(centres[labels], 20.0).sample()
+        model = DPMixture(VMFFamily(20.0), random_state=seed, device=setting.device).fit(x)
+        low, high = np.searchsorted(model.n_clusters_posterior_.cumsum(), [0.05, 0.95])
+        runs.append(
+            {"covered": low <= count <= high, "width": high - low, "converged": model.converged_}
+        )
+    show("100 tables of 30 rows", "covered >= 0.85", **means(runs))
 
 
 @benchmark

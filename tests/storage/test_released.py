@@ -100,6 +100,14 @@ def test_checkpoints_resume(folder, name, tmp_path, monkeypatch):
     assert model.score(x) == pytest.approx(score, abs=0.3)
 
 
+@every_version
+def test_auto_takes_the_length_that_a_checkpoint_holds(folder, tmp_path):
+    x = torchmix.load(folder / "interrupted.pt")["dp-vmf"][0]
+    path = shutil.copy(folder / "interrupted-dp-vmf.ckpt", tmp_path)
+    model = make("dp-vmf", checkpoint=path).set_params(n_samples="auto", n_chains="auto").fit(x)
+    assert (model.n_chains_, model.n_samples_) == (1, make("dp-vmf").n_samples)
+
+
 def write_interrupted(folder):
     expected = {}
     for name, settings in INTERRUPTED.items():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from ..._core.mapping import map_tensors
@@ -120,11 +121,22 @@ class Sampler:
         return self._noted(state, chains) if state.warm else state
 
     def _after_a_stretch(self, states: States) -> States:
-        plan = next_stretch(self.context, states, self.more_chains is not None)
+        rivals: States = []
+
+        def rival(start: Callable[[int], Chain]) -> int:
+            (state,) = self.start(start(len(states)))
+            while not state.warm:
+                state = self._warmed(state, len(states))
+            rivals.append(state)
+            return len(state.chain)
+
+        more = self.more_chains
+        plan = next_stretch(self.context, states, partial(rival, more) if more else None)
         if not plan.steps:
             return [replace(state, verdict=plan.settled) for state in states]
-        if self.more_chains is not None:
-            states = states + self.start(*map(self.more_chains, range(len(states), plan.chains)))
+        states = states + rivals
+        if more:
+            states += self.start(*map(more, range(len(states), plan.chains)))
         return [
             replace(
                 state,

@@ -4,6 +4,7 @@ It goes in stretches. After each, it either ends, or takes all steps so far for 
 for longer. So the draws that count are those of one unbroken stretch.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,15 @@ from .state import SamplerState, sampled
 FIRST_STRETCH = 50
 # Work is counted in exact steps, of which a round of the warm-up is worth so many. The budget is
 # so many times the first chain's warm-up and a hundred steps.
-_ROUND, _BUDGET = 5, 4.2
+_ROUND, _BUDGET = 5, 4.1
 # The last stretch is the one after which less than so many times its length would be left.
 _LAST = 2.0
 _SHORTEST = 40
 # Clusters are clear if a row's label has under this entropy on average, in nats.
 _CLEAR = 1e-3
+# A prior that has learned from fewer clusters than this resists all others. So a second warm-up
+# must then find as many.
+_FEW_CLUSTERS = 8
 # K is still on its way if it has moved by so many clusters, and this share, in the first stretch.
 _DRIFT, _DRIFT_SHARE = 5, 0.08
 _CHAINS = 4
@@ -40,7 +44,7 @@ def have_settled(states: list[SamplerState]) -> bool:
     return all(rhat(sampled(states, key)) <= AGREED for key in ("n_clusters", "log_joint"))
 
 
-def _is_clear(context: FitContext, state: SamplerState) -> bool:
+def _is_clear(context: FitContext, state: SamplerState, rival: Callable[[], int] | None) -> bool:
     """Tell whether nothing is in doubt, so that no further step or chain would tell more."""
     counts = sampled([state], "n_clusters")[0]
     if np.mean(counts == np.median(counts)) < 0.9 or state.idle < 3:
@@ -48,7 +52,10 @@ def _is_clear(context: FitContext, state: SamplerState) -> bool:
     entropy = refit_sweep(context, state.chain, survey=True)[1].entropy
     # With few rows to a cluster, each row makes its own cluster sure of it.
     sizeable = context.rows.count >= 16 * len(state.chain)
-    return sizeable and float(entropy.sum() - entropy.trace()) < _CLEAR * context.rows.count
+    if not sizeable or float(entropy.sum() - entropy.trace()) >= _CLEAR * context.rows.count:
+        return False
+    usual = np.median(counts)
+    return bool(usual >= _FEW_CLUSTERS or rival is None or rival() == usual)
 
 
 def _drifts(state: SamplerState) -> bool:
@@ -70,13 +77,16 @@ def _left(states: list[SamplerState]) -> float:
     return (_BUDGET * (_ROUND * first.rounds + 100) - spent) / cost(len(first.chain))
 
 
-def next_stretch(context: FitContext, states: list[SamplerState], may_add_chains: bool) -> Plan:
-    """Decide what follows a stretch."""
+def next_stretch(
+    context: FitContext, states: list[SamplerState], rival: Callable[[], int] | None
+) -> Plan:
+    """Decide what follows a stretch. If chains may be added, ``rival`` gives a new one's K."""
+    may_add_chains = rival is not None
     first = states[0]
     chains = len(states)
     left = _left(states)
     at_first = len(first.trace) - first.rounds <= FIRST_STRETCH
-    if at_first and chains == 1 and _is_clear(context, first):
+    if at_first and chains == 1 and _is_clear(context, first, rival):
         return Plan(0, chains, settled=True)
     if at_first and may_add_chains and not _drifts(first):
         # A chain that looks still may be stuck, which only others can show. One that is on its way
