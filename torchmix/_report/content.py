@@ -71,6 +71,14 @@ def _sample(labels: Tensor, size: int) -> Tensor:
     return order[turn.argsort(stable=True)[:size]].sort().values
 
 
+def _drawn_in(points: Tensor) -> Tensor:
+    """Bring far islands nearer, or they would leave the rest of the map no room."""
+    points = points - points.quantile(0.5, 0)
+    radius = torch.linalg.vector_norm(points, dim=1, keepdim=True)
+    excess = (radius / radius.quantile(0.85).clamp_min(1e-9)).clamp_min(1)
+    return points * (1 + 0.5 * excess.log()) / excess
+
+
 def _level_counts(model: EmbeddingClustering, own: int) -> list[int]:
     """Return the numbers of clusters on the slider. At most one is finer than the components."""
     components = len(model.component_labels_)
@@ -195,7 +203,7 @@ def content(
         "levels": levels,
         "paths": distinct.tolist(),
         "path": path.flatten().tolist(),
-        "points": layout(points)[order].double().round(decimals=2).mT.tolist(),
+        "points": _drawn_in(layout(points))[order].double().round(decimals=2).mT.tolist(),
         "positions": positions,
         "questions": {"pairs": pairs, "texts": asked},
     }

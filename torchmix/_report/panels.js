@@ -19,7 +19,7 @@ function mixText(field, rows) {
   const labels = field.kind === "category" ? field.values : field.bins.map((bin) => bin.label);
   const counts = tally(rows, (row) => (field.kind === "category" ? field.codes : field.binOf)[row], labels.length);
   const commonest = [...counts.keys()].filter((bin) => counts[bin]).sort((a, b) => counts[b] - counts[a]).slice(0, 5);
-  return commonest.map((bin) => `${labels[bin]} ${Math.round((100 * counts[bin]) / rows.length)}%`).join(" · ");
+  return commonest.map((bin) => `${labels[bin]} (${Math.round((100 * counts[bin]) / rows.length)}%)`).join(" · ");
 }
 
 function mixBar(field, rows) {

@@ -15,7 +15,7 @@ _PHRASES, _LONGEST, _WORTH_NAMING = 3, 36, 0.3
 # to so many pairs of letters where words aren't spaced.
 _USUALLY, _ALWAYS = 0.5, 0.9
 _PHRASE_WORDS, _PHRASE_PAIRS = 4, 6
-_PUNCTUATION = set(",.;:!?()\n，。")
+_PUNCTUATION = set(',.;:!?()[]{}<>`"|=\n，。')
 _HAN_PARTICLES, _PARTICLE_WORTH = set("的了吗呢吧啊我你"), 0.2
 # Budgets for speed: phrases are looked for in so many texts of a cluster, and so far into each.
 _TEXTS, _CHARACTERS = 30, 400
@@ -23,7 +23,9 @@ _TEXTS, _CHARACTERS = 30, 400
 _Text = tuple[str, list[tuple[int, int]], list[str]]  # A text, its words' spans, and its words.
 
 
-def _grown(term: str, texts: list[_Text], telling: set[str]) -> tuple[str, list[str]]:
+def _grown(
+    term: str, texts: list[_Text], telling: set[str], used: set[str]
+) -> tuple[str, list[str]]:
     """Return the phrase in which a term usually stands, and its words, with ``telling`` ends."""
     places = [(text, text[2].index(term)) for text in texts if term in text[2]]
     most = _PHRASE_PAIRS if is_unspaced(term) else _PHRASE_WORDS
@@ -37,7 +39,8 @@ def _grown(term: str, texts: list[_Text], telling: set[str]) -> tuple[str, list[
         )
         for (phrase, *words), count in found.most_common(1):
             usual = count >= max(_USUALLY * len(places), 2)
-            plain = not _PUNCTUATION.intersection(phrase) and len(phrase) <= _LONGEST
+            plain = not (_PUNCTUATION.intersection(phrase) or used.intersection(words))
+            plain &= len(phrase) <= _LONGEST
             # What hardly ever stands without its neighbour is a piece of a word or of a compound.
             piece = len(words) == 2 and count >= _ALWAYS * len(places)
             ends = {words[0], words[-1]}
@@ -75,7 +78,7 @@ def _phrases(words: Keywords, texts: Iterable[str]) -> Iterator[tuple[str, float
     used: set[str] = set()
     for index in np.argsort(-scores, kind="stable"):
         if not _repeats(term := words.terms[index], used):
-            phrase, parts = _grown(term, read, {term, *telling} - used)
+            phrase, parts = _grown(term, read, {term, *telling}, used)
             used.update(parts)
             yield phrase, scores[index]
 

@@ -28,7 +28,7 @@ from ._batch_forms import describe as describe_batch
 from ._labels import on_all_ranks, read_classes, read_groups
 from ._loaders import as_source
 from ._resolution import too_fine_for_float32
-from ._rounded import lattice_steps, rounding_steps, within_cells
+from ._rounded import rounding_steps, within_cells
 from ._sources import LONG_INTEGERS, Source
 from ._spaces import COMPLAINTS, EMPTY, row_status
 from ._table import (

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.vectors import column_medians
 from ._points import Points
 from ._rows import Rows
 from ._spaces import Directions, Space, Vectors
@@ -16,30 +17,20 @@ from ._spaces import Directions, Space, Vectors
 _SAMPLE = 4096  # A budget for speed.
 # Rows with more columns than this differ in enough of them. Fewer values than this are categories.
 _MOST_COLUMNS, _FEWEST_VALUES = 8, 6
+_ADJACENT = 0.6  # On a lattice, this share of the values are one step from the next.
 # Cells matter where each value comes so often, or each whole row does.
 _VALUE_REPEATS, _ROW_REPEATS = 16, 2
 # Multiples of the roots of primes spread evenly, and in no pattern with each other.
 _PRIMES = 2, 3, 5, 7, 11, 13, 17, 19
 
 
-def lattice_steps(x: Tensor, apart: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Return the step that each column's repeated values lie on, or 0.
-
-    Also return the gaps between sorted values, with NaN for those that aren't over ``apart``.
-    """
-    gaps = torch.nn.functional.pad(x.sort(0).values.diff(dim=0), (0, 0, 0, 1))
-    real = gaps > apart
-    step = gaps.where(real, math.inf).amin(0)
-    whole = ((gaps / step - (gaps / step).round()).abs() < 0.05).all(0)
-    repeated = real.any(0) & (real.sum(0) < len(x) - 1)
-    return step.where(whole & repeated, 0), gaps.where(real, math.nan)
-
-
 def _steps(x: Tensor) -> Tensor:
     """Return each column's step, or 0 where rounding is too fine to matter."""
-    step, gaps = lattice_steps(x, 1e-5 * x.std(0))
+    gaps = x.sort(0).values.diff(dim=0)
+    gaps = gaps.where(gaps > 1e-5 * x.std(0), math.nan)
+    step = column_medians(gaps).nan_to_num()
     values = gaps.isfinite().sum(0) + 1
-    adjacent = (gaps < 1.5 * step).sum(0) >= 0.7 * values
+    adjacent = ((gaps / step - 1).abs() < 0.05).sum(0) >= _ADJACENT * values
     repeats = len(x) >= _VALUE_REPEATS * values
     repeats |= len(x) >= _ROW_REPEATS * len(x.unique(dim=0))
     return step * (adjacent & repeats & (values >= _FEWEST_VALUES))
@@ -62,8 +53,7 @@ def rounding_steps(rows: Rows, space: Space) -> Tensor | None:
     if rows.count < _ROW_REPEATS * _FEWEST_VALUES:
         return None
     x = _coordinates(rows.take(rows._spread_out(_SAMPLE, rows.count)), circle)
-    # An angle just under π and one just over −π are one value.
-    steps = _steps((x + 1e-3).remainder(2 * math.pi) if circle else x)
+    steps = _steps(x)
     return steps if steps.any() else None
 
 

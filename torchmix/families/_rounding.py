@@ -9,18 +9,28 @@ import math
 import torch
 from torch import Tensor
 
-from ..data import Rows, lattice_steps
+from ..data import Rows
 from ._gaussian import GaussianModel
 from ._gaussian_priors import GaussianParams
 
 _SAMPLE = 4096  # A budget for speed.
 
 
+def _steps(rows: Rows) -> Tensor:
+    """Return the step that each column's values repeat on, or 0 if they lie on no lattice."""
+    x = rows.read(rows._spread_out(_SAMPLE, len(rows))).double()
+    gaps = torch.nn.functional.pad(x.sort(0).values.diff(dim=0), (0, 0, 0, 1))
+    apart = gaps > 1e-5
+    step = gaps.where(apart, math.inf).amin(0)
+    whole = ((gaps / step - (gaps / step).round()).abs() < 0.05).all(0)
+    return step.where(whole & apart.any(0) & (apart.sum(0) < len(x) - 1), 0)
+
+
 def over_cells(
     model: GaussianModel, params: GaussianParams, log_weights: Tensor, rows: Rows
 ) -> tuple[GaussianParams, Tensor]:
     """Return a mixture whose density at each row is about this one's mean over the row's cell."""
-    step = lattice_steps(rows.read(rows._spread_out(_SAMPLE, len(rows))).double(), 1e-5)[0]
+    step = _steps(rows)
     if not step.any():
         return params, log_weights
     root = torch.linalg.inv(params.whitener)
