@@ -1,5 +1,6 @@
 """Making the rows that the user named obey the record, whatever their regions are."""
 
+from collections import Counter
 from dataclasses import replace
 
 import torch
@@ -79,6 +80,9 @@ class _Chooser:
         self.region = by_row(region)
         self.inside = by_row(rows.inside | (not state.noise))
         self.held = by_row(held)
+        subject = state.tracked.subject
+        with_copies = tally(state.at(subject), state.tracked.weight * (subject != -1), len(subject))
+        self.weight = by_row(with_copies[index])
         self.size = by_row(sizes[region])
         self.strength = by_row(rows.strength)
         self.before = by_row(rows.pin)
@@ -87,7 +91,9 @@ class _Chooser:
 
     def claim(self, group: Group) -> tuple[bool, float]:
         rows = group.rows
-        return any(self.held[row] for row in rows), sum(self.strength[row] for row in rows)
+        return any(self.held[row] for row in rows), sum(
+            self.weight[row] * (1 + self.strength[row]) for row in rows
+        )
 
     def _by_distance(self, row: int) -> list[int]:
         state = self.state
@@ -98,7 +104,13 @@ class _Chooser:
         return order[state.lineage.in_use()[order]].tolist()
 
     def choose(self, group: Group, taken: set[int]) -> int:
-        rows = sorted(group.rows, key=lambda row: (self.held[row], self.size[row]), reverse=True)
+        # As little weight as can be leaves its region, and else rather a small region than a large.
+        votes: Counter[int] = Counter()
+        for row in group.rows:
+            votes[self.region[row]] += self.weight[row]
+        rows = sorted(
+            group.rows, key=lambda r: (self.held[r], votes[self.region[r]], self.size[r])
+        )[::-1]
         if len(rows) == 1 and not self.inside[rows[0]]:
             return -1
         wishes = [self.region[row] for row in rows]

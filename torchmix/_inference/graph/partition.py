@@ -12,7 +12,7 @@ from ...data import Rows
 from . import network
 from .graph import Graph
 from .linkage import Groups, graph_linkage
-from .links import Links
+from .links import Links, sum_pairs
 from .measures import faded, measure_joins, smoothed
 from .tree import Branches, Ranges, Tree, segments
 
@@ -28,6 +28,9 @@ _FRAGMENT = 1.3
 _FRAGMENT_FALL = 3.5
 _CLEAR = -2.2
 _FRAGMENT_PAIRS = 0.002  # A fragment has under this share of the clustered pairs.
+# Among more nodes than this, the search misses neighbours, and a small cluster's links stray in all
+# directions. So a fragment must then give this share of its links to one other branch.
+_MANY_NODES, _LEANING = 5000, 0.06
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,17 @@ def _best_cut(ranges: Ranges, logits: Tensor) -> tuple[Tensor, Tensor]:
     return branch, fragments[branch]
 
 
+def _have_hosts(links: Links, labels: Tensor, homeless: Tensor) -> Tensor:
+    """Mark the ``homeless`` nodes [N] whose branches lean towards some one other branch."""
+    count = len(labels)
+    node = homeless.nonzero()[:, 0]
+    own = labels[node, None].expand(-1, links.index.shape[1]).flatten()
+    pairs = own, labels[links.index[node]].flatten(), links.weight[node].flatten()
+    branch, other, weight = sum_pairs(*pairs, count)
+    most = weight.new_zeros(count).scatter_reduce_(0, branch, weight * (branch != other), "amax")
+    return homeless & (most >= _LEANING * count_labels(labels, count))[labels]
+
+
 def partition_graph(graph: Graph, links: Links, generator: Generator) -> Partition:
     """Cluster a graph's nodes."""
     if len(graph) == 1:  # A second leaf that no node takes spares all others a special case.
@@ -121,4 +135,7 @@ def partition_graph(graph: Graph, links: Links, generator: Generator) -> Partiti
     branch, homeless = _best_cut(ranges, logits)
     branches = Branches(ranges.rank, logits[:, 0].clone())
     partition = Partition(graph, links, place, branches, ranges, branch[place])
-    return partition.voted(partition.labels, homeless[place])
+    homeless = homeless[place]
+    if len(graph) > _MANY_NODES:
+        homeless = _have_hosts(links, partition.labels, homeless)
+    return partition.voted(partition.labels, homeless)
