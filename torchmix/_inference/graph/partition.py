@@ -29,8 +29,8 @@ _FRAGMENT_FALL = 3.5
 _CLEAR = -2.2
 _FRAGMENT_PAIRS = 0.002  # A fragment has under this share of the clustered pairs.
 # Among more nodes than this, the search misses neighbours, and a small cluster's links stray in all
-# directions. So a fragment must then give this share of its links to one other branch.
-_MANY_NODES, _LEANING = 5000, 0.06
+# directions. So a fragment must then give this share of the links that leave it to one branch.
+_MANY_NODES, _LEANING = 5000, 0.12
 
 
 @dataclass(frozen=True)
@@ -119,8 +119,9 @@ def _have_hosts(links: Links, labels: Tensor, homeless: Tensor) -> Tensor:
     own = labels[node, None].expand(-1, links.index.shape[1]).flatten()
     pairs = own, labels[links.index[node]].flatten(), links.weight[node].flatten()
     branch, other, weight = sum_pairs(*pairs, count)
-    most = weight.new_zeros(count).scatter_reduce_(0, branch, weight * (branch != other), "amax")
-    return homeless & (most >= _LEANING * count_labels(labels, count))[labels]
+    weight = weight * (branch != other)
+    most = weight.new_zeros(count).scatter_reduce_(0, branch, weight, "amax")
+    return homeless & (most >= _LEANING * tally(branch, weight, count))[labels]
 
 
 def partition_graph(graph: Graph, links: Links, generator: Generator) -> Partition:
