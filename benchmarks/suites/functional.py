@@ -25,7 +25,7 @@ def batched(setting):
     x, truth = problems(setting, 800)
     for name, fit, model, looped in (
         ("fit_mixture", lambda x: functional.fit_mixture(x, 4), FiniteMixture(4), 40),
-        ("dp_mixture", functional.dp_mixture, DPMixture(), 4),
+        ("dp_mixture", functional.dp_mixture, DPMixture(n_samples=100), 4),
     ):
         fit(x[:2]), model.fit(x[0])
         loop = setting.time(lambda: [model.fit(rows) for rows in x[:looped]])[0] * 200 / looped

@@ -188,3 +188,13 @@ def test_answers_follow_the_device(device):
         model = asked(fit(x[:120]), y, 2, 2).answer([[0, 1]], False)
         model.partial_fit(x[120:]).undo()
         assert torch.equal(model.predict(x[120:]), model.labels_)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_far_clusters_of_one_class_do_not_speak_for_their_branches(seed):
+    torch.manual_seed(seed)
+    blob = torch.arange(5).repeat(100)
+    x = 3 * torch.randn(5, 2)[blob] + 0.05 * torch.randn(500, 2)
+    model = fit(x, metric="euclidean")
+    before = ari(blob % 3, model.labels_)
+    assert ari(blob % 3, asked(model, blob % 3, 20).labels_) > before - 0.05

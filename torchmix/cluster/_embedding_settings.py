@@ -86,6 +86,7 @@ def read_integers(name: str, values: ArrayLike | int, device: torch.device) -> T
 def read_pairs(pairs: ArrayLike, rows: int, device: torch.device) -> Tensor:
     """Return pairs [P, 2] of positions among so many rows."""
     array = np.asarray(pairs.cpu() if isinstance(pairs, Tensor) else pairs)
+    array = array[None] if array.shape == (2,) else array
     if array.size and (array.shape[1:] != (2,) or array.dtype.kind not in "iu"):
         raise ValueError(
             f"expected pairs to be integers of shape [P, 2], got {array.dtype} of shape "

@@ -68,9 +68,8 @@ def is_unspaced(term: str) -> bool:
     return bool(run and run[1])
 
 
-def _terms(text: str) -> list[str]:
-    text = normalised(text)
-    terms = (text[start:stop] for start, stop in spans(text) if stop - start <= _LONGEST_WORD)
+def _terms_of_run(run: str) -> list[str]:
+    terms = (run[start:stop] for start, stop in spans(run) if stop - start <= _LONGEST_WORD)
     return [term for term in terms if not term.isdigit() and (len(term) > 1 or term > "\u2fff")]
 
 
@@ -115,7 +114,10 @@ class Corpus:
     def __init__(self, texts: Sequence[str], used: np.ndarray) -> None:
         self.texts = texts
         self.rows = np.random.default_rng(0).permutation(np.flatnonzero(used))[:_MOST_TEXTS]
-        documents = [_terms(texts[row]) for row in self.rows]
+        # Most runs between spaces repeat, so each is read once.
+        read = functools.cache(_terms_of_run)
+        runs = (normalised(texts[row]).split() for row in self.rows)
+        documents = [[*itertools.chain.from_iterable(map(read, some))] for some in runs]
         vectorizer = CountVectorizer(analyzer=iter, binary=True)
         # A term in a text of its own spares an empty vocabulary its error.
         self._matrix = vectorizer.fit_transform([*documents, [""]])[:-1]

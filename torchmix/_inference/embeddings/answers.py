@@ -7,8 +7,17 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from ..._core.groups import count_labels, renumber
 from ...data import first_few
-from .belief import THRESHOLD_LOGIT, Belief, Twigs, believe, chance_and_slope, twigs_of
+from .belief import (
+    THRESHOLD_LOGIT,
+    Belief,
+    Twigs,
+    answered_rows,
+    believe,
+    chance_and_slope,
+    twigs_of,
+)
 from .bounds import Bounds
 from .pins import with_subjects
 from .record import Kind, decisions, standing_answers
@@ -24,17 +33,28 @@ _TYPICAL_ROWS = 4  # So many rows speak for their side of a join.
 
 
 def _by_typicality(state: Clustering, twigs: Twigs, join: int) -> list[list[int]]:
-    """Return the rows of either side: those that no decision names first, each from the centre."""
+    """Return the rows of either side from its centre outwards, but the less telling ones last.
+
+    Those are rows that decisions name, and rows of clusters that have had their share of the
+    answers at this join. Otherwise one pair of clusters could speak for two whole branches.
+    """
+    sample = state.sample
     kept_at = state.kept_at()
     inside = state.insides()[kept_at] | (not state.noise)
     named = state.tracked.subject[kept_at] != -1
+    rows = answered_rows(state)[0]
+    asked = rows[twigs.meeting(rows) == join].flatten()
     sides = []
     for side in twigs.sides(join):
+        earlier = sample.found[asked[torch.isin(asked, side)]]
         side = side[inside[side]]
         side = side[:: math.ceil(len(side) / _SIDE_ROWS) or 1]
-        x = state.sample.x[side]
+        x = sample.x[side]
         side = side[torch.linalg.vector_norm(x - x.mean(0), dim=1).argsort(stable=True)]
-        sides.append(side[named[side].byte().argsort(stable=True)].tolist())
+        cluster, count = renumber(sample.found[side])
+        due = count_labels(cluster, count)[cluster] * (len(earlier) + 1) / max(len(side), 1)
+        heard = (sample.found[side, None] == earlier).sum(1) >= due
+        sides.append(side[(2 * named[side] + heard).argsort(stable=True)].tolist())
     return sides
 
 

@@ -185,7 +185,11 @@ def _listed(state: Clustering, found: Leaves) -> tuple[Sketched, Placed]:
     wanted = found.mixed[tracked.component] | tracked.displaced | placed.sure
     # A row that isn't kept can't be scored against components that came after it.
     wanted |= (state.pins() != FREE) & ~tracked.copy
-    named = tracked.sketch[:, 0].isfinite()
+    # An exact copy is found by the entry of its anchor.
+    anchor = state.kept_at()[tracked.anchor]
+    repeated = tracked.copy & (tracked.position != tracked.position[anchor]) & wanted[anchor]
+    repeated &= (tracked.sketch == tracked.sketch[anchor]).all(1)
+    named = tracked.sketch[:, 0].isfinite() & ~repeated
 
     def entries(index: Tensor) -> Sketched:
         return sketched(

@@ -21,6 +21,7 @@ from .state import Clustering
 # A branch moves once so many more answers tie it to another cluster than part it from that. One
 # alone may be wrong. If the branch has this share of its cluster's rows, the rest goes with it.
 _TIES, _MOST_OF_IT = 2, 1 / 3
+_FIRM = 1.5  # Rows that joins of this logit hold together move together.
 _TIER = 1000.0  # More than any two logits differ by.
 
 
@@ -57,19 +58,24 @@ def _best_cut(state: Clustering, belief: Belief, bounds: Bounds) -> Tensor:
     return segments(borders)
 
 
-def _branch_with(twigs: Twigs, label: Tensor, ends: Tensor) -> Tensor:
-    """Mark the kept rows of the least branch that has these ``ends``, which share a ``label``."""
+def _branch_with(belief: Belief, label: Tensor, ends: Tensor) -> Tensor:
+    """Mark the kept rows that go with these ``ends``, which share a ``label``.
+
+    They are those of the least branch that has them all, and those that surely belong with one.
+    """
+    twigs = belief.twigs
     start, last = twigs.twig[ends].aminmax()
     if start != last:
         join = twigs.ranges.meeting(start, last)
         start = twigs.ranges.start[join]
         last = twigs.ranges.stop[join] - 1
     cluster = label == label[ends[0]]
-    branch = cluster & (twigs.twig >= start) & (twigs.twig <= last)
+    firm = segments(belief.mean < _FIRM)[twigs.twig]
+    branch = cluster & ((twigs.twig >= start) & (twigs.twig <= last) | torch.isin(firm, firm[ends]))
     return cluster if branch.sum() >= _MOST_OF_IT * cluster.sum() else branch
 
 
-def _with_branches_moved(state: Clustering, twigs: Twigs, label: Tensor, fewest: int) -> Tensor:
+def _with_branches_moved(state: Clustering, belief: Belief, label: Tensor, fewest: int) -> Tensor:
     """Return the kept rows' labels, once branches have moved to where answers tie them."""
     rows, same, _ = answered_rows(state)
     usable = (rows >= 0).all(1)
@@ -88,7 +94,7 @@ def _with_branches_moved(state: Clustering, twigs: Twigs, label: Tensor, fewest:
     moved = label.clone()
     for pair in torch.stack([first, second], 1)[tied]:
         ties = rows[same & (ends == pair).all(1)]
-        branches = [_branch_with(twigs, label, side) for side in ties.unbind(1)]
+        branches = [_branch_with(belief, label, side) for side in ties.unbind(1)]
         branches.sort(key=lambda branch: (bool(fixed[branch].any()), int(branch.sum())))
         target = moved[branches[1]][0]
         trial = moved.masked_fill(branches[0], target)
@@ -120,7 +126,7 @@ def _after_answers(state: Clustering, bounds: Bounds) -> Tensor:
     if not len(twigs.prior):
         return twigs.twig
     label = _best_cut(state, belief, bounds)[twigs.twig]
-    label = _with_branches_moved(state, twigs, label, bounds.fewest)
+    label = _with_branches_moved(state, belief, label, bounds.fewest)
     label = _without_small(state, label, bounds.smallest)
     count = int(label.max()) + 1
     return (
