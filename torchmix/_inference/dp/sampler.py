@@ -24,6 +24,7 @@ _SCORED = 10
 # Budgets for speed. Up to so many numbers in all the chains' rows, a batch is faster than a loop.
 # It takes so many steps between two looks at Ctrl-C.
 _MOST_NUMBERS, _BLOCK = 2**21, 100
+_MORE_PASSES = 64
 # In a batch, moves cost little more for being many: about one for each cluster, up to a cap.
 # Among fewer clusters than that, one move changes much, so every step has some.
 _MOST_PAIRS = 8
@@ -42,6 +43,8 @@ def why_not_stacked(context: FitContext) -> str | None:
 def _faster_together(context: FitContext, model: ClusterModel, chains: int) -> bool:
     rows = context.rows
     room = _MOST_NUMBERS * (1 if rows.like.is_cpu else 32)
+    # A batch takes all rows through every move. Without sufficient statistics that is many passes.
+    room //= 1 if model.sufficient else _MORE_PASSES
     small = chains * len(rows) * rows.shape.numel() <= room
     able = model.is_plain_torch and not model.bounded and not why_not_stacked(context)
     return chains > 2 and small and able

@@ -17,7 +17,9 @@ from .state import SamplerState, sampled
 FIRST_STRETCH = 50
 # Work is counted in exact steps, of which a round of the warm-up is worth so many. The budget is
 # so many times the first chain's warm-up and a hundred steps.
-_ROUND, _BUDGET = 5, 4.1
+_ROUND, _BUDGET = 5, 3.7
+# A step's work grows with K, beyond that of so many clusters and pairs of a row and a cluster.
+_FIXED_CLUSTERS, _FIXED_PAIRS = 32, 2**19
 # The last stretch is the one after which less than so many times its length would be left.
 _LAST = 2.0
 _SHORTEST = 40
@@ -63,14 +65,14 @@ def _drifts(state: SamplerState) -> bool:
     return bool(abs(last - first) > max(_DRIFT, _DRIFT_SHARE * first))
 
 
-def _left(states: list[SamplerState]) -> float:
+def _left(context: FitContext, states: list[SamplerState]) -> float:
     """Return how many steps of one chain the budget still has, at the present K."""
     first = states[0]
     usual = np.mean([record["n_clusters"] for record in first.trace[first.rounds :][:100]])
+    fixed = _FIXED_CLUSTERS + _FIXED_PAIRS / context.rows.count
 
     def cost(clusters: int) -> float:
-        # About half of a step's work grows with K, but among few clusters hardly any does.
-        return max(float((clusters + usual + 32) / (2 * usual + 32)), 1)
+        return max(float((clusters + fixed) / (usual + fixed)), 1)
 
     spent = float(_ROUND * sum(state.rounds for state in states))
     spent += sum(cost(step["n_clusters"]) for s in states for step in s.trace[s.rounds :])
@@ -84,7 +86,7 @@ def next_stretch(
     may_add_chains = rival is not None
     first = states[0]
     chains = len(states)
-    left = _left(states)
+    left = _left(context, states)
     at_first = len(first.trace) - first.rounds <= FIRST_STRETCH
     if at_first and chains == 1 and _is_clear(context, first, rival):
         return Plan(0, chains, settled=True)
@@ -96,7 +98,7 @@ def next_stretch(
     # One short stretch of one chain can't show that it has settled.
     settled = have_settled(states) and not (at_first and chains == 1)
     if not may_add_chains:  # Each of the chains that a user asked for has the budget of one.
-        left = _left(states[:1]) * chains
+        left = _left(context, states[:1]) * chains
     steps = int(left / chains)
     if settled or steps < first.samples:
         return Plan(0, chains, settled)

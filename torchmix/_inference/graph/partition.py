@@ -30,7 +30,7 @@ _CLEAR = -2.2
 _FRAGMENT_PAIRS = 0.002  # A fragment has under this share of the clustered pairs.
 # Among more nodes than this, the search misses neighbours, and a small cluster's links stray in all
 # directions. So a fragment must then give this share of the links that leave it to one branch.
-_MANY_NODES, _LEANING = 5000, 0.12
+_MANY_NODES, _LEANING = 5000, 0.3
 
 
 @dataclass(frozen=True)
