@@ -28,9 +28,9 @@ _FRAGMENT = 1.3
 _FRAGMENT_FALL = 3.5
 _CLEAR = -2.2
 _FRAGMENT_PAIRS = 0.002  # A fragment has under this share of the clustered pairs.
-# Among more nodes than this, the search misses neighbours, and a small cluster's links stray in all
-# directions. So a fragment must then give this share of the links that leave it to one branch.
-_MANY_NODES, _LEANING = 5000, 0.3
+# Among more nodes than this, the search misses many neighbours, and a small cluster's links
+# stray. So a fragment must then give this share of the links that leave it to one branch.
+_MANY_NODES, _LEANING = 2**16, 0.25
 
 
 @dataclass(frozen=True)
