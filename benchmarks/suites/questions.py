@@ -3,6 +3,7 @@
 import copy
 import importlib.util
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 from sklearn.metrics import adjusted_rand_score as ari
@@ -41,7 +42,8 @@ def cobras(x, y):
         continue_cluster_process=lambda: True,
         update_clustering=lambda _: None,
     )
-    steps = COBRAS_kmeans(x, querier, COUNTS[-1]).cluster()[1]
+    with mock.patch.dict(vars(np), int=int):  # It uses a name that NumPy has dropped.
+        steps = COBRAS_kmeans(x, querier, COUNTS[-1]).cluster()[1]
     return [ari(y, steps[min(count, len(steps)) - 1]) if count else 0.0 for count in COUNTS]
 
 
