@@ -12,7 +12,7 @@ from .._inference.embeddings.lineage import Lineage
 from .._inference.embeddings.sketches import sketches
 from .._inference.embeddings.state import Clustering
 from .._storage.migrations import Fields, migration
-from ..cluster._embedding_settings import LEVEL_SETTINGS
+from ..cluster import LEVEL_SETTINGS
 from ..data import Batch, Rows, export
 from .record import with_a_record
 
