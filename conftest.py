@@ -1,6 +1,7 @@
 """Options and fixtures for the tests and the doctests."""
 
 import gc
+import os
 import re
 
 import pytest
@@ -16,6 +17,11 @@ _TAKES_A_DEVICE = re.compile(r"^def test_\w+\([^)]*\bdevice\b", re.MULTILINE)
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="run only the tests that take a device, and on this one")
+
+
+def pytest_configure(config):
+    if config.getoption("--device") in (None, "cpu"):
+        os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, and torch may import Triton.
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -14,7 +14,7 @@ from ..common import Setting
 from .jobs import all_jobs
 from .trial import isolated
 
-COLUMNS = {"seconds": ".2f", "cpu_seconds": ".2f", "products": ",.0f", "megabytes": ",.0f"}
+COLUMNS = {"seconds": ".2f", "cpu_seconds": ".2f", "products": ",.1f", "megabytes": ",.0f"}
 HEADER = f"{'job':28} {'verdict':8} {'device s':>11} {'CPU s':>11} {'products':>11} {'peak MB':>11}"
 
 

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
 
 import torch
-from sklearn.utils import Bunch
 from torch.utils.data import DataLoader
 
 import torchmix
@@ -17,6 +17,7 @@ from torchmix._core.geoopt import geoopt
 from torchmix.heads import Adapter, ClusteringHead
 from torchmix.manifolds import Rotations, Torus
 
+from . import speed
 from .results import Clusters, Law, Quality, Values
 from .tables import FAMILIES, WIDE, digits, three_clusters, topics
 
@@ -40,14 +41,16 @@ OUTPUTS = {
 class Job:
     """``run(seed, *inputs)`` returns results by name, and ``make()`` its inputs, on the CPU.
 
-    Its bare product multiplies the first input's rows by so many ``clusters``. A ``large`` job has
-    the machine to itself. One that ``compiles`` is run once, so its time includes the compiler's.
-    The device guard is left off if it isn't ``guarded``, since others' code makes tensors there.
+    Its bare product multiplies the first input's rows by so many ``clusters``, as often as the job
+    ``repeats`` its work. A ``large`` job has the machine to itself. One that ``compiles`` is run
+    once, so its time includes the compiler's. The device guard is left off if it isn't
+    ``guarded``, since others' code makes tensors there.
     """
 
     run: Callable[..., dict]
     make: Callable[[], tuple]
     clusters: int = 3
+    repeats: int = 1
     large: bool = False
     compiles: bool = False
     guarded: bool = True
@@ -60,7 +63,7 @@ def generator_for(x, seed):
 def readme(seed, x, classes):
     code = re.search(r"^```python\n(.*?)^```", README.read_text("utf-8"), re.S | re.M)[1]
     names = {"print": lambda *_: None}
-    with x.device, mock.patch("sklearn.datasets.load_digits", lambda: Bunch(data=x)):
+    with x.device, mock.patch("sklearn.datasets.load_digits", lambda **_: (x, classes)):
         exec(code, names)
     finite = names["tokens"].grad.isfinite().all() & names["loss"].isfinite()
     return {"labels": Quality(names["model"].labels_, classes), "finite": Values(finite)}
@@ -79,7 +82,7 @@ def fitted(model, seed, x):
 def sampled(model, seed, x):
     """So small an α opens no passing cluster, and then the likelihood mixes in a few steps."""
     trace = model.set_params(alpha=1e-12, random_state=seed).fit(x).trace_
-    chains = trace["log_likelihood"][trace["sampling"]].reshape(model.n_chains, -1)
+    chains = trace["log_likelihood"][trace["sampling"]].reshape(model.n_chains_, -1)
     draws = chains[:, model.n_samples // 3 :]  # The prior's own parameters take a while to settle.
     independent = min(model.ess_["log_likelihood"], draws.size / 4)
     return {"labels": Clusters(model.labels_), "likelihood": Law(draws, independent)}
@@ -182,14 +185,25 @@ def _embedding_jobs(setting, small):
 
 def _large_jobs(setting, small):
     rows, dim, count = (3000, 32, 8) if small else (1_000_000, 384, 256)
-    models = {
-        "embedding/million": torchmix.EmbeddingClustering(max_rows=1000 if small else None),
-        "kmeans/million": torchmix.SphericalKMeans(count),
-    }
-    for name, model in models.items():
-        yield name, Job(partial(fitted, model), table(topics, rows, dim, count), count, large=True)
+    run = partial(fitted, torchmix.EmbeddingClustering(max_rows=1000 if small else None))
+    yield "embedding/million", Job(run, table(topics, rows, dim, count), count, large=True)
     run = partial(sampled, torchmix.DPMixture(n_samples=24))
     yield "dp/large", Job(run, table(topics, rows // 10, dim, count // 4), count // 4, large=True)
+
+
+def _speed_jobs(setting, small):
+    rows, dim, count = (3000, 32, 8) if small else (1_000_000, 384, 1024)
+    job = partial(Job, make=table(topics, rows, dim, count), clusters=count, large=True)
+    runs = {
+        "draw": (partial(speed.draws, count), speed.DRAWS),
+        "step": (partial(speed.steps, count), speed.STEPS),
+        "kmeans": (partial(fitted, torchmix.SphericalKMeans(count)), 1),
+    }
+    for name, (run, repeats) in runs.items():
+        for kernel in ["torch"] if small or not find_spec("triton") else ["torch", "triton"]:
+            yield f"{name}/{kernel}", job(partial(speed.with_kernel, kernel, run), repeats=repeats)
+    for name, fit in speed.installed_peers().items():
+        yield f"kmeans/{name}", job(partial(speed.peer_kmeans, fit, count))
 
 
 def _sampler_jobs(setting, small):
@@ -226,5 +240,12 @@ def _network_jobs(setting, small):
 def all_jobs(setting):
     """Return the jobs by name. If the device is the CPU itself, they are small."""
     small = setting.device.type == "cpu"
-    groups = _embedding_jobs, _large_jobs, _sampler_jobs, _batched_jobs, _network_jobs
+    groups = (
+        _embedding_jobs,
+        _large_jobs,
+        _speed_jobs,
+        _sampler_jobs,
+        _batched_jobs,
+        _network_jobs,
+    )
     return {name: job for group in groups for name, job in group(setting, small)}

@@ -56,7 +56,7 @@ def measure(job, setting):
         "verdict": "DIFFERS" if wrong else "ok",
         "seconds": seconds,
         "cpu_seconds": cpu_seconds,
-        "products": seconds / _product_seconds(setting, there[0], job.clusters),
+        "products": seconds / job.repeats / _product_seconds(setting, there[0], job.clusters),
         "megabytes": memory.megabytes,
         "detail": "; ".join(wrong),
     }

@@ -37,7 +37,7 @@ def kmeans(setting):
         theirs = float(cosines.mean())
         show(
             name,
-            "speedup >= 1.5, cosine no lower",
+            "speedup >= 2, cosine no lower",
             speedup=peer_seconds / seconds,
             s=seconds,
             steps=model.n_iter_,

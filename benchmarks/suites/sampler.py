@@ -7,12 +7,14 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 from torchmix import DPMixture, SphericalKMeans
 from torchmix._core.draws import Streams
+from torchmix._core.precision import numerical
 from torchmix._inference.context import FitContext
 from torchmix._inference.dp.chain import start_chain
 from torchmix._inference.dp.sampler import Sampler
 from torchmix._inference.dp.step import Step
 from torchmix.data._table import read_table
 from torchmix.families import VMFFamily
+from torchmix.functional import draw_labels
 from torchmix.manifolds import Sphere
 
 from ..common import PeakMemory, benchmark, host, means, show
@@ -32,13 +34,33 @@ def stepper(x, labels, count):
     )
     sampler = Sampler(context, n_warmup=0, n_samples=10**6, infer_alpha=True)
     states = [sampler.start(chain)]
-    return lambda: [states.append(sampler.step(states.pop())) for _ in range(Step.period)]
+
+    @numerical
+    def period():
+        for _ in range(Step.period):
+            states.append(sampler.step(states.pop()))
+        return states[0][0].chain.labels
+
+    return period
 
 
 def race_steps(setting, period, *others):
     """Return the mean seconds of a step, since only some have splits and merges; and others'."""
     ours, *rest = setting.race(period, *others, repeats=5)
     return ours / Step.period, *rest
+
+
+@benchmark
+def label_draw(setting):
+    """functional.draw_labels against the bare product, at 100,000 × 384 × 256."""
+    x = setting.clusters(100_000, 384, 256)[0]
+    means = 300 * x[:256]
+    bias = x.new_zeros(256)
+    out = x.new_zeros(len(x), 256)
+    ours, product = setting.race(
+        lambda: draw_labels(x, means, bias), lambda: torch.mm(x, means.T, out=out)
+    )
+    show("draw / product", "<= 1.3", ratio=ours / product, s=ours)
 
 
 @benchmark
@@ -63,7 +85,7 @@ def sampling_step(setting):
     real = Sphere().projx(real)
     step = stepper(real, SphericalKMeans(256, random_state=0).fit_predict(real), 256)
     ours, product = race_steps(setting, step, lambda: real @ real[:256].T)
-    show("overlapping real embeddings, 57,000 × 256", ratio=ours / product, step_s=ours)
+    show("overlapping real embeddings, 57,000 × 256", "<= 1.3", ratio=ours / product, step_s=ours)
 
 
 @benchmark

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .devices import chunk_length
 from .mapping import mapped
+from .precision import as_dtype
+from .torch_internals import is_traced, is_transformed, onednn_linear
 from .vectors import along_first
 
 # With this few clusters, one product against all of them beats gathering each row's own.
@@ -16,6 +18,9 @@ _NARROW = 16
 # A float32 sum of more rows than this, in a product or one after another, would lose the digits
 # that tell a tight cluster's width. Such pieces are added up in float64.
 _LONGEST_PRODUCT, _LONGEST_BAG = 2**16, 512
+# On AMD's processors oneDNN multiplies twice as fast as MKL, torch's default. It first spends half
+# a millisecond on each new shape, which pays from so many multiplications.
+_ONEDNN_WORK = 2**25
 # Rounding two unit vectors and their product to bfloat16 moves it by less than this.
 BFLOAT16_ERROR = 2**-7 + 2**-8
 
@@ -61,12 +66,27 @@ def majority(labels: Tensor, other: Tensor) -> Tensor:
     return best.scatter_reduce_(0, pairs // span, rows * span + pairs % span, "amax") % span
 
 
-def similarities(x: Tensor, centres: Tensor) -> Tensor:
-    """Return the inner products [n, K] of rows with centres."""
-    if mapped() and x.shape[1] > _NARROW:
+def _suits_onednn(x: Tensor, count: int) -> bool:
+    if not (x.is_cpu and x.dtype == torch.float32 and x.numel() * count >= _ONEDNN_WORK):
+        return False
+    recorded = torch.is_grad_enabled() or is_transformed() or is_traced()
+    return not recorded and torch.backends.mkldnn.is_available()
+
+
+def similarities(x: Tensor, centres: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Return the inner products [n, K] of rows with centres, plus a ``bias`` [K]."""
+    centres = as_dtype(centres, x.dtype)
+    bias = None if bias is None else as_dtype(bias, x.dtype)
+    if x.is_sparse:
+        products = x @ centres.mT
+    elif mapped() and x.shape[1] > _NARROW:
         # A batch of products with few columns is twice as fast this way round.
-        return (centres.to(x.dtype) @ x.mT).mT
-    return x @ centres.to(x.dtype).mT
+        products = (centres @ x.mT).mT
+    elif _suits_onednn(x, len(centres)):
+        return onednn_linear(x, centres, bias)
+    else:
+        return torch.nn.functional.linear(x, centres, bias)
+    return products if bias is None else products.add_(bias)
 
 
 def rough_cosines(x: Tensor, centres: Tensor) -> Tensor:
@@ -83,15 +103,16 @@ def paired_dot(x: Tensor, centres: Tensor, labels: Tensor) -> Tensor:
     if len(centres) <= min(_FEW, x.shape[1]):
         return similarities(x, centres).gather(1, labels[:, None])[:, 0]
     products = centres.to(x.dtype).index_select(0, labels).mul_(x)
-    return products @ x.new_ones(x.shape[1])
+    # A sum along a short last axis is slow.
+    return products.sum(1) if x.shape[1] > _NARROW else products @ x.new_ones(x.shape[1])
 
 
 def sorted_sum(
     x: Tensor, labels: Tensor, weight: Tensor | None, count: int, dtype: torch.dtype = torch.float64
 ) -> Tensor:
     """Return each label's sum. ``embedding_bag`` adds up serially, so long bags are cut short."""
-    ordered, order = labels.int().sort(stable=True)
-    starts = torch.searchsorted(ordered, torch.arange(count, device=x.device, dtype=torch.int32))
+    ordered, order = labels.sort(stable=True)
+    starts = torch.searchsorted(ordered, torch.arange(count, device=x.device))
     if long := len(x) > 4 * _LONGEST_BAG:
         starts = torch.cat([starts, torch.arange(0, len(x), _LONGEST_BAG, device=x.device)])
         starts = starts.sort().values
@@ -102,7 +123,7 @@ def sorted_sum(
     if not long:
         return sums
     total = sums.new_zeros(count, x.shape[1], dtype=dtype)
-    return total.index_add_(0, ordered[starts.clamp_max(len(x) - 1)].long(), sums.to(dtype))
+    return total.index_add_(0, ordered[starts.clamp_max(len(x) - 1)], sums.to(dtype))
 
 
 def group_sum(x: Tensor, labels: Tensor, weight: Tensor | None, count: int) -> Tensor:

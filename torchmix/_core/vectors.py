@@ -19,7 +19,7 @@ def direction(vector: Tensor) -> Tensor:
     length = torch.linalg.vector_norm(vector, dim=1)
     zero = length == 0
     result = vector / (length + zero)[:, None]
-    result[:, 0] += zero
+    result[:, 0].add_(zero)
     return result
 
 

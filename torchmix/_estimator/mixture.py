@@ -94,11 +94,7 @@ class MixtureEstimator(Clusterer):
     def predict(self, x: Data) -> Array:
         """Return each row's likeliest cluster, or −1 for an all-zero row."""
         table, rows = self._encode(x)
-        model, terms = self._model, (self._params, self._log_weights, self._power)
-        labels = rows.collect(
-            lambda _, x: log_joint(model, x, *terms, margin=0.0).argmax(1),
-            self.n_clusters_ * model.width,
-        )
+        labels = assign(rows, self._model, self._params, self._log_weights, self._power)[0]
         return table.report(labels, -1)
 
     @numerical

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._core.labelling import draw_from_logits
 from .._storage.registry import storable
 from ..data import Batch
 from ..families import RIDGE, ClusterModel, Statistics
 from ..special import log_dirichlet
 from .context import FitContext
-from .passes import assign, draw_labels, expectation, fit_labels, log_joint, measure, row_terms
+from .passes import assign, expectation, fit_labels, log_joint, measure, row_draws, row_terms
 from .predictive import KEPT_DRAWS, Draw
 from .restarts import Attempt
 from .seeding import kmeans_labels, whitened_features
@@ -112,11 +113,11 @@ class Finite:
         state, context, shared = attempt.state, self.context, self.context.streams.shared
         model, params = state.model, state.params
 
+        uniform = row_draws(context)
+
         def relabel(part: slice, x: Tensor) -> Tensor:
-            return draw_labels(
-                log_joint(model, x, params, *row_terms(context, part, state.log_weights)),
-                context.streams.local,
-            )
+            logits = log_joint(model, x, params, *row_terms(context, part, state.log_weights))
+            return draw_from_logits(logits, uniform[part])
 
         labels = context.rows.collect(relabel, self.count * model.width)
         stats = measure(context, model, labels, params)

@@ -3,9 +3,10 @@
 import math
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from .._core.draws import uniform_like
+from .._core.labelling import best_two_linear, draw_from_logits, draw_linear, scores_width
 from .._core.mapping import mapped, surely
 from .._core.precision import as_dtype
 from ..data import Batch, Rows
@@ -151,20 +152,11 @@ def shortlisted_log_joint(
     return torch.full_like(guesses, -math.inf).scatter_(1, listed, exact) * power + offset
 
 
-def relative_mass(logits: Tensor, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
-    """Return exp(logits − max) in a ``dtype``, and the maxima [n, 1]; ``logits`` is overwritten."""
+def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Return exp(logits − max), and the maxima [n, 1]; ``logits`` is overwritten."""
     top = logits.amax(1, keepdim=True)
     # The floor keeps exp, and products with its result, clear of slow denormals.
-    return as_dtype(logits.sub_(top), dtype or logits.dtype).clamp_min_(-60).exp_(), top
-
-
-def draw_labels(logits: Tensor, draws: Generator | Tensor) -> Tensor:
-    """Draw one label for each row, from one uniform number [n]; ``logits`` is overwritten."""
-    cumulative = relative_mass(logits, draws.dtype if isinstance(draws, Tensor) else None)[0]
-    cumulative = cumulative.cumsum(1) if mapped() else cumulative.cumsum_(1)
-    draws = draws if isinstance(draws, Tensor) else uniform_like(cumulative[:, 0], draws)
-    target = cumulative[:, -1:] * draws[:, None].to(cumulative.dtype)
-    return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(logits.shape[1] - 1)
+    return logits.sub_(top).clamp_min_(-60).exp_(), top
 
 
 def row_terms(
@@ -181,15 +173,67 @@ def row_terms(
     return weight * log_weights, weight * context.power
 
 
+def _folded(
+    rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor, power: float
+) -> tuple[Tensor, Tensor] | None:
+    """Return a linear model's vectors and constants, with the weights and the power folded in."""
+    form = model.linear_form(params)
+    if form is None:
+        return None
+    vectors, constants = form
+    if isinstance(power, Tensor) or power != 1:
+        vectors = vectors * power
+        constants = constants * power
+    return vectors.to(rows.like.dtype), (constants + log_weights).to(rows.like.dtype)
+
+
+def row_draws(context: FitContext) -> Tensor:
+    """Return a uniform number for each row, from which its label is drawn."""
+    like = context.rows.zeros(len(context.rows), dtype=context.rows.like.dtype)
+    return uniform_like(like, context.streams.local)
+
+
+def draw_clusters(
+    context: FitContext,
+    model: ClusterModel,
+    params: Batch,
+    log_weights: Tensor,
+    draws: Tensor,
+    present: Tensor | None = None,
+) -> Tensor:
+    """Draw each row's cluster, by :func:`row_draws`.
+
+    Given the ``present`` labels this is a Gibbs step: a row that is off its shortlist stays.
+    """
+    rows = context.rows
+    if rows.weight is None and (form := _folded(rows, model, params, log_weights, context.power)):
+        width = scores_width(rows.like, len(params))
+        return rows.collect(lambda part, x: draw_linear(x, *form, draws[part]), width)
+
+    def chunk(part: slice, x: Tensor) -> Tensor:
+        logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, log_weights))
+        drawn = draw_from_logits(logits, draws[part])
+        if present is None or not model.bounded:
+            return drawn
+        unlisted = logits.gather(1, present[part, None])[:, 0].isneginf()
+        return present[part].where(unlisted, drawn)
+
+    return rows.collect(chunk, len(params) * model.width)
+
+
 def assign(
     rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor, power: float = 1.0
 ) -> tuple[Tensor, Tensor]:
     """Return each row's likeliest cluster, and its log joint density with that cluster."""
-    labels, best = rows.zeros(len(rows), dtype=torch.long), rows.zeros(len(rows))
+    labels = rows.zeros(len(rows), dtype=torch.long)
+    best = rows.zeros(len(rows))
+    if not mapped() and (form := _folded(rows, model, params, log_weights, power)):
+        for part, x in rows.chunks(scores_width(rows.like, len(params))):
+            labels[part], best[part], _ = best_two_linear(x, *form)
+        return labels, best
     for part, x in rows.chunks(len(params) * model.width):
-        best[part], labels[part] = log_joint(model, x, params, log_weights, power, margin=0.0).max(
-            1
-        )
+        logits = log_joint(model, x, params, log_weights, power, margin=0.0)
+        best[part], labels[part] = logits.max(1)
     return labels, best
 
 

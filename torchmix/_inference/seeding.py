@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from .._core.draws import golden_steps, uniform_like
 from .._core.groups import group_sum, similarities, tally
+from .._core.labelling import best_two_linear
 from .._core.linalg import eigh
 from ..data import Rows
 from ..families import ClusterModel
@@ -41,11 +42,8 @@ class Shard:
         return self._collect(lambda x: similarities(x, centres[0]), centres.shape[1]).mT
 
     def best(self, centres: Tensor, offset: Tensor | None = None) -> Tensor:
-        def chunk(x: Tensor) -> Tensor:
-            scores = similarities(x, centres[0])
-            return (scores if offset is None else scores.add_(offset.to(x.dtype))).argmax(1)
-
-        return self._collect(chunk, centres.shape[1])
+        bias = None if offset is None else offset[0]
+        return self._collect(lambda x: best_two_linear(x, centres[0], bias)[0], centres.shape[1])
 
     def sums(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
         own, weight = labels[0], self.weight[0]

@@ -197,6 +197,13 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         """Return what :meth:`estimate` does, only as nearly as proposing a split needs."""
         return self.estimate(stats, at)
 
+    def linear_form(self, params: Params) -> tuple[Tensor, Tensor] | None:
+        """Return vectors [K, D] and constants [K], if :meth:`scores` is x @ vectors.T + constants.
+
+        Labels then come from one fused product.
+        """
+        return None
+
     def rough_scores(self, x: Tensor, params: Params) -> tuple[Tensor, Tensor] | None:
         """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""
         return None

@@ -7,8 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from .._core.draws import uniform_like
+from .._core.torch_internals import standard_gamma
 from .._storage.registry import storable
-from ..special import NEAR, ScalarProposal, log_gamma
+from ..special import NEAR, ScalarProposal
+
+_GRID = 21
 
 
 @storable("Precision")
@@ -38,9 +42,25 @@ class Precision:
         typical = self.typical.expand(count)
         if self.known:
             return typical
-        return (
-            log_gamma(torch.full_like(typical, self.shape), generator).exp() * typical / self.shape
-        )
+        shape = torch.full_like(typical, self.shape)
+        return standard_gamma(shape, generator) * (self.typical / self.shape)
+
+    def grid_through(
+        self, values: Tensor, information: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Return evenly spaced log precisions [K, m], as precisions, and their log prior odds.
+
+        ``values`` [K] lie at a uniform place in them, so a draw among them by the posterior is an
+        exact Gibbs step. The spacing is about the posterior's width, from its Fisher
+        ``information`` [K], and at times far more, so that a chain can travel.
+        """
+        luck, place = uniform_like(values.expand(2, -1), generator)
+        spacing = (0.7 * information.rsqrt() / luck).clamp_max(2)
+        size = 1 if self.known else _GRID
+        steps = torch.arange(1, size + 1, device=values.device) - (size * place[:, None]).ceil()
+        offsets = spacing[:, None] * steps
+        grid = values[:, None] * offsets.exp()
+        return grid, self.shape * offsets.addcdiv(grid, self.typical.clamp_min(1e-300), value=-1)
 
     def updated(self, values: Tensor, sizes: Tensor, generator: Generator) -> "Precision":
         """Return the prior with its rate drawn given the precisions of the clusters with rows."""
@@ -48,7 +68,7 @@ class Precision:
             return self
         used = sizes > 0
         shape, values = 1 + self.shape * used.sum().double(), values.where(used, 0)
-        rate = log_gamma(shape, generator).exp() / (self.broadest / self.shape + values.sum())
+        rate = standard_gamma(shape, generator) / (self.broadest / self.shape + values.sum())
         return replace(self, typical=(self.shape / rate).clamp_max(self.limit))
 
 
@@ -75,13 +95,6 @@ class PrecisionPosterior:
 
     def _log_joint(self, log: Tensor, value: Tensor) -> Tensor:
         return self.log_prior(log, value) + self.log_marginal(value)
-
-    def log_weight(self, values: Tensor) -> Tensor:
-        """Return log posterior − log proposal of candidates [K, m], but for a constant."""
-        if self.prior.known:
-            return torch.zeros_like(values)
-        log = values.log()
-        return self._log_joint(log, values) - self.fit.log_prob(log.mT).mT
 
     def sample(self, generator: Generator) -> Tensor:
         if self.prior.known:

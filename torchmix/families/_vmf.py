@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -11,7 +12,7 @@ from torch import Generator, Tensor
 from .. import nn
 from .._core.aliases import ArrayLike
 from .._core.arguments import check_number
-from .._core.draws import metropolis, uniform_directions
+from .._core.draws import uniform_directions, uniform_like
 from .._core.groups import (
     BFLOAT16_ERROR,
     group_sum,
@@ -21,6 +22,7 @@ from .._core.groups import (
     soft_sum,
     tally,
 )
+from .._core.labelling import draw_from_logits
 from .._core.vectors import direction, unit
 from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space, array_source
@@ -31,9 +33,6 @@ from ._em_steps import VMFMaximiser
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
 
-# For more rows than this, a product with a bias is slower than adding it afterwards.
-_FEW_ROWS = 16
-
 
 class VMFParams(Batch):
     loc: Tensor  # [K, D], of unit length
@@ -43,6 +42,12 @@ class VMFParams(Batch):
 
 def _affine(params: VMFParams, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return (params.concentration[:, None] * params.loc).to(dtype), params.log_normalizer.to(dtype)
+
+
+def _draw_means(natural: Tensor, generator: Generator | None) -> Tensor:
+    """Return a draw from the vMF of each natural parameter [K, D]."""
+    law = VonMisesFisher(direction(natural), natural.norm(dim=-1), validate_args=False)
+    return law.sample(generator=generator)
 
 
 class DirectionSums(Statistics):
@@ -144,11 +149,11 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
     def start(self, x: Tensor) -> VMFParams:
         return self.params(direction(x.double()), self.precision.typical.expand(len(x)))
 
+    def linear_form(self, params: VMFParams) -> tuple[Tensor, Tensor]:
+        return params.concentration[:, None] * params.loc, params.log_normalizer
+
     def scores(self, x: Tensor, params: VMFParams) -> Tensor:
-        natural, offset = params._derived(_affine, x.dtype)
-        if x.is_sparse or x.shape[0] > _FEW_ROWS:
-            return similarities(x, natural).add_(offset)
-        return torch.nn.functional.linear(x, natural, offset)
+        return similarities(x, *params._derived(_affine, x.dtype))
 
     def rough_scores(self, x: Tensor, params: VMFParams) -> tuple[Tensor, Tensor]:
         kappa = params.concentration.float()
@@ -186,7 +191,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         kappa = self.precision.typical.expand(len(stats))
         if not self.precision.known:
             resultant = length + prior * bessel_ratio(dim / 2 - 1, self.precision.typical)
-            kappa = vmf_concentration(dim, resultant / (stats.weight + prior), self.precision.limit)
+            length = resultant / (stats.weight + prior)
+            kappa = vmf_concentration(dim, length, self.precision.limit, digits=6)
         natural = (prior * self.pull).addcmul((factor * kappa.clamp_min(1e-30))[:, None], stats.sum)
         return self.params(direction(natural), kappa)
 
@@ -205,13 +211,6 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
     def posterior(self, stats: DirectionSums, at: VMFParams) -> "_Posterior":
         return _Posterior(self, stats)
 
-    def draw_means(self, natural: Tensor, concentration: Tensor, generator: Generator) -> VMFParams:
-        """Return clusters whose means are drawn from vMFs with these natural parameters."""
-        law = VonMisesFisher(direction(natural), natural.norm(dim=-1), validate_args=False)
-        return self.params(
-            law.expand(concentration.shape).sample(generator=generator), concentration
-        )
-
     def resample(
         self,
         stats: DirectionSums,
@@ -219,20 +218,25 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         measure: Callable[[VMFParams], DirectionSums],
         generator: Generator,
     ) -> tuple[DirectionSums, VMFParams]:
-        posterior, old = self.posterior(stats, params), params.concentration
-        new = posterior.kappa.sample(generator)
-        before, after = posterior.kappa.log_weight(torch.stack([old, new], 1)).unbind(1)
-        return stats, posterior.given(
-            new.where(metropolis(after - before, generator), old), generator
+        posterior = self.posterior(stats, params)
+        # A row tells less about κ the shorter its cluster's mean is.
+        telling = posterior.length[:, 0].square() / stats.weight.clamp_min(1e-300)
+        information = self.precision.shape * (1 + telling)
+        grid, logits = self.precision.grid_through(params.concentration, information, generator)
+        normalizers, means = posterior.log_normalizers(grid)
+        logits = (logits + means).addcmul(posterior.weight, normalizers)
+        chosen = draw_from_logits(logits, uniform_like(telling, generator))[:, None]
+        kappa = grid.gather(1, chosen)[:, 0]
+        return stats, VMFParams(
+            loc=posterior.means_given(kappa, generator),
+            concentration=kappa,
+            log_normalizer=normalizers.gather(1, chosen)[:, 0],
         )
 
     def sample_prior(self, count: int, generator: Generator) -> VMFParams:
         concentration = self.precision.sample(count, generator)
-        if self.uniform:
-            return self.params(
-                uniform_directions(self.pull.expand(count, -1), generator), concentration
-            )
-        return self.draw_means(self.pull[None], concentration, generator)
+        draw = uniform_directions if self.uniform else _draw_means
+        return self.params(draw(self.pull.expand(count, -1), generator), concentration)
 
     def update_prior(self, stats: DirectionSums, params: VMFParams, generator: Generator) -> Self:
         return replace(
@@ -266,10 +270,14 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
         if not model.uniform:
             self.cross = (self.factor * (stats.sum @ model.pull))[:, None]
             self.strength = model.pull.norm()
-        guess = model.guess(stats.weight, length)
-        self.kappa = PrecisionPosterior(model.precision, self._log_marginal, guess, model.uniform)
 
-    def _log_normalizers(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
+    @cached_property
+    def kappa(self) -> PrecisionPosterior:
+        model = self.model
+        guess = model.guess(self.stats.weight, self.length[:, 0])
+        return PrecisionPosterior(model.precision, self._log_marginal, guess, model.uniform)
+
+    def log_normalizers(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
         """Return log C(κ), and log C(κ₀) − log C(‖κ₀μ₀ + κΣx‖), from one Bessel evaluation."""
         joint = kappa * self.length
         if self.model.uniform:
@@ -282,16 +290,17 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
         return own, prior - joint
 
     def _log_marginal(self, kappa: Tensor) -> Tensor:
-        own, means = self._log_normalizers(kappa)
+        own, means = self.log_normalizers(kappa)
         return means.addcmul(self.weight, own)
 
     def sample(self, generator: Generator) -> VMFParams:
-        return self.given(self.kappa.sample(generator), generator)
+        kappa = self.kappa.sample(generator)
+        return self.model.params(self.means_given(kappa, generator), kappa)
 
-    def given(self, kappa: Tensor, generator: Generator) -> VMFParams:
-        """Return clusters with these concentrations, and means from their exact posterior."""
+    def means_given(self, kappa: Tensor, generator: Generator) -> Tensor:
+        """Return means from their exact posterior, given these concentrations."""
         natural = self.model.pull.addcmul((kappa * self.factor)[:, None], self.stats.sum)
-        return self.model.draw_means(natural, kappa, generator)
+        return _draw_means(natural, generator)
 
     def weigh(
         self, present: VMFParams, proposed: Tensor, generator: Generator
@@ -302,7 +311,7 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
 
     def log_ratio(self, params: VMFParams) -> Tensor:
         kappa = params.concentration
-        means = self._log_normalizers(kappa[:, None])[1][:, 0]
+        means = self.log_normalizers(kappa[:, None])[1][:, 0]
         alignment = self.factor * (self.stats.sum * params.loc).sum(1)
         return self.kappa.log_ratio(kappa) + means - kappa * alignment
 

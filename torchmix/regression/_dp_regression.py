@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
 from .._core.arguments import check_integer, check_number
-from .._core.draws import Streams, draw_seed
+from .._core.draws import Streams, draw_seed, uniform_like
+from .._core.labelling import draw_from_logits
 from .._core.linalg import congruence, symmetrize
 from .._core.precision import numerical
 from .._estimator.sampling import check_sampler, report_run
@@ -17,7 +18,7 @@ from .._inference.dp.chain import start_chain
 from .._inference.dp.sampler import Sampler, States
 from .._inference.dp.state import SamplerState
 from .._inference.dp.summary import SUPPORT, point_estimate
-from .._inference.passes import assign, draw_labels, measure, refit_clusters
+from .._inference.passes import assign, measure, refit_clusters
 from .._inference.predictive import Draw
 from .._inference.run import run
 from .._storage.registry import storable
@@ -250,7 +251,8 @@ class DPGeodesicRegression(Regressor):
 
             def drawn(_: slice, x: Tensor) -> Tensor:
                 z, logits = self._gate(number, x)[1:]
-                return self._local(draw.params, z, draw_labels(logits, generator))
+                labels = draw_from_logits(logits, uniform_like(logits[:, 0], generator))
+                return self._local(draw.params, z, labels)
 
             locs.append(
                 Rows.of(covariates).collect(drawn, 2 * len(draw.params) * covariates.shape[1])

@@ -13,16 +13,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.groups import tally
+from ..._core.labelling import best_two, best_two_linear
 from ..._core.limits import check_centres
 from ..._core.vectors import dense, direction
 from ...data import Rows
 from ...families import DirectionSums
-from .nearest import best_two, closest_two
 from .openings import settle
 from .sums import moved_sums, sums
 from .transition import revival_slope, transition
 
-_BUSY_BLOCK, _FIRST_DOUBTS = 512, 8
+# Budgets for speed. A busy block has rows enough to open about so many clusters, within limits.
+_BUSY_BLOCK = 512
+_LONGEST_BUSY_BLOCK = 4096
+_OPENERS_A_BLOCK = 192
+_FIRST_DOUBTS = 8
 
 
 @dataclass(frozen=True)
@@ -110,9 +114,9 @@ class _Pass:
         row that really revives one; its new mean comes last.
         """
         if self.active.all():
-            return *closest_two(x, self.centres), None
+            return *best_two_linear(x, self.centres), None
         vectors, offset = self.memory.scoring(self.centres, self.active)
-        labels, best, second = closest_two(x, vectors, offset)
+        labels, best, second = best_two_linear(x, vectors, offset)
         doubtful = ((best >= self.threshold) & ~self.active[labels]).nonzero()[:, 0]
         # The first of them usually revives, and the others must then be scored again.
         for index in doubtful.tensor_split([_FIRST_DOUBTS]):
@@ -168,7 +172,7 @@ class _Pass:
             )
             offset = offset.masked_fill(self.active[:remembered], -math.inf)
             place = self.rows.arange(len(x))
-            unsafe = closest_two(x, vectors, offset)[1] >= self.threshold
+            unsafe = best_two_linear(x, vectors, offset)[1] >= self.threshold
             unsafe |= (place[:, None] == self.last[:remembered] - start).any(1)
             x = x.index_select(
                 0, place[: int(pad(unsafe[1:], (0, 1), value=1).byte().argmax()) + 1]
@@ -204,10 +208,21 @@ class _Pass:
             if alone < len(self.memory):
                 self.centres[alone] = self.memory.mean[alone]
 
+    def _busy_length(self, seen: int) -> int:
+        """Return the rows of a busy block, when so many rows have opened the present clusters."""
+        if len(self.memory):  # Its blocks end at the first revival.
+            return _BUSY_BLOCK
+        rows = _OPENERS_A_BLOCK * seen // max(len(self.centres), 1)
+        return min(max(rows, _BUSY_BLOCK), _LONGEST_BUSY_BLOCK)
+
     def run(self) -> None:
         # Events crowd at the start of a pass, so blocks start small and grow while all is calm.
-        start, step, busy = 0, _BUSY_BLOCK, len(self.centres) == 0
+        start = 0
+        step = _BUSY_BLOCK
+        busy = first_pass = len(self.centres) == 0
         while start < len(self.rows):
+            if busy:
+                step = self._busy_length(start if first_pass else len(self.rows))
             # A busy block of dense rows goes through the centres in tiles, so it need not shrink.
             if not busy or self.rows.like.is_sparse:
                 step = min(self.rows.chunk_length(2 * len(self.centres)), step)
@@ -283,7 +298,7 @@ def _quick_step(
     scoring = (before.centres,) if filled.all() else memory.scoring(before.centres, filled)
     labels, lead = torch.empty_like(old), before.lead.new_empty(len(old))
     for part, x in some.chunks(len(filled)):
-        labels[part], best, second = closest_two(x, *scoring)
+        labels[part], best, second = best_two_linear(x, *scoring)
         if best.amin() < threshold or not filled.index_select(0, labels[part]).all():
             return None
         lead[part] = best - second.clamp_min_(threshold) + before.spent

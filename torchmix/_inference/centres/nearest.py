@@ -1,42 +1,12 @@
 """Each row's nearest centre, and its lead over the next."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from ..._core.groups import BFLOAT16_ERROR, rough_cosines, similarities
+from ..._core.groups import BFLOAT16_ERROR, rough_cosines
+from ..._core.labelling import best_two, best_two_linear, scores_width
 from ..._core.torch_internals import has_amx
 from ...data import Rows
-
-# Reductions along a last axis this short are slow, so scores are then laid out by cluster.
-_FEW = 24
-
-
-def best_two(scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the first best column of scores [n, K], its score, and the next; overwrites them."""
-    best, labels = scores.max(1)
-    return labels, best, scores.scatter_(1, labels[:, None], -math.inf).amax(1)
-
-
-def closest_two(
-    x: Tensor, centres: Tensor, offset: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return :func:`best_two` of the products with centres, plus an ``offset`` [K]."""
-    count = len(centres)
-    if x.is_sparse or count > _FEW or len(x) < 2048:
-        scores = similarities(x, centres)
-        return best_two(scores if offset is None else scores.add_(offset.to(x.dtype)))
-    scores = centres.to(x.dtype) @ x.mT
-    if offset is not None:
-        scores.add_(offset.clamp_min(-1e9).to(x.dtype)[:, None])
-    best = scores.amax(0)
-    # Arithmetic stands in for argmax and for masks, which aren't vectorised on a CPU.
-    index = torch.arange(count, dtype=x.dtype, device=x.device)[:, None]
-    key = torch.add(-index, (scores - best).sign_(), alpha=count)
-    top = key.amax(0)
-    others = key.sub_(top).sign_()
-    return top.neg().long(), best, scores.sub_(others.add_(1), alpha=1e9).amax(0)
 
 
 def screens_well(rows: Rows, count: int) -> bool:
@@ -51,9 +21,9 @@ def _scan(rows: Rows, centres: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
     labels = rows.zeros(len(rows), dtype=torch.long)
     lead = rows.zeros(len(rows), dtype=rows.like.dtype)
     centres = centres.to(rows.like.dtype)
-    for part, x in rows.chunks(len(centres)):
+    for part, x in rows.chunks(scores_width(rows.like, len(centres))):
         labels[part], best, second = (
-            best_two(rough_cosines(x, centres)) if rough else closest_two(x, centres)
+            best_two(rough_cosines(x, centres)) if rough else best_two_linear(x, centres)
         )
         lead[part] = best - second
     return labels, lead

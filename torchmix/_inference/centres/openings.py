@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import similarities
+from ..._core.labelling import best_two, best_two_linear
 from ..._core.vectors import dense
-from .nearest import best_two
 
 # Each row that may open a cluster costs a column of scores, and a dense copy. A block ends after so
 # many.
@@ -34,12 +34,16 @@ class Settled(NamedTuple):
 
 def _best_two_among(x: Tensor, centres: Tensor, among: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return :func:`best_two` of the products with some centres, which may be very many or none."""
+    if 0 < len(among) <= _TILE:
+        column, best, second = best_two_linear(x, centres.index_select(0, among))
+        return among[column], best, second
     labels = among.new_zeros(len(x))
     best = second = torch.full((len(x),), -math.inf, dtype=x.dtype, device=x.device)
     for some in among.split(_TILE) if len(among) else ():
-        column, top, runner = best_two(similarities(x, centres.index_select(0, some)))
-        labels, second = some[column].where(top > best, labels), second.maximum(runner)
-        best, second = best.maximum(top), second.maximum(best.minimum(top))
+        rival, top, runner = _best_two_among(x, centres, some)
+        labels = rival.where(top > best, labels)
+        second = second.maximum(runner).maximum(best.minimum(top))
+        best = best.maximum(top)
     return labels, best, second
 
 

@@ -62,6 +62,13 @@ def estimated(chain: Chain) -> Batch:
     return best.where(chain.stats.weight > 0, chain.params)
 
 
+def log_evidences(model: ClusterModel, *clusters: tuple[Statistics, Batch]) -> list[Tensor]:
+    """Return the evidence of each set of statistics and parameters, from one batched call."""
+    stats, params = (first.cat(*rest) for first, *rest in zip(*clusters, strict=True))
+    evidence = model.posterior(stats, params).log_evidence()
+    return list(evidence.split([len(some) for some, _ in clusters]))
+
+
 def log_split_prior(alpha: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Return the log prior odds of two clusters of these sizes against their union."""
     return alpha.log() + left.lgamma() + right.lgamma() - (left + right).lgamma()

@@ -30,7 +30,13 @@ def second_half_odds(
 ) -> Tensor:
     """Return each row's log odds of lying in the second half of its group."""
 
+    form = model.linear_form(halves)
+    if form:
+        normal, level = (field[1::2] - field[0::2] for field in form)
+
     def difference(part: slice, x: Tensor) -> Tensor:
+        if form:
+            return paired_dot(x, normal, groups[part]) + level[groups[part]]
         if len(halves) == 2 and not model.bounded:
             return model.scores(x, halves).diff()[:, 0]
         if len(halves) <= _FEW and x.numel() <= _SMALL and not model.bounded:
@@ -40,16 +46,16 @@ def second_half_odds(
         return model.paired(x, halves, first + 1) - model.paired(x, halves, first)
 
     prior = sizes.clamp_min(1e-30).log().view(-1, 2).diff()[:, 0]
-    odds = (
-        context.rows.collect(difference).double().nan_to_num(nan=0.0) * context.power
-        + prior[groups]
-    )
-    return odds * context.rows.weights().clamp_min(1)
+    odds = context.rows.collect(difference).double().nan_to_num(nan=0.0)
+    odds = odds * context.power + prior[groups]
+    return odds if context.rows.weight is None else odds * context.rows.weight.clamp_min(1)
 
 
 def log_division(
     context: FitContext, groups: Tensor, count: int, odds: Tensor, side: Tensor
 ) -> Tensor:
     """Return the log probability, for each group, of drawing these sides under these odds."""
-    each = context.rows.weights().clamp_max(1) * logsigmoid(torch.where(side, odds, -odds))
+    each = logsigmoid(torch.where(side, odds, -odds))
+    if context.rows.weight is not None:
+        each = each * context.rows.weight.clamp_max(1)
     return context.rows.team.sum(tally(groups, each, count))

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.labelling import best_two
 from ...data import Batch, Rows
 from ...families import ClusterModel
-from ..centres.nearest import best_two, screens_well
+from ..centres.nearest import screens_well
 from ..context import FitContext
 from ..passes import MARGIN
 

@@ -6,12 +6,20 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import group_sum
+from ..._core.labelling import draw_from_logits
 from ..._core.mapping import surely, where
 from ...data import Batch
 from ...families import ClusterModel
 from ..context import FitContext, Focus
-from ..passes import draw_labels, measure, refit_clusters, row_terms, shortlisted_log_joint
-from .chain import Chain, estimated, log_split_prior
+from ..passes import (
+    draw_clusters,
+    measure,
+    refit_clusters,
+    row_draws,
+    row_terms,
+    shortlisted_log_joint,
+)
+from .chain import Chain, estimated, log_evidences, log_split_prior
 
 # Budgets for speed: each cluster's candidates, and the passes that match them.
 _CANDIDATES, _PASSES = 3, 3
@@ -29,81 +37,87 @@ class Overlap:
 
 
 def survey_labels(
-    context: FitContext, model: ClusterModel, params: Batch, sizes: Tensor, survey: bool
+    context: FitContext, model: ClusterModel, params: Batch, sizes: Tensor
 ) -> tuple[Tensor, Overlap]:
-    """Draw all labels among the given clusters; with ``survey``, see how they overlap too."""
-    rows, count = context.rows, len(params)
+    """Draw all labels among the given clusters, and see how those overlap."""
+    rows = context.rows
+    count = len(params)
+    draws = row_draws(context)
     labels = rows.zeros(len(rows), dtype=torch.long)
-    affinity, entropy = rows.zeros(2, *(count, count) if survey else (0, 0))
+    affinity, entropy = sums = rows.zeros(2, count, count)
     for part, x in rows.chunks(count * model.width):
         logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, sizes.log()))
-        labels[part] = drawn = draw_labels(
-            logits.clone() if survey else logits, context.streams.local
-        )
-        if survey:
-            odds = (
-                logits.sub_(logits.gather(1, drawn[:, None]))
-                .nan_to_num_(nan=-1e30)
-                .clamp_min_(-1e30)
-            )
-            share = None if rows.weight is None else rows.weight[part].clamp_max(1)
-            affinity += group_sum(odds, drawn, share, count)
-            entropy += group_sum(
-                odds.clamp_min_(-30).clamp_max_(30).exp_().log1p_(), drawn, share, count
-            )
-    if survey:
-        affinity, entropy = rows.team.sum(torch.stack([affinity, entropy]))
-    return labels, Overlap(affinity, entropy)
+        labels[part] = drawn = draw_from_logits(logits, draws[part])
+        odds = logits.sub_(logits.gather(1, drawn[:, None]))
+        odds = odds.nan_to_num_(nan=-1e30).clamp_min_(-1e30)
+        share = None if rows.weight is None else rows.weight[part].clamp_max(1)
+        affinity += group_sum(odds, drawn, share, count)
+        surprise = odds.clamp_min_(-30).clamp_max_(30).exp_().log1p_()
+        entropy += group_sum(surprise, drawn, share, count)
+    return labels, Overlap(*rows.team.sum(sums))
 
 
-def redraw_labels(
-    context: FitContext, chain: Chain, params: Batch, sizes: Tensor, survey: bool = False
-) -> tuple[Chain, Overlap]:
-    """Do as :func:`survey_labels`, for a chain. A survey leaves emptied clusters in their slots."""
-    labels, overlap = survey_labels(context, chain.model, params, sizes, survey)
+def _with_labels(context: FitContext, chain: Chain, labels: Tensor, params: Batch) -> Chain:
     stats = measure(context, chain.model, labels, params)
-    chain = replace(chain, labels=labels, params=params, stats=stats)
-    return chain if survey else chain.occupied(context), overlap
+    return replace(chain, labels=labels, params=params, stats=stats)
 
 
-def refit_sweep(context: FitContext, chain: Chain, survey: bool = False) -> tuple[Chain, Overlap]:
+def redraw_labels(context: FitContext, chain: Chain, params: Batch, sizes: Tensor) -> Chain:
+    """Return the chain with all its labels drawn among these clusters."""
+    labels = draw_clusters(context, chain.model, params, sizes.log(), row_draws(context))
+    return _with_labels(context, chain, labels, params).occupied(context)
+
+
+def refit_sweep(context: FitContext, chain: Chain) -> Chain:
     """Fit the clusters to their rows, then redraw the labels."""
-    return redraw_labels(
-        context, chain, estimated(chain), chain.stats.weight / context.power, survey
-    )
+    return redraw_labels(context, chain, estimated(chain), chain.stats.weight / context.power)
+
+
+def survey_sweep(context: FitContext, chain: Chain) -> tuple[Chain, Overlap]:
+    """Do as :func:`refit_sweep`, and see how clusters overlap. Emptied ones keep their slots."""
+    params = estimated(chain)
+    sizes = chain.stats.weight / context.power
+    labels, overlap = survey_labels(context, chain.model, params, sizes)
+    return _with_labels(context, chain, labels, params), overlap
 
 
 def _match(pairs: Tensor, gain: Tensor, count: int) -> Tensor:
     """Mark the best ``pairs`` [P, 2] with a positive gain, of which no two share a cluster."""
     rank, free = gain.argsort(stable=True).argsort() + 1, gain > 0
-    chosen, none = torch.zeros_like(free), rank.new_zeros(count)
+    none = rank.new_zeros(count)
+    ends = pairs.flatten()
 
     def best_at_ends(values: Tensor) -> Tensor:
-        best = none.scatter_reduce(0, pairs.flatten(), values.repeat_interleave(2), "amax")
+        best = none.scatter_reduce(0, ends, values.repeat_interleave(2), "amax")
         return best[pairs].amax(1)
 
-    for _ in range(_PASSES):
-        chosen = chosen | (best_at_ends(rank * free) == rank)
+    chosen = best_at_ends(rank * free) == rank
+    for _ in range(_PASSES - 1):
         free = free & (best_at_ends(chosen.long()) == 0)
+        chosen = chosen | (best_at_ends(rank * free) == rank)
     return chosen
 
 
-def merge(context: FitContext, chain: Chain, overlap: Overlap) -> Chain:
-    """Merge disjoint pairs of neighbouring clusters wherever the posterior prefers one."""
+def merge(context: FitContext, chain: Chain, overlap: Overlap) -> tuple[Chain, Tensor | None]:
+    """Merge disjoint pairs of neighbouring clusters wherever the posterior prefers one.
+
+    Also return the evidence of the clusters before, if it was needed.
+    """
     model, stats, params, count = chain.model, chain.stats, chain.params, len(chain)
     if count == 1:
-        return chain
+        return chain, None
     own, used, focus = context.rows.arange(count), stats.weight > 0, Focus(context, costly=True)
     barred = ~(used & used[:, None]) | (own == own[:, None])
     nearest = overlap.affinity.masked_fill(barred, -torch.inf).topk(min(_CANDIDATES, count - 1))[1]
     pairs = torch.stack([own[:, None].expand_as(nearest), nearest], 2).flatten(0, 1).sort(1).values
     pairs = pairs.unique(dim=0) if focus.gathers else pairs
     left, right = pairs.unbind(1)
-    sizes, evidence = stats.weight / context.power, model.posterior(stats, params).log_evidence()
+    sizes = stats.weight / context.power
+    pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
+    evidence, together = log_evidences(model, (stats, params), (pooled, at))
     apart = log_split_prior(chain.alpha, sizes[left], sizes[right]) + evidence[pairs].sum(1)
     apart = apart + overlap.entropy[left, right] + overlap.entropy[right, left]
-    pooled, at = model.pool(stats[left], params[left], stats[right], params[right])
-    gain = (model.posterior(pooled, at).log_evidence() - apart).nan_to_num(nan=0.0)
+    gain = (together - apart).nan_to_num(nan=0.0)
     chosen = _match(pairs, gain.masked_fill(barred[left, right], 0), count)
 
     numbers = ((context.rows.arange(len(pairs)) + 1) * chosen).repeat_interleave(2)
@@ -118,12 +132,13 @@ def merge(context: FitContext, chain: Chain, overlap: Overlap) -> Chain:
     stays = merging & (target == own)
     stats = pooled.where(stays, stats.where(~merging, stats.map(lambda field: field.new_zeros(()))))
     labels = target.where(merging, own)[chain.labels]
-    return Chain(model, labels, at.where(stays, params), stats, chain.alpha).occupied(context)
+    merged = Chain(model, labels, at.where(stays, params), stats, chain.alpha)
+    return merged.occupied(context), evidence
 
 
 def sweep_and_merge(context: FitContext, chain: Chain) -> Chain:
     """Fit the clusters, redraw the labels, and merge."""
-    return merge(context, *refit_sweep(context, chain, survey=True))
+    return merge(context, *survey_sweep(context, chain))[0]
 
 
 def learn_prior(context: FitContext, chain: Chain) -> Chain:
@@ -133,8 +148,8 @@ def learn_prior(context: FitContext, chain: Chain) -> Chain:
     if surely(count == 1):
         return chain
     repeated = context.rows.arange(len(chain)) % count
-    stats, params = chain.stats[repeated], estimated(chain)[repeated]
-    model = chain.model.update_prior(stats, params, context.streams.shared)
-    return replace(
-        chain, model=model if surely(count > 1) else where(count > 1, model, chain.model)
-    )
+    best = estimated(chain)
+    model = chain.model.update_prior(chain.stats[repeated], best[repeated], context.streams.shared)
+    model = model if surely(count > 1) else where(count > 1, model, chain.model)
+    # A merged cluster still has the parameters of one of its parts.
+    return replace(chain, model=model, params=best if model.sufficient else chain.params)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..context import FitContext
 from .diagnostics import AGREED, rhat
-from .merges import refit_sweep
+from .merges import survey_sweep
 from .state import SamplerState, sampled
 
 FIRST_STRETCH = 50
@@ -28,6 +28,7 @@ _CLEAR = 1e-3
 # A prior that has learned from fewer clusters than this resists all others. So a second warm-up
 # must then find as many.
 _FEW_CLUSTERS = 8
+_FEW_ROWS = 256
 # K is still on its way if it has moved by so many clusters, and this share, in the first stretch.
 _DRIFT, _DRIFT_SHARE = 5, 0.08
 _CHAINS = 4
@@ -51,13 +52,16 @@ def _is_clear(context: FitContext, state: SamplerState, rival: Callable[[], int]
     counts = sampled([state], "n_clusters")[0]
     if np.mean(counts == np.median(counts)) < 0.9 or state.idle < 3:
         return False
-    entropy = refit_sweep(context, state.chain, survey=True)[1].entropy
+    entropy = survey_sweep(context, state.chain)[1].entropy
     # With few rows to a cluster, each row makes its own cluster sure of it.
     sizeable = context.rows.count >= 16 * len(state.chain)
     if not sizeable or float(entropy.sum() - entropy.trace()) >= _CLEAR * context.rows.count:
         return False
     usual = np.median(counts)
-    return bool(usual >= _FEW_CLUSTERS or rival is None or rival() == usual)
+    if usual >= _FEW_CLUSTERS or rival is None:
+        return True
+    # A small table is cheap to doubt, and two warm-ups on it often agree on a minor mode.
+    return bool(context.rows.count >= _FEW_ROWS and rival() == usual)
 
 
 def _drifts(state: SamplerState) -> bool:

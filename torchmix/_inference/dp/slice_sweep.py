@@ -16,7 +16,7 @@ from ...data import Batch
 from ...families import ClusterModel
 from ...special import log_dirichlet
 from ..context import FitContext
-from ..passes import draw_labels, remeasure, row_terms, shortlisted_log_joint
+from ..passes import draw_clusters, remeasure, row_draws
 from .chain import Chain
 from .leads import Leads
 
@@ -113,16 +113,8 @@ def draw_above_floor(
     draws: Tensor,
 ) -> Tensor:
     """Return new labels, from uniform ``draws`` [n], for rows whose clusters have a weight."""
-    closed = log_weights.isneginf()
-
-    def chunk(part: slice, x: Tensor) -> Tensor:
-        logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, log_weights))
-        if not model.bounded:
-            return draw_labels(logits, draws[part])
-        unlisted = logits.gather(1, labels[part, None])[:, 0].isneginf()
-        return labels[part].where(unlisted, draw_labels(logits, draws[part]))
-
-    return labels.where(closed[labels], context.rows.collect(chunk, len(params) * model.width))
+    drawn = draw_clusters(context, model, params, log_weights, draws, labels)
+    return labels.where(log_weights.isneginf()[labels], drawn)
 
 
 def slice_sweep(
@@ -131,7 +123,7 @@ def slice_sweep(
     """Redraw every label at once, and return the slots' sizes too; clusters may open and close."""
     rows, model, params, old = context.rows, chain.model, chain.params, chain.labels
     # Every row has its own draw, so that skipping some changes nothing for the others.
-    draws = uniform_like(rows.zeros(len(rows), dtype=rows.like.dtype), context.streams.local)
+    draws = row_draws(context)
     staying = leads.sure(context, model, params, log_weights, old) if leads else None
     if staying is None:
         labels = draw_above_floor(context, model, params, log_weights, old, draws)

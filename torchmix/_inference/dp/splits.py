@@ -14,16 +14,18 @@ from torch import Tensor
 from ..._core.draws import normal_like, uniform_like
 from ..._core.groups import count_labels, group_sum, paired_dot, tally
 from ...data import Batch
-from ...families import ClusterModel
+from ...families import ClusterModel, Statistics
 from ..context import FitContext
 from ..copies import distinct
 from ..passes import measure
-from .chain import Chain, log_split_prior
+from .chain import Chain, log_evidences, log_split_prior
 from .halves import log_division, nearer_second, second_half_odds
 
 _DEPTH = 7
 _POWER_STEPS = 4
 _REFINEMENTS = 3
+# Linear clusters part along a plane, which the first cut has nearly found.
+_LINEAR_REFINEMENTS = 2
 # Splits are judged on at most about this many rows of a cluster, or in all, whichever is more.
 _ROWS_EACH, _ROWS_IN_ALL = 2048, 32768
 
@@ -54,16 +56,17 @@ def _first_sides(
 ) -> Tensor:
     rows, count, weight = context.rows, len(params), context.rows.weights()
 
+    sizes = context.counts(groups, count)
+
     def centred(values: Tensor) -> Tensor:
         sums = rows.team.sum(tally(groups, weight * values, count))
-        return values - (sums / context.counts(groups, count))[groups]
+        return values - (sums / sizes)[groups]
 
     if cut is Cut.PRINCIPAL:
         along = centred(normal_like(weight, context.streams.local))
         for _ in range(_POWER_STEPS):
-            axis = torch.nn.functional.normalize(
-                _feature_sums(context, model, groups, count, weight * along), eps=1e-300
-            )
+            sums = _feature_sums(context, model, groups, count, weight * along)
+            axis = torch.nn.functional.normalize(sums, eps=1e-300)
             along = centred(
                 rows.collect(lambda part, x: paired_dot(model.features(x), axis, groups[part]))
             )
@@ -85,8 +88,13 @@ class Level:
     nodes: Tensor
     halves: Batch
     sizes: Tensor
-    gain: Tensor  # Log posterior odds of each node's split, before the node's own evidence.
-    evidence: Tensor
+    stats: Statistics
+    gain: Tensor  # Log odds of each node's split, to which :meth:`credit` adds the evidence.
+
+    def credit(self, halves: Tensor, whole: Tensor) -> None:
+        """Add the evidence of the ``halves`` [2M], less that of each node as a ``whole`` [M]."""
+        gain = self.gain + halves.view(-1, 2).sum(1) - whole
+        self.gain = gain.nan_to_num(nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
 
 
 def halve(
@@ -99,32 +107,32 @@ def halve(
         halves = model.start(rows.take(rows.argmax(rows.weights(), 2 * groups + side, 2 * count)))
     else:
         halves = params[rows.arange(count).repeat_interleave(2)]
+    sides = torch.add(side, groups, alpha=2)
     if not model.sufficient:
-        halves = model.rough_estimate(measure(context, model, 2 * groups + side, halves), halves)
-    stats = measure(context, model, 2 * groups + side, halves)
-    for _ in range(_REFINEMENTS):
+        halves = model.rough_estimate(measure(context, model, sides, halves), halves)
+    stats = measure(context, model, sides, halves)
+    for _ in range(_LINEAR_REFINEMENTS if model.linear_form(halves) else _REFINEMENTS):
         halves = model.rough_estimate(stats, halves)
         odds = second_half_odds(context, model, groups, halves, stats.weight)
         side = uniform_like(odds, context.streams.local) <= odds.sigmoid()
-        stats = measure(context, model, 2 * groups + side, halves)
-    sizes, evidence = stats.weight / context.power, model.posterior(stats, halves).log_evidence()
+        sides = torch.add(side, groups, alpha=2)
+        stats = measure(context, model, sides, halves)
+    sizes = stats.weight / context.power
     # Dividing by the probability of the sides credits halves that overlap.
-    gain = log_split_prior(chain.alpha, sizes[0::2], sizes[1::2]) - log_division(
-        context, groups, count, odds, side
-    )
-    gain = gain + evidence[0::2] + evidence[1::2]
-    gain = torch.where(gain.isfinite() & (sizes.view(-1, 2) > 0).all(1), gain, -math.inf)
-    return Level(nodes, halves, sizes, gain, evidence), 2 * groups + side
+    gain = log_split_prior(chain.alpha, sizes[0::2], sizes[1::2])
+    gain = gain - log_division(context, groups, count, odds, side)
+    gain = gain.where((sizes.view(-1, 2) > 0).all(1), -math.inf)
+    return Level(nodes, halves, sizes, stats, gain), sides
 
 
 def halve_where_better(context: FitContext, chain: Chain, cut: Cut) -> Chain:
     """Make one level of splits, into as many new slots. No shape depends on the result."""
-    model, own = chain.model, context.rows.arange(len(chain))
+    model = chain.model
+    own = context.rows.arange(len(chain))
     level, halves = halve(context, chain, chain.labels, own, chain.params, cut)
-    gain = level.gain - model.posterior(chain.stats, chain.params).log_evidence()
-    gain = gain.nan_to_num(nan=-math.inf, neginf=-math.inf)
+    level.credit(*log_evidences(model, (level.stats, level.halves), (chain.stats, chain.params)))
     room = context.max_clusters - (chain.stats.weight > 0).sum()
-    chosen = (gain > 0) & (gain.argsort(descending=True).argsort() < room)
+    chosen = (level.gain > 0) & (level.gain.argsort(descending=True).argsort() < room)
     labels = torch.where(chosen[chain.labels], len(own) + halves, chain.labels)
     params = chain.params.cat(level.halves)
     return Chain(model, labels, params, measure(context, model, labels, params), chain.alpha)
@@ -134,10 +142,10 @@ def _grow(
     context: FitContext, chain: Chain, labels: Tensor, cut: Cut, deepest: int
 ) -> tuple[list[Level], Tensor]:
     """Return the levels, with complete gains, and the size of each cluster among these rows."""
-    model, params = chain.model, chain.params
-    stats = measure(context, model, labels, params)
-    sizes, evidence = stats.weight / context.power, model.posterior(stats, params).log_evidence()
-    roots, levels = sizes, list[Level]()
+    params = chain.params
+    stats = measure(context, chain.model, labels, params)
+    roots = sizes = stats.weight / context.power
+    levels: list[Level] = []
     for depth in range(deepest):
         members = context.rows.team.sum(count_labels(labels, len(params)))
         wanted = members >= (2 if depth == 0 else 8)
@@ -148,15 +156,18 @@ def _grow(
         nodes = wanted.nonzero()[:, 0]
         if len(nodes) == 0:
             break
-        index = wanted[labels].nonzero()[:, 0]
         if len(nodes) < len(wanted):
+            index = wanted[labels].nonzero()[:, 0]
             context = context.on(index)
-        level, labels = halve(
-            context, chain, (wanted.cumsum(0) - 1)[labels[index]], nodes, params[nodes], cut
-        )
-        level.gain = (level.gain - evidence[nodes]).nan_to_num(nan=-math.inf, neginf=-math.inf)
+            labels = (wanted.cumsum(0) - 1)[labels[index]]
+        level, labels = halve(context, chain, labels, nodes, params[nodes], cut)
         levels.append(level)
-        params, sizes, evidence = level.halves, level.sizes, level.evidence
+        params = level.halves
+        sizes = level.sizes
+    halves = [(level.stats, level.halves) for level in levels]
+    evidence = log_evidences(chain.model, (stats, chain.params), *halves)
+    for level, above, below in zip(levels, evidence, evidence[1:], strict=False):
+        level.credit(below, above[level.nodes])
     return levels, roots
 
 

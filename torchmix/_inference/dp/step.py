@@ -127,8 +127,12 @@ def observed(context: FitContext, chain: Chain) -> Tensor:
     return torch.stack([used.sum().double(), chain.alpha, fit / context.power, joint])
 
 
-def log_posterior(context: FitContext, chain: Chain) -> Tensor:
-    """Return the log probability of the partition, but for a constant."""
+def log_posterior(context: FitContext, chain: Chain, evidence: Tensor | None = None) -> Tensor:
+    """Return the log probability of the partition, but for a constant.
+
+    ``evidence`` is that of each cluster, if the caller has it already.
+    """
     sizes = chain.stats.weight / context.power
-    evidence = chain.model.posterior(chain.stats, chain.params).log_evidence()
+    if evidence is None:
+        evidence = chain.model.posterior(chain.stats, chain.params).log_evidence()
     return evidence.where(sizes > 0, 0).sum() + log_partition_prior(chain.alpha, sizes)

@@ -9,7 +9,7 @@ from ...families import ClusterModel
 from ..context import FitContext
 from ..seeding import kmeans_labels
 from .chain import Chain, start_chain, update_alpha
-from .merges import learn_prior, merge, redraw_labels, refit_sweep, sweep_and_merge
+from .merges import learn_prior, merge, redraw_labels, refit_sweep, survey_sweep, sweep_and_merge
 from .splits import Cut, propose_splits
 from .state import SamplerState, anchor_pairs
 from .step import log_posterior
@@ -17,7 +17,8 @@ from .step import log_posterior
 _MAX_ROUNDS = 100
 # Rounds without a better score, in nats for each number in a row, after which
 # splits and merges only go in circles.
-_PATIENCE, _TOLERANCE = 6, 1e-3
+_PATIENCE = 4
+_TOLERANCE = 1e-3
 _CUTS = list(Cut)
 # Clusters with so many parameters also start from k-means, with so many clusters of at least so
 # many rows, and so many rounds of merges.
@@ -67,11 +68,13 @@ def warmup_round(context: FitContext, chain: Chain, cut: Cut) -> tuple[Chain, bo
     before = len(chain)
     params, sizes = propose_splits(context, chain, cut)
     if len(params) > before:
-        chain = refit_sweep(context, redraw_labels(context, chain, params, sizes)[0])[0]
-    chain, overlap = refit_sweep(context, chain, survey=True)
-    score = log_posterior(context, chain) + overlap.entropy.sum() - overlap.entropy.trace()
+        chain = refit_sweep(context, redraw_labels(context, chain, params, sizes))
+    chain, overlap = survey_sweep(context, chain)
+    merged, evidence = merge(context, chain, overlap)
+    ambiguity = overlap.entropy.sum() - overlap.entropy.trace()
+    score = log_posterior(context, chain, evidence) + ambiguity
     swept = int((chain.stats.weight > 0).sum())
-    chain = learn_prior(context, merge(context, chain, overlap))
+    chain = learn_prior(context, merged)
     return chain, len(chain) != before or swept != before, float(score)
 
 

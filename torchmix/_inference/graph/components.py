@@ -8,7 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core.groups import count_labels, group_means, group_sum, renumber, tally, widen
+from ..._core.groups import (
+    count_labels,
+    group_means,
+    group_sum,
+    renumber,
+    similarities,
+    tally,
+    widen,
+)
 from ..._core.vectors import direction, highest, log_total, median_and_deviation
 from ..._storage.registry import storable
 from ...data import Rows
@@ -91,12 +99,13 @@ class Components:
         if self.flat:
             natural = torch.cat([natural, kappa[:, None] / -2], 1)
             offset = offset + kappa * (1 - loc.square().sum(1) / 2)
-        natural, offset = natural.to(dtype).mT, offset.to(dtype)
+        natural = natural.to(dtype)
+        offset = offset.to(dtype)
 
         def scores(x: Tensor, among: slice = slice(None)) -> Tensor:
             x = x.to(dtype)
             x = torch.cat([x, x.square().sum(1, keepdim=True)], 1) if self.flat else x
-            return torch.addmm(offset[among], x, natural[:, among])
+            return similarities(x, natural[among], offset[among])
 
         return scores
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from ..._core.groups import count_labels
+from ..._core.groups import count_labels, similarities
 from ..._core.team import Team
 from ..._core.vectors import highest
 from ...data import Batch, Rows
@@ -41,7 +41,7 @@ def _best(queries: Tensor, keys: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the highest products [n, count] of each query, and those keys' positions."""
     # With fewer queries than this at a time, memory bandwidth limits the product.
     step = max(256, Rows.of(queries).chunk_length(len(keys) // 2))
-    found = [highest(part @ keys.mT, count) for part in queries.split(step)]
+    found = [highest(similarities(part, keys), count) for part in queries.split(step)]
     return torch.cat([values for values, _ in found]), torch.cat([index for _, index in found])
 
 

@@ -119,7 +119,10 @@ class WrappedNormalFamily(Family):
             return WrappedLowRankModel(precision, axes, geometry, blur=flat_blur(near, tangents))
         check_covariances(chart.size, rows.device, "use WrappedNormalFamily(manifold, rank=8)")
         squares = near.sum(lambda part, x: near.weights(part) @ tangents(x).square())
-        if (units := chart.units(squares)) is None:
+        # Factors are compared by the spread among near rows, or one of mere noise would swamp one
+        # that holds clusters.
+        gaps = chart.log(some.unsqueeze(1), some).square().flatten(0, 1).sort(0).values
+        if (units := chart.units(gaps[len(gaps) // 4] + 1e-2 * squares / near.total)) is None:
             return WrappedFullModel(variance, reach, geometry, blur=flat_blur(near, tangents))
         blur = flat_blur(near, lambda x: tangents(x) / units)
         blur = None if blur is None else blur * units * units[:, None]
