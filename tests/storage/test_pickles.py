@@ -16,7 +16,8 @@ import torchmix
 from tests.estimators import clusters, make
 from tests.storage import write_pickles
 from tests.storage.test_released import every_version
-from torchmix._storage import migrations, registry
+from torchmix._core import migrations
+from torchmix._storage import registry
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 READERS = {

@@ -15,9 +15,9 @@ import torchmix
 from tests.estimators import ESTIMATORS, FAMILIES, clusters, make
 from tests.inference.test_long_fits import at_step
 from tests.storage import write_edited, write_pickles
+from torchmix._core.migrations import FORMAT_VERSION
 from torchmix._inference.dp.sampler import Sampler
 from torchmix._inference.restarts import Restarts
-from torchmix._storage.migrations import FORMAT_VERSION
 from torchmix.heads import ClusteringHead
 from torchmix.lightning import DeepClustering
 from torchmix.regression import PrincipalGeodesicAnalysis

@@ -1,7 +1,9 @@
 """Seeds, and random draws from an explicit generator on the device of their arguments."""
 
+import contextlib
 import numbers
 import secrets
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -41,6 +43,23 @@ class Streams:
         streams = object.__new__(cls)
         vars(streams).update(shared=None, local=None)
         return streams
+
+
+@contextlib.contextmanager
+def drawing_from(generator: Generator) -> Iterator[None]:
+    """Lend a generator's state to its device's default one, for code that can use no other."""
+    device = generator.device
+    default = torch.default_generator
+    if device.type != "cpu":
+        default = torch.get_device_module(device).default_generators[device.index or 0]
+    before = default.get_state()
+    default.set_state(generator.get_state())
+    try:
+        yield
+        after = default.get_state()
+    finally:
+        default.set_state(before)
+    generator.set_state(after)
 
 
 def normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:

@@ -50,6 +50,17 @@ def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
     return apply(symmetrize(real(x).double()), function, floor)[0].to(x.dtype)
 
 
+def logarithm_and_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the logarithms of float64 SPD matrices and their eigenvalues, from one ``eigh``."""
+    x = symmetrize(x)
+    if not torch.is_grad_enabled():
+        values, vectors = eigh(x)
+        return compose(values.log(), vectors), values.log()
+    logarithm, values, vectors = _Spectral.apply(x, torch.log, 0.0)
+    # The second term is zero, and has the eigenvalues' gradient.
+    return logarithm, (values + ((x - x.detach()) @ vectors * vectors).sum(-2)).log()
+
+
 class _Polar(torch.autograd.Function):
     """The orthogonal factor of a square matrix, differentiable at repeated singular values."""
 

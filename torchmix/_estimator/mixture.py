@@ -53,29 +53,33 @@ class MixtureEstimator(Clusterer):
         log_weights: Tensor,
         draws: list[Draw],
         labels: Tensor | None = None,
-    ) -> None:
-        """Store the clusters, numbered from the largest, and label all the user's rows.
+        *,
+        by_size: bool = True,
+    ) -> Tensor:
+        """Store the clusters, and label all the user's rows. Return the order that they are put in.
 
         ``labels`` are those of the context's rows, if they are known already.
         """
         rows = context.rows
         if rows.count < table.rows.count:  # Rows of no weight get labels too.
-            rows, labels = model.encode(table.rows), None
+            rows = model.encode(table.rows)
+            labels = None
         if labels is None:
             labels = assign(rows, model, params, log_weights, context.power)[0]
-        order = (
-            FitContext(rows, context.streams)
-            .counts(labels, len(params))
-            .argsort(descending=True, stable=True)
-        )
-        self._model, self._params, self._log_weights = model, params[order], log_weights[order]
-        self._power, self._draws = context.power, draws
+        sizes = FitContext(rows, context.streams).counts(labels, len(params))
+        order = (sizes * by_size).argsort(descending=True, stable=True)
+        self._model = model
+        self._params = params[order]
+        self._log_weights = log_weights[order]
+        self._power = context.power
+        self._draws = draws
         self.labels_ = table.report(order.argsort()[labels], -1)
         self.n_clusters_ = len(params)
         self.weights_ = table.export(self._log_weights.exp().to(table.dtype))
         self.model_ = mixture_module(model, self._params, self._log_weights, table.dtype)
         # A module's first parameter is its location, or its basis.
         self.cluster_centers_ = table.export(next(self.model_.components.parameters()).data.clone())
+        return order
 
     def __sklearn_tags__(self) -> Tags:
         tags, family = super().__sklearn_tags__(), getattr(self, "family", None)

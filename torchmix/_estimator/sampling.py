@@ -42,11 +42,16 @@ def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
     estimator.alpha_ = float(
         np.mean([record["alpha"] for record in counted] or [float(state.chain.alpha)])
     )
-    if max(found) >= estimator.max_clusters:
+    warn_at_the_cap(max(found), estimator.max_clusters)
+
+
+def warn_at_the_cap(count: int, max_clusters: int) -> None:
+    """Warn if so many clusters leave no room for another."""
+    if count >= max_clusters:
         warn(
             ClusterLimitWarning,
-            f"the sampler reached max_clusters={estimator.max_clusters}; the data may hold more "
-            "clusters, so raise it",
+            f"the sampler reached max_clusters={max_clusters}; the data may hold more clusters, "
+            "so raise it",
         )
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._core.aliases import FilePath
 from .._core.devices import restore_generator
+from .._core.migrations import migrate
 from .._storage.archive import read_archive, write_archive
-from .._storage.migrations import migrate
 from ..families import ClusterModel
 from .context import FitContext
 

@@ -1,11 +1,14 @@
 """The attributes of objects that earlier releases stored, brought up to date."""
 
 import math
+from functools import partial
 
 import torch
 
 from .. import nn
-from .._storage.migrations import Fields, migration
+from .._core.migrations import Fields, migration
+from ..families import VMFFamily
+from ..manifolds import chart_of
 
 
 @migration("Atlas", 1)
@@ -47,6 +50,20 @@ def _with_one_component_each(fields: Fields) -> Fields:
     }
 
 
+@migration("ClusteringHead", 3)
+def _with_a_uniform_density(fields: Fields) -> Fields:
+    density = None
+    if isinstance(fields["family"], VMFFamily) and fields["temperature"] is None:
+        logits = fields["_parameters"]["logits"]
+        density = logits.new_zeros(len(logits), fields["dim"] + 1)
+    return {"_limits": {}, **fields, "_buffers": {**fields["_buffers"], "density": density}}
+
+
+@migration("Reservoir", 3)
+def _with_no_broken_rows(fields: Fields) -> Fields:
+    return {"broken": 0, **fields}
+
+
 @migration("lightning.DeepClustering", 1)
 def _with_default_settings(fields: Fields) -> Fields:
     unset = dict.fromkeys(["_make_optimizer", "_make_scheduler", "_label_key"])
@@ -66,8 +83,9 @@ def _knowing_its_encoder(fields: Fields) -> Fields:
 
 @migration("DPMixture", 3)
 def _with_one_chain(fields: Fields) -> Fields:
-    """Releases 0.1 and 0.2 had neither setting."""
-    return {"n_chains": 1, "compile": False, **fields}
+    """Releases 0.1 and 0.2 had neither setting, and none before 0.4 kept statistics."""
+    fitted = {"_stats": None} if "_params" in fields else {}
+    return {"n_chains": 1, "compile": False, **fitted, **fields}
 
 
 @migration("SamplerState", 3)
@@ -85,3 +103,20 @@ def _without_the_loading_hook(fields: Fields) -> Fields:
 
 for _name in nn.__all__:
     migration(f"nn.{_name}", 1)(_without_the_loading_hook)
+
+
+def _with_plain_units(name: str, fields: Fields) -> Fields:
+    """Give an output layer the buffers under which it predicts as it did."""
+    bias = fields["_modules"]["linear"].bias
+    count = fields["n_components"]
+    place = len(bias) // count - 1 - (count > 1)
+    if name == "WrappedNormalOutput":
+        place = chart_of(fields["_modules"]["manifold"], fields["dim"]).free_size
+    elif name != "WatsonOutput":
+        place //= 1 + fields.get("rank", 0)
+    return {**fields, "_buffers": {"centre": bias.new_zeros(place), "spread": bias.new_ones(())}}
+
+
+for _name in nn.__all__:
+    if _name.endswith("Output"):
+        migration(f"nn.{_name}", 3)(partial(_with_plain_units, _name))

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._core.aliases import Array
 from .._core.groups import count_labels, tally
+from .._core.migrations import Fields, migration
 from .._inference.embeddings.labeller import derive
 from .._inference.embeddings.lineage import Lineage
 from .._inference.embeddings.sketches import sketches
 from .._inference.embeddings.state import Clustering
-from .._storage.migrations import Fields, migration
 from ..cluster import LEVEL_SETTINGS
 from ..data import Batch, Rows, export
 from .record import with_a_record

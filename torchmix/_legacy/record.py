@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.groups import tally
+from .._core.migrations import Fields
 from .._inference.embeddings.pins import obeying, with_copies_named
 from .._inference.embeddings.record import Kind, decisions
 from .._inference.embeddings.sample import Sample
@@ -20,7 +21,6 @@ from .._inference.embeddings.tracked import FREE, Tracked, in_order, track
 from .._inference.graph.atlas import Atlas
 from .._inference.graph.known import cluster_classes, commonest
 from .._inference.graph.tree import Branches
-from .._storage.migrations import Fields
 from ..data import Batch, Rows
 
 

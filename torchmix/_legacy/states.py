@@ -2,7 +2,8 @@
 
 import torch
 
-from .._storage.migrations import Fields, migration
+from .. import nn
+from .._core.migrations import Fields, migration
 
 
 @migration("a head's state dict", 1)
@@ -65,3 +66,33 @@ def _with_later_settings(fields: Fields) -> Fields:
         else {}
     )
     return implied | fields
+
+
+@migration("an output layer's state dict", 1)
+def _with_its_form_and_units(fields: Fields) -> Fields:
+    """A Watson layer of release 0.1 predicted the basis itself. None before 0.4 had units."""
+    layer = fields["layer"]
+    state = fields["state"]
+    prefix = fields["prefix"]
+    if (bias := state.get(f"{prefix}linear.bias")) is None:
+        return fields
+    if isinstance(layer, nn.WatsonOutput):
+        place = layer.dim * layer.rank
+        rows = layer.n_components * (1 + place + (layer.n_components > 1))
+        if len(bias) == rows != layer.linear.out_features:
+            layer.linear.out_features = rows
+            layer.centre.data = layer.centre.new_zeros(place)
+            for parameter in layer.linear.parameters():
+                parameter.data = parameter.new_zeros(rows, *parameter.shape[1:])
+    state.setdefault(f"{prefix}centre", bias.new_zeros(layer.centre.shape))
+    state.setdefault(f"{prefix}spread", bias.new_ones(()))
+    return fields
+
+
+@migration("a head's state dict", 3)
+def _with_a_uniform_density(fields: Fields) -> Fields:
+    state = fields["state"]
+    prefix = fields["prefix"]
+    if (logits := state.get(f"{prefix}logits")) is not None and fields["density"] is not None:
+        state.setdefault(f"{prefix}density", logits.new_zeros(fields["density"].shape))
+    return fields

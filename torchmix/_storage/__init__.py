@@ -14,7 +14,7 @@ for _name in distributions.__all__:
     pickled_as(f"distributions.{_name}")(getattr(distributions, _name))
 for _name in ("Grassmann", "OnlineFrechetMean", "Rotations", "SPD", "Sphere", "Torus"):
     pickled_as(f"manifolds.{_name}")(getattr(manifolds, _name))
-pickled_as("distributions.MixtureWithMode")(distributions.MixtureWithMode)
+pickled_as("distributions.MixtureWithMode")(distributions.MixtureLaw)
 pickled_as("distributions.OnManifold")(distributions.OnManifold)
 pickled_as("nn.PointParameter")(nn.PointParameter)
 storable("Linear")(torch.nn.Linear)

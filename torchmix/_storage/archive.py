@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import torch
 
 from .._core.aliases import FilePath
+from .._core.migrations import FORMAT_VERSION, check_version
 from .._core.torch_internals import with_checksums
 from .encoding import decode, encode
-from .migrations import FORMAT_VERSION, check_version
 from .numpy_keys import reading_numpy_keys
 from .rows_file import beside, own_files, references, set_apart
 from .staging import replacing

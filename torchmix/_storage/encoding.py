@@ -11,10 +11,10 @@ from torch import Tensor
 
 from .._core.devices import restore_generator
 from .._core.geoopt import geoopt
+from .._core.migrations import migrate
 from .._core.torch_internals import COMPILED_CALL, uncompiled
 from ..manifolds import build_manifold, describe_manifold
 from ..nn import DistributionModule, PointParameter, restore_manifolds
-from .migrations import migrate
 from .registry import CLASSES, NAMES
 
 _MODULE_INTERNALS = frozenset(vars(torch.nn.Module())) | {COMPILED_CALL}

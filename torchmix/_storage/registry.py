@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .migrations import FORMAT_VERSION, Fields, migrate
+from .._core.migrations import FORMAT_VERSION, Fields, migrate
 
 CLASSES: dict[str, type] = {}
 NAMES: dict[type, str] = {}

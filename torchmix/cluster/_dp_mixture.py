@@ -19,25 +19,33 @@ from .._core.limits import check_centres, check_memory
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._estimator.mixture import MixtureEstimator
-from .._estimator.sampling import check_sampler, report_mixing, report_run
+from .._estimator.sampling import check_sampler, report_mixing, report_run, warn_at_the_cap
 from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
 from .._inference.dp.annealing import anneal_table
-from .._inference.dp.chain import Chain, start_chain
+from .._inference.dp.chain import Chain, start_chain, update_alpha
 from .._inference.dp.merges import learn_prior
 from .._inference.dp.sampler import Sampler, States, why_not_stacked
 from .._inference.dp.stack import check_compilable
+from .._inference.dp.stream import absorb
 from .._inference.dp.summary import point_estimate
 from .._inference.dp.warmup import dispersed_start, from_kmeans, likeliest_start
+from .._inference.passes import measure
+from .._inference.predictive import Draw
 from .._inference.run import run, run_quietly
 from .._storage.registry import storable
 from ..data import Directions, Table, export, rounding_steps, within_cells
-from ..families import ClusterModel, Family, as_family
+from ..families import ClusterModel, Family, Statistics, as_family
 
 # With its proposals and its anchors, a step holds at least about this many.
 _WORKING_CLUSTERS = 32
 # Of co_clustering: its sums, a comparison, and that comparison as a float.
 _BYTES_A_PAIR, _SLOW_COMPARISONS = 17.0, 1e10
+
+_OF_A_CHAIN = (
+    *("trace_", "rhat_", "ess_", "converged_", "n_chains_", "n_samples_"),
+    *("n_clusters_posterior_", "label_samples_"),
+)
 
 
 @storable("DPMixture")
@@ -95,6 +103,8 @@ class DPMixture(MixtureEstimator):
     >>> DPMixture(n_samples=10, random_state=0).fit(x).n_clusters_
     3
     """
+
+    alpha_: float
 
     def __init__(
         self,
@@ -249,11 +259,12 @@ class DPMixture(MixtureEstimator):
         mode = max(states, key=lambda state: state.mode_score).likeliest
         params, log_weights, labels = point_estimate(context, mode)
         draws = [draw for state in states for draw in state.draws]
-        if steps is None:
-            self._keep(table, context, mode.model, params, log_weights, draws, labels)
-        else:
+        stats = measure(context, mode.model, labels, params)
+        if steps is not None:
             context = replace(context, rows=model.encode(given))
-            self._keep(table, context, mode.model, params, log_weights, draws)
+        known = labels if steps is None else None
+        order = self._keep(table, context, mode.model, params, log_weights, draws, known)
+        self._stats: Statistics | None = stats[order]
         self.__dict__.pop("label_samples_", None)
         if self.keep_samples:
             drawn = [labels for state in states for labels in state.label_samples]
@@ -264,6 +275,49 @@ class DPMixture(MixtureEstimator):
         self._remember(table)
         report_run(self, *states)
         report_mixing(self, states)
+        return self
+
+    @numerical
+    def partial_fit(
+        self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Take in one more batch, in memory that doesn't grow with the rows so far.
+
+        The first batch is fitted in full. Later ones move the clusters and add new ones, under the
+        next ids. No cluster is split, merged or renumbered, so the result is one approximate
+        clustering, and the attributes that describe a chain are dropped. ``labels_`` is
+        the batch's.
+
+        Args:
+            x: rows like those of the first batch.
+            y: ignored.
+            sample_weight: [N].
+        """
+        if not hasattr(self, "_stats"):
+            return self.fit(x, y, sample_weight)
+        if self._stats is None:
+            raise ValueError("partial_fit needs statistics that releases before 0.4 didn't save")
+        with self._team().together():
+            check_sampler(self)
+        table, context, _ = self._context(self._read_new(x, sample_weight, team=self._team()))
+        given = context.rows
+        rows = within_cells(given, table.space, rounding_steps(given, table.space))
+        context = FitContext(
+            self._model.encode(rows), context.streams, self._power, self.max_clusters
+        )
+        chain = absorb(context, self._model, self._params, self._stats, self.alpha_)
+        sizes = chain.stats.weight / self._power
+        if self.alpha is None:
+            alpha = update_alpha(chain.alpha, len(chain), sizes.sum(), context.streams.shared)
+            self.alpha_ = float(alpha)
+        log_weights = sizes.clamp_min(1e-300).log().log_softmax(0)
+        draws = [Draw(chain.model, chain.params, sizes, chain.alpha)]
+        context = replace(context, rows=chain.model.encode(given))
+        self._keep(table, context, chain.model, chain.params, log_weights, draws, by_size=False)
+        self._stats = chain.stats
+        for name in _OF_A_CHAIN:
+            self.__dict__.pop(name, None)
+        warn_at_the_cap(len(chain), self.max_clusters)
         return self
 
     def co_clustering(self, rows: ArrayLike | None = None) -> Array:

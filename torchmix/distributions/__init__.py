@@ -19,7 +19,7 @@ __all__ = [
 ]
 
 # For the project's other packages; only what is in __all__ is public.
-from ._base import combine, positive_definite
-from ._mixture import MixtureWithMode
+from ._base import ManifoldDistribution, combine, positive_definite
+from ._mixture import MixtureLaw, mixture_of, seeded_sample
 from ._supports import OnManifold
 from ._wrapping import BEAM

@@ -7,12 +7,15 @@ from typing import Self, cast
 import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import constraints
 
+from .._core.directions import directions
 from .._core.linalg import eye_like, orthonormalize, symmetrize
 from .._core.precision import full_precision, promote, real
 from .._core.torch_internals import is_traced
 from .._core.vectors import unit
+from ..manifolds import POSITIVE_DEFINITE, SPHERE, Chart, chart_of
+from ._regions import HasRegions
 
 
 def tolerance(x: Tensor) -> float:
@@ -106,7 +109,7 @@ def _widened(value: Tensor, constraint: object, dtype: torch.dtype) -> Tensor:
     return wide
 
 
-class ManifoldDistribution(Distribution):
+class ManifoldDistribution(HasRegions):
     """A distribution whose parameters are named, with their constraints, in ``arg_constraints``."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}
@@ -149,13 +152,54 @@ class ManifoldDistribution(Distribution):
         new._place(self._given, new._batch_shape)
         return new
 
+    @property
+    def _chart(self) -> Chart:
+        manifold = SPHERE if self.support is unit_vector else POSITIVE_DEFINITE
+        return chart_of(manifold, self.event_shape)
+
+    @property
+    def mean(self) -> Tensor:
+        raise self._no_moment("mean")
+
+    @property
+    def variance(self) -> Tensor:
+        raise self._no_moment("variance")
+
+    def _no_moment(self, name: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"the {name} of a {type(self).__name__}'s coordinates has no closed form, and a mean "
+            "of them may lie off the manifold. Use mode or modes() for a point, and "
+            "credible_level() or sample() for the spread"
+        )
+
+    def modes(self) -> tuple[Tensor, Tensor]:
+        """Return the ``mode`` [..., 1, *event] and its mass [..., 1], as a mixture does."""
+        mode = self.mode.detach()
+        return mode.unsqueeze(len(self.batch_shape)), mode.new_ones(*self.batch_shape, 1)
+
+    def _log_height(self, value: Tensor) -> Tensor:
+        """Return the log-density on which a mixture's peaks are sought."""
+        return self.log_prob(value)
+
+    def _points(self, value: Tensor) -> Tensor:
+        """Return points in the form of ``event_shape``, and refuse any that would broadcast."""
+        if value.shape[-len(self.event_shape) :] != self.event_shape:
+            event = list(self.event_shape)
+            raise ValueError(f"expected points of dimension {event}, got shape {list(value.shape)}")
+        return real(value)
+
     def _operands(self, value: Tensor) -> list[Tensor]:
-        """Check ``value``, and return it and the parameters in one dtype."""
-        real(value)
-        if self._validate_args and not torch.compiler.is_compiling():
-            self._validate_sample(value)
+        """Check ``value``, and return it and the parameters in one dtype.
+
+        Unless it validates, a law on the sphere takes rows of any length by their direction.
+        """
+        value = self._points(value)
         dtype = torch.promote_types(promote(value).dtype, next(iter(self._given.values())).dtype)
         parameters = [tensor.to(dtype) for tensor in self._given.values()]
+        if self._validate_args and not torch.compiler.is_compiling():
+            self._validate_sample(value)
+        elif self.support is unit_vector:
+            return [directions(value.to(dtype)), *parameters]
         return [_widened(value, self.support, dtype), *parameters]
 
     def _per_batch(self, value: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """The normal law N(0, scale²·I + F·Fᵀ) that both tangent Gaussians are built on."""
 
+import math
+
 from torch import Generator, Tensor
 
 from .._core.draws import normal_like
@@ -20,6 +22,17 @@ def explained_square(v: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
     """Return ‖v‖² − vᵀ(I + F·Fᵀ)⁻¹v, by Woodbury's identity, and half that log-determinant."""
     root = cholesky(factor.mT @ factor + eye_like(factor))
     return project(v, factor @ invert_lower(root).mT).square().sum(-1), log_diagonal(root)
+
+
+def log_low_rank(v: Tensor, scale: Tensor, factor: Tensor | None) -> Tensor:
+    """Return the log-density of vectors [..., size]."""
+    square = v.square().sum(-1)
+    log_root = v.shape[-1] * (scale.log() + math.log(2 * math.pi) / 2)
+    if factor is not None:
+        explained, stretch = explained_square(v, factor / scale[..., None, None])
+        square = (square - explained).clamp_min(0)
+        log_root = log_root + stretch
+    return -square / (2 * scale**2) - log_root
 
 
 def draw_low_rank(

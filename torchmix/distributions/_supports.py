@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 
+from .._core.draws import golden_steps
 from .._core.geoopt import Manifold
 from .._core.linalg import orthonormalize, symmetrize
 from .._core.vectors import unit
@@ -36,7 +37,17 @@ class _Projection(Transform):
         self.codomain, self.project = onto, project
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.project(x.double()).to(x.dtype)
+        wide = x.double()
+        event = x.shape[x.ndim - self.codomain.event_dim :]
+        # Optimizers start from zeros, which are nearest to no point.
+        blank = (
+            (wide == 0)
+            .flatten(-len(event))
+            .all(-1)
+            .view(*x.shape[: -len(event)], *[1] * len(event))
+        )
+        somewhere = golden_steps(event.numel() + 1, x.device)[1:].square().view(event)
+        return self.project(wide + blank * somewhere).to(x.dtype)
 
     def _inverse(self, y: Tensor) -> Tensor:
         return y

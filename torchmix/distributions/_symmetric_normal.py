@@ -46,6 +46,12 @@ class SymmetricNormal(ManifoldDistribution):
         return self.loc
 
     @property
+    def variance(self) -> Tensor:
+        """Of each entry."""
+        diagonal = self.base.diagonal(dim1=-2, dim2=-1)
+        return (diagonal.unsqueeze(-1) * diagonal.unsqueeze(-2) + self.base.square()) / 2
+
+    @property
     def mode(self) -> Tensor:
         return self.loc
 

@@ -48,6 +48,10 @@ class TangentGaussian(WrappedNormal):
     ) -> Tensor:
         return log_on_sphere(x, loc, scale, factor, dtype)
 
+    def _factor_in_frame(self) -> Tensor:
+        loc, _, factor = self._given.values()
+        return self._chart.to_frame(loc.unsqueeze(-2), factor.mT).mT
+
     def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
         loc, scale, factor = self._given.values()
         columns = None if self._isotropic else factor

@@ -45,6 +45,16 @@ class VonMisesFisher(ManifoldDistribution):
         return self._resultant().to(self.loc.dtype).unsqueeze(-1) * self.loc
 
     @property
+    def variance(self) -> Tensor:
+        """Of each coordinate."""
+        kappa = self._given["concentration"].double().clamp_min(1e-30).unsqueeze(-1)
+        dim = self.event_shape[0]
+        resultant = bessel_ratio(dim / 2 - 1, kappa)
+        across = resultant / kappa
+        value = across + (1 - dim * across - resultant**2) * self.loc.double().square()
+        return value.clamp_min(0).to(self.loc.dtype)
+
+    @property
     def mode(self) -> Tensor:
         return self.loc
 

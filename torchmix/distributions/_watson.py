@@ -46,6 +46,13 @@ class GeneralizedWatson(ManifoldDistribution):
         return torch.zeros_like(self.mode)
 
     @property
+    def variance(self) -> Tensor:
+        """Of each coordinate."""
+        dim, rank = self.basis.shape[-2:]
+        residual, _, gap = (moment.unsqueeze(-1) for moment in self._moments())
+        return (residual / (dim - rank) + gap * self.basis.square().sum(-1)).to(self.basis.dtype)
+
+    @property
     def mode(self) -> Tensor:
         """One of the modes: every unit vector in the subspace is one."""
         return self.basis[..., 0]

@@ -1,18 +1,25 @@
 """A Gaussian in a tangent space, wrapped onto any manifold."""
 
-import math
-
 import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
 from .._core.geoopt import Manifold
-from .._core.linalg import cholesky, eye_like
-from ..manifolds import Chart, SphereChart, chart_for, chart_of
+from .._core.torch_internals import is_traced, is_transformed
+from .._core.vectors import unit
+from ..manifolds import (
+    Chart,
+    FlatChart,
+    Rotations,
+    SphereChart,
+    chart_for,
+    chart_of,
+    from_quaternion,
+)
 from ._base import ManifoldDistribution
-from ._low_rank_normal import checked_factor, draw_low_rank, explained_square
+from ._low_rank_normal import checked_factor, draw_low_rank, log_low_rank
 from ._supports import OnManifold
-from ._wrapping import BEAM, log_on_sphere, log_over_pieces
+from ._wrapping import log_on_sphere, log_over_pieces, log_without_folds
 
 
 class WrappedNormal(ManifoldDistribution):
@@ -88,6 +95,23 @@ class WrappedNormal(ManifoldDistribution):
         """The centre. On a compact manifold that is the mode only while the spread is small."""
         return self.loc
 
+    @property
+    def mean(self) -> Tensor:
+        """In Euclidean space, ``loc``."""
+        return self.loc if type(self._chart) is FlatChart else super().mean
+
+    @property
+    def variance(self) -> Tensor:
+        """In Euclidean space, that of each coordinate."""
+        if type(self._chart) is not FlatChart:
+            return super().variance
+        flat = self.scale.unsqueeze(-1).square() + self.cov_factor.square().sum(-1)
+        return flat.unflatten(-1, self.event_shape)
+
+    def _points(self, value: Tensor) -> Tensor:
+        quaternions = isinstance(self.manifold, Rotations) and value.shape[-1:] == (4,)
+        return super()._points(from_quaternion(value) if quaternions else value)
+
     def log_prob(self, value: Tensor) -> Tensor:
         operands = self._operands(value)
         # Woodbury's identity subtracts nearly equal numbers when F is much larger than scale.
@@ -102,22 +126,32 @@ class WrappedNormal(ManifoldDistribution):
         chart = self._chart
         if isinstance(chart, SphereChart):
             factor = None if factor is None else chart.from_frame(loc.unsqueeze(-2), factor.mT).mT
-            return log_on_sphere(x, loc, scale, factor, dtype)
-        v, spread = chart.log(loc, x.as_subclass(Tensor)), scale[..., None, None]
-        if chart.wraps and factor is None:
-            return log_over_pieces(chart.pieces(loc, v), spread * eye_like(v), 1)
-        if chart.wraps and factor is not None:
-            root = cholesky(spread.square() * eye_like(v) + factor @ factor.mT)
-            return log_over_pieces(chart.pieces(loc, v), root, BEAM)
-        square, log_root = v.square().sum(-1), chart.size * scale.log()
-        if factor is not None:
-            explained, stretch = explained_square(v, factor / spread)
-            square, log_root = (square - explained).clamp_min(0), log_root + stretch
-        flat = -square / (2 * scale**2) - log_root - chart.size / 2 * math.log(2 * math.pi)
-        return flat - chart.log_jacobian(loc, v)
+            return log_on_sphere(unit(x), loc, scale, factor, dtype)
+        if chart.wraps:
+            v = chart.log(loc, x.as_subclass(Tensor))
+            return log_over_pieces(chart.pieces(loc, v), scale, factor)
+        v, log_jacobian = chart.log_with_jacobian(loc, x.as_subclass(Tensor))
+        return log_low_rank(v, scale, factor) - log_jacobian
+
+    def _factor_in_frame(self) -> Tensor:
+        return self._given["cov_factor"]
+
+    def _log_height(self, value: Tensor) -> Tensor:
+        chart = self._chart
+        if not chart.wraps:
+            return self.log_prob(value)
+        loc, scale, _ = self._given.values()
+        factor = None if self._isotropic else self._factor_in_frame()
+        return log_without_folds(chart.pieces(loc, chart.log(loc, value)), scale, factor)
 
     def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
-        chart, (loc, scale, factor) = self._chart, (v.double() for v in self._given.values())
+        chart = self._chart
+        loc, scale, factor = (value.double() for value in self._given.values())
         like = loc.new_empty(()).expand(*shape[: -len(chart.shape)], chart.size)
         v = draw_low_rank(like, scale, None if self._isotropic else factor, generator)
-        return chart.rounded(chart.exp(loc, v), self.loc.dtype)
+        points = chart.exp(loc, v)
+        # The check waits for the device, which neither a training step nor the sampler may.
+        narrow_sample = self.loc.dtype != torch.float64 and not torch.is_grad_enabled()
+        if (self._validate_args or narrow_sample) and not (is_traced() or is_transformed()):
+            chart.check_range(points, self.loc.dtype)
+        return chart.rounded(points, self.loc.dtype)

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.linalg import invert_lower, log_diagonal
+from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
 from .._core.vectors import log_total, unit
 from ..manifolds import Piece, angle_over_sine, decompose, wrap_angle
 from ._base import is_outer, project
-from ._low_rank_normal import explained_square
+from ._low_rank_normal import explained_square, log_low_rank
 
 #: So many combinations of turns are kept at once.
 BEAM = 16
@@ -18,6 +18,12 @@ _BROAD = 1.5
 # Turns of the great circle that are summed, around the likeliest radius. They hold all the
 # mass up to a standard deviation of about 5 radians, far past uniformity.
 _TURNS = 10
+# A variance under this share of a coordinate's own is lost in rounding, so it is raised to that.
+_THINNEST = 1e-14
+# Where peaks are sought, Exp shrinks each direction by at most this logarithm, as it does at 2.4
+# radians on a sphere. That cancels at most this share of the normal's own fall from its centre.
+_MOST_SHRINKING = 1.3
+_MOST_CANCELLED = 0.9
 
 
 def _tangent_factor(loc: Tensor, factor: Tensor) -> Tensor:
@@ -82,15 +88,27 @@ def _log_on_circle(offset: Tensor, deviation: Tensor, near_turns: Tensor) -> Ten
     return torch.where(deviation < _BROAD, log_total(near_turns), series)
 
 
-def log_over_pieces(pieces: list[Piece], root: Tensor, beam: int) -> Tensor:
-    """Return the density of N(0, root·rootᵀ), over its Jacobian, summed over all the tangents.
+def _root(size: int, scale: Tensor, factor: Tensor | None) -> Tensor:
+    """Return the Cholesky factor of the covariance."""
+    round_part = scale[..., None, None] * torch.eye(size, dtype=scale.dtype, device=scale.device)
+    if factor is None:
+        return round_part
+    long_part = factor @ factor.mT
+    return cholesky(round_part.square() + long_part * (1 + _THINNEST * eye_like(long_part)))
+
+
+def log_over_pieces(pieces: list[Piece], scale: Tensor, factor: Tensor | None) -> Tensor:
+    """Return the density of N(0, scale²·I + F·Fᵀ), over its Jacobian, summed over all the tangents.
 
     Their number is exponential in the pieces'. So pieces are taken in turn, each given the ones
-    before, and only the ``beam`` likeliest choices so far are kept, with their weights scaled to
+    before, and only the ``BEAM`` likeliest choices so far are kept, with their weights scaled to
     sum to 1. Each conditional density then still integrates to 1, and so does their product. It
     is the whole sum if the pieces are independent, or if what was dropped is negligible.
     """
-    size, reach = root.shape[-1], 2 if len(pieces) <= 3 else 1
+    size = sum(piece.tangents.shape[-1] for piece in pieces)
+    root = _root(size, scale, factor)
+    beam = 1 if factor is None else BEAM
+    reach = 2 if len(pieces) <= 3 else 1
     turns = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=root.dtype, device=root.device)
     total = -log_diagonal(root) - size / 2 * math.log(2 * math.pi)
     # For each choice [..., B]: its log weight, and the mean of the coordinates still to come.
@@ -121,3 +139,26 @@ def log_over_pieces(pieces: list[Piece], root: Tensor, beam: int) -> Tensor:
             z = z.expand(*terms.shape, -1).flatten(-3, -2).take_along_dim(kept, -2)
             means = means.take_along_dim(kept // terms.shape[-1], -2) + z @ below.mT
     return total
+
+
+def log_without_folds(pieces: list[Piece], scale: Tensor, factor: Tensor | None) -> Tensor:
+    """Return the density with no spike where Exp folds, so that it has one peak, at its centre.
+
+    Only circles, which never fold, keep their other turns.
+    """
+    shortest = [piece.tangents[..., :1, :] for piece in pieces]
+
+    def log_normal(tangents: list[Tensor]) -> Tensor:
+        if not any(piece.circle for piece in pieces):
+            return log_low_rank(torch.cat(tangents, -1).squeeze(-2), scale, factor)
+        parts = zip(tangents, pieces, strict=True)
+        flat = [Piece(v, v.new_zeros(1), piece.circle) for v, piece in parts]
+        return log_over_pieces(flat, scale, factor)
+
+    normal = log_normal(shortest)
+    fall = log_normal([v.new_zeros(v.shape[-2:]) for v in shortest]) - normal
+    gain = torch.zeros_like(normal)
+    for piece in pieces:
+        most = _MOST_SHRINKING * (piece.tangents.shape[-1] - 1)
+        gain = gain + (-piece.log_jacobians[..., 0]).clamp_max(most)
+    return normal + gain.minimum(_MOST_CANCELLED * fall.clamp_min(0))

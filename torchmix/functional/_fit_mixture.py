@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Categorical, MixtureSameFamily
 
 from .._core.arguments import check_generator, check_integer
 from .._core.mapping import take
@@ -12,7 +11,7 @@ from .._core.precision import full_precision
 from .._core.torch_internals import may_need_gradient
 from .._inference.batched.em import expectation, given_start, run_em, seeded_start
 from .._storage.registry import pickled_as
-from ..distributions import MixtureWithMode
+from ..distributions import MixtureLaw, mixture_of
 from ..families import Family, ModelMaximiser, as_family
 from ._batches import read_batch, read_centres
 
@@ -28,7 +27,7 @@ class MixtureResult(NamedTuple):
     labels: Tensor
     responsibilities: Tensor
     log_likelihood: Tensor
-    distribution: MixtureSameFamily
+    distribution: MixtureLaw
 
 
 def fit_mixture(
@@ -81,11 +80,8 @@ def fit_mixture(
                 take(v, order) for v in (shares, log_weights, *components)
             )
             components = tuple(rest)
-        distribution = MixtureWithMode(
-            Categorical(logits=batch.unflatten(log_weights), validate_args=False),
-            maximiser.distribution(tuple(batch.unflatten(part) for part in components)),
-            validate_args=False,
-        )
+        law = maximiser.distribution(tuple(batch.unflatten(part) for part in components))
+        distribution = mixture_of(batch.unflatten(log_weights), law)
     labels = batch.labels(shares.max(1).indices)
     return MixtureResult(
         labels, batch.restore(shares.mT), batch.restore(log_likelihood), distribution

@@ -2,9 +2,10 @@
 
 from ._adapter import Adapter
 from ._averaging import copy_heads
+from ._dp_head import DPHead, DPHeadOutput
 from ._head import ClusteringHead, HeadOutput
 
-__all__ = ["Adapter", "ClusteringHead", "HeadOutput", "copy_heads"]
+__all__ = ["Adapter", "ClusteringHead", "DPHead", "DPHeadOutput", "HeadOutput", "copy_heads"]
 
 # For the project's other packages; only what is in __all__ is public.
 from ._averaging import heads_in

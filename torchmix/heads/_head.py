@@ -15,17 +15,19 @@ from .._core.advice import ClusterLimitWarning, warn
 from .._core.arguments import check_integer, check_number
 from .._core.devices import to_home, to_working, working_device
 from .._core.linalg import eye_like
+from .._core.migrations import migrate
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
 from .._core.torch_internals import exportable, is_exporting, is_replica, is_sharded, is_traced
 from .._core.vectors import log_total
 from .._inference.embeddings.bounds import Bounds
-from .._storage.migrations import migrate
 from .._storage.registry import pickled_as, storable
 from ..cluster import EmbeddingClustering, read_bounds
 from ..data import Covariances, Directions, Points, Rows, read_classes, read_table
-from ..families import Family, as_family, bind_checked
+from ..distributions import MixtureLaw, mixture_of
+from ..families import Family, VMFFamily, as_family, bind_checked
 from ..nn import DistributionModule, Resettable
+from ._density import density_law
 from ._reservoir import Reservoir
 from ._restructure import Clusters, recluster
 from ._slots import MASKED, Plan, by_cluster, hand_down_moments, shared_weights
@@ -44,8 +46,9 @@ _NO_CLASSES = torch.bool, torch.uint64
 class HeadOutput(NamedTuple):
     """``responsibilities`` and ``log_joint`` are [..., max_clusters], and ``labels`` [...].
 
-    ``loss`` is the mean negative log-likelihood for each coordinate of a row. A row that is left
-    out has the label −1, no responsibilities, and no part in the loss.
+    ``loss`` is the mean of −logsumexp(``log_joint``), divided by the numbers in a row. It keeps the
+    components that label on their rows; for a likelihood, use ``ClusteringHead.distribution``. A
+    row that is left out has the label −1, no responsibilities, and no part in the loss.
     """
 
     responsibilities: Tensor
@@ -90,7 +93,7 @@ class ClusteringHead(Resettable):
 
     owner: Tensor
     last_sample: Tensor
-    _limits: dict[str, float | None] = {}  # The bounds that the user gave.
+    density: Tensor | None
 
     def __init__(
         self,
@@ -118,7 +121,7 @@ class ClusteringHead(Resettable):
         self.temperature, self.random_state = temperature, random_state
         self._reservoir = Reservoir(memory, (dim,) * space.ndim)
 
-        self._limits = {
+        self._limits: dict[str, float | None] = {
             "n_clusters": n_clusters,
             "min_clusters": min_clusters,
             "min_cluster_size": min_cluster_size,
@@ -134,6 +137,7 @@ class ClusteringHead(Resettable):
         self._buffers["active"] = values["active"]
         self.register_buffer("last_sample", values["last_sample"])
         self.register_buffer("owner", values["owner"])
+        self.register_buffer("density", values.get("density"))
 
     def _bounds(self, classes: int = 0) -> Bounds | None:
         """Return the user's bounds for rows of so many known classes, if there are any."""
@@ -155,12 +159,15 @@ class ClusteringHead(Resettable):
 
     def _initial_values(self) -> dict[str, Tensor]:
         slots = torch.arange(self.max_clusters)
-        return {
+        values = {
             "logits": torch.zeros(self.max_clusters, dtype=torch.float32),
             "active": (slots == 0).to(torch.uint8),
             "last_sample": torch.tensor(0),
             "owner": slots,
         }
+        if isinstance(self.family, VMFFamily) and self.temperature is None:
+            values["density"] = torch.zeros(self.max_clusters, self.dim + 1, dtype=torch.float32)
+        return values
 
     def _after_loading(self) -> None:
         self._buffers["active"] = self._mask.to(torch.uint8)
@@ -187,15 +194,11 @@ class ClusteringHead(Resettable):
                 f"the estimator has {count} clusters, more than max_clusters={max_clusters}"
             )
         head = cls(estimator.n_features_in_, family, max_clusters, **options)
-        clusters = Clusters.single(mixture.components, mixture.logits.data)
-        if isinstance(estimator, EmbeddingClustering):
-            fine = estimator._labeller.atlas
-            x = estimator._with_rows().sample.x
-            component = fine.nearest(Rows.of(x))[0]
-            clusters = Clusters.distilled(
-                fine, x, component, fine.owner[component], count, max_clusters
-            )
         slots = torch.arange(count, device=mixture.logits.device)
+        if isinstance(estimator, EmbeddingClustering):
+            clusters = Clusters.of_embeddings(estimator, max_clusters, head.random_state)
+        else:
+            clusters = Clusters.of_mixture(mixture, max_clusters)
         head.to(slots.device)._install(clusters.placed(slots, slots, max_clusters), ())
         return head
 
@@ -220,22 +223,39 @@ class ClusteringHead(Resettable):
             **dict(self.components.named_parameters("components", False)),
         }
 
+    def _log_weights(self) -> tuple[Tensor, Tensor]:
+        """Return each slot's log weight as a component, and its cluster."""
+        active = self.active
+        owner = torch.arange(self.max_clusters, device=active.device).where(active, self.owner)
+        of_clusters = self.logits.masked_fill(~active, MASKED).log_softmax(0)
+        return shared_weights(of_clusters, owner), owner
+
+    def distribution(self) -> MixtureLaw:
+        """Return the law of the rows, whose ``log_prob`` passes gradients to them.
+
+        With the vMF family and no temperature, it is a Dirichlet-process mixture that each update
+        fits to the sample, apart from the components that label; before that it is uniform. Else it
+        is the mixture of ``components``, and passes gradients to those too.
+        """
+        if self.density is not None:
+            return density_law(self.density)
+        return mixture_of(self._log_weights()[0], self.components())
+
     def _terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return rows' log joint densities [N, M] with components, and those' clusters [M]."""
-        active, components, x = self.active, self.components, to_working(x)
-        slots = torch.arange(self.max_clusters, device=active.device)
-        owner = torch.where(active, slots, self.owner)
-        log_weights = shared_weights(self.logits.masked_fill(~active, MASKED).log_softmax(0), owner)
+        components = self.components
+        x = to_working(x)
+        log_weights, owner = self._log_weights()
         # Eigenvalues of matrices synchronise with the host in any case.
         costly = (
             x.ndim > 2 or max(p[0].numel() for p in self._slotted().values()) > _LARGE_COMPONENT
         )
-        if (costly and not is_traced() and not is_replica(self)) or x.device != slots.device:
-            slots = active[owner].nonzero()[:, 0]
+        if (costly and not is_traced() and not is_replica(self)) or x.device != owner.device:
+            slots = self.active[owner].nonzero()[:, 0]
             components = components._select(slots, x.device)
             owner, log_weights = owner[slots], log_weights[slots]
         with full_precision(x):
-            return to_home(components.log_prob(x.unsqueeze(1)), slots.device) + log_weights, owner
+            return to_home(components.log_prob(x.unsqueeze(1)), owner.device) + log_weights, owner
 
     def forward(
         self,
@@ -368,6 +388,8 @@ class ClusteringHead(Resettable):
                 hand_down_moments(optimizer, parameter, plan)
         torch.arange(self.max_clusters, out=self.owner, device=self.owner.device)
         self.owner.index_put_((plan.slots,), plan.owner)
+        if self.density is not None and plan.density is not None:
+            self.density.copy_(plan.density)
         self._mask.fill_(0).index_fill_(0, plan.owner, 1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -381,6 +403,7 @@ class ClusteringHead(Resettable):
         self, state: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
         given = {"state": state, "prefix": prefix, "shape": self._reservoir.shape, **metadata}
+        given["density"] = self.density
         sample = migrate("a head's state dict", 1, given).get("sample")
         if (active := state.get(f"{prefix}active")) is not None:
             state[f"{prefix}active"] = active.to(torch.uint8)

@@ -24,15 +24,13 @@ class Reservoir:
     ``seen`` becomes a tensor, so that a compiled graph serves every step.
     """
 
-    broken: Tensor | int = 0  # For a reservoir that was stored without it.
-
     def __init__(self, capacity: int, shape: tuple[int, ...]) -> None:
         self.capacity, self.shape = capacity, shape
         self.clear()
 
     def clear(self) -> None:
         self.seen: Tensor | int = 0
-        self.broken = 0  # The rows that were left out as not finite.
+        self.broken: Tensor | int = 0  # The rows that were left out as not finite.
         self.store: Tensor | None = None  # [capacity + 1, *shape]
         self.classes: Tensor | None = None  # [capacity + 1]
 

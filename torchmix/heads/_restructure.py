@@ -8,6 +8,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .. import nn
 from .._core.draws import Streams
 from .._core.groups import count_labels, renumber
 from .._core.vectors import direction
@@ -15,8 +16,6 @@ from .._inference.context import FitContext
 from .._inference.copies import distinct
 from .._inference.dp.chain import start_chain
 from .._inference.dp.merges import sweep_and_merge
-from .._inference.dp.sampler import Sampler
-from .._inference.dp.summary import point_estimate
 from .._inference.embeddings.bounds import Bounds
 from .._inference.embeddings.fitting import cluster_vectors
 from .._inference.embeddings.labeller import derive, leaves
@@ -24,12 +23,12 @@ from .._inference.graph.components import Components
 from .._inference.graph.known import cluster_classes
 from .._inference.kmeans import lloyd
 from .._inference.passes import fit_labels
-from .._inference.run import run_quietly
 from .._inference.seeding import Shard
+from ..cluster import EmbeddingClustering
 from ..data import Directions, Rows
-from ..families import ClusterModel, Family, VMFModel
-from ..nn import DistributionModule
+from ..families import ClusterModel, Family, VMFFamily, VMFModel
 from ..special import vmf_concentration
+from ._density import density_table, fitted_density, sampled_clusters
 from ._distil import distil
 from ._slots import Plan
 
@@ -41,13 +40,14 @@ _FOLLOWING_STEPS = 10  # A budget for speed.
 class Clusters:
     """M ``components``, each with its ``owner`` among K clusters; the first K own themselves."""
 
-    components: DistributionModule
+    components: nn.DistributionModule
     owner: Tensor
     log_weights: Tensor
     found: int = 0  # The number of clusters, before they were joined to fit into the slots.
+    density: Tensor | None = None
 
     @classmethod
-    def single(cls, components: DistributionModule, log_weights: Tensor) -> "Clusters":
+    def single(cls, components: nn.DistributionModule, log_weights: Tensor) -> "Clusters":
         """Return clusters of one component each."""
         own = torch.arange(len(log_weights), device=log_weights.device)
         return cls(components, own, log_weights)
@@ -59,6 +59,29 @@ class Clusters:
         """Return what :func:`distil` makes of these arguments."""
         params, owner, log_weights = distil(fine, x, component, labels, count, room)
         return cls(fine.model.module(params), owner, log_weights)
+
+    @classmethod
+    def of_mixture(cls, mixture: nn.Mixture, room: int) -> "Clusters":
+        """Return a fitted mixture's components as clusters."""
+        parts = mixture.components
+        clusters = cls.single(parts, mixture.logits.data)
+        if not isinstance(parts, nn.VonMisesFisher):
+            return clusters
+        density = density_table(parts.loc, parts.concentration, clusters.log_weights, room)
+        return replace(clusters, density=density.detach())
+
+    @classmethod
+    def of_embeddings(cls, estimator: EmbeddingClustering, room: int, seed: int) -> "Clusters":
+        """Return an estimator's clusters, drawn with at most ``room`` components."""
+        fine = estimator._labeller.atlas
+        rows = Rows.of(estimator._with_rows().sample.x)
+        component = fine.nearest(rows)[0]
+        labels = fine.owner[component]
+        clusters = cls.distilled(
+            fine, rows.read(slice(None)), component, labels, estimator.n_clusters_, room
+        )
+        context = FitContext(rows, Streams(seed, rows.device), max_clusters=room)
+        return replace(clusters, density=fitted_density(context, VMFFamily().bind(rows), labels))
 
     def placed(self, slots: Tensor, parents: Tensor, capacity: int) -> Plan:
         """Put the clusters in ``slots`` [K], and their other components in the last free ones."""
@@ -72,6 +95,7 @@ class Clusters:
             slots[self.owner],
             parents[self.owner],
             self.found,
+            self.density,
         )
 
 
@@ -138,11 +162,8 @@ def _followed(
 
 
 def _from_sampler(context: FitContext, model: ClusterModel, old: Tensor) -> tuple[Clusters, Tensor]:
-    sampler = Sampler(context, n_warmup=3, n_samples=0)
-    start = sampler.start(start_chain(context, model, old, context.max_clusters, 1.0))
-    chain = run_quietly(sampler, start)[0].chain
-    params, log_weights, labels = point_estimate(context, chain)
-    return Clusters.single(chain.model.module(params), log_weights.log_softmax(0)), labels
+    model, params, log_weights, labels = sampled_clusters(context, model, old)
+    return Clusters.single(model.module(params), log_weights.log_softmax(0)), labels
 
 
 def recluster(
@@ -183,4 +204,6 @@ def recluster(
     shared = count_labels(labels * capacity + old, count * capacity).view(count, capacity)
     preference = shared - 1e-6 * rows.arange(capacity)
     slots = linear_sum_assignment(preference.cpu().numpy(), maximize=True)[1]
+    if temperature is None and isinstance(model, VMFModel):
+        clusters = replace(clusters, density=fitted_density(context, model, labels))
     return clusters.placed(torch.as_tensor(slots, device=rows.device), shared.argmax(1), capacity)

@@ -25,6 +25,7 @@ class Plan:
 
     Each has the slot of its cluster as its ``owner`` [M], and the slot where most of that cluster's
     rows were as its ``parent`` [M]. The rows had ``found`` clusters, before any cap on them.
+    A vMF head also gets a ``density``.
     """
 
     values: dict[str, Tensor]
@@ -32,11 +33,13 @@ class Plan:
     owner: Tensor
     parents: Tensor
     found: int = 0
+    density: Tensor | None = None
 
     def to(self, device: torch.device) -> "Plan":
         values = {name: to_home(value, device) for name, value in self.values.items()}
         slots, owner, parents = (v.to(device) for v in (self.slots, self.owner, self.parents))
-        return Plan(values, slots, owner, parents, self.found)
+        density = None if self.density is None else to_home(self.density, device)
+        return Plan(values, slots, owner, parents, self.found, density)
 
 
 def shared_weights(log_weights: Tensor, owner: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import nn
 from torch.optim import Adam, Optimizer
 
 from .._core.geoopt import geoopt
-from .._storage.migrations import migrate
+from .._core.migrations import migrate
 
 OptimizerFactory = Callable[..., Optimizer]
 

@@ -1,7 +1,7 @@
 """geoopt manifolds whose maps are accurate, with finite gradients, where points coincide."""
 
 from ._grassmann import Grassmann
-from ._means import OnlineFrechetMean, karcher_mean
+from ._means import OnlineFrechetMean, karcher_mean, recenter
 from ._rotations import Rotations, from_quaternion, to_quaternion
 from ._spd import SPD
 from ._spectral import expm, logm, powm
@@ -20,11 +20,12 @@ __all__ = [
     "karcher_mean",
     "logm",
     "powm",
+    "recenter",
     "to_quaternion",
 ]
 
 # For the project's other packages; only what is in __all__ is public.
-from ._chart import Chart, Piece
+from ._chart import Chart, FlatChart, Piece
 from ._charts import OwnChart, chart_for, chart_of, check_manifold, point_axes
 from ._descriptions import build_manifold, describe_manifold, fixed, hyperbolic, same_geometry
 from ._spd import (

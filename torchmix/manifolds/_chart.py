@@ -19,8 +19,8 @@ _ON_THE_POLE = 1e-12
 class Piece(NamedTuple):
     """Some of a tangent's coordinates, as each of W tangents to the same point has them.
 
-    ``tangents`` are [..., W, b], and their ``log_jacobians`` [..., W]. A ``circle`` is one
-    coordinate, to which any whole number of turns may be added.
+    ``tangents`` are [..., W, b], from the shortest, and their ``log_jacobians`` [..., W]. A
+    ``circle`` is one coordinate, to which any whole number of turns may be added.
     """
 
     tangents: Tensor
@@ -54,6 +54,11 @@ class Chart(ABC):
         """Return the logarithm of the factor by which :meth:`exp` stretches volume at ``v``."""
         return v.new_zeros(()).expand(v.shape[:-1])
 
+    def log_with_jacobian(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return :meth:`log`, and :meth:`log_jacobian` there."""
+        v = self.log(x, y)
+        return v, self.log_jacobian(x, v)
+
     def pieces(self, x: Tensor, v: Tensor) -> list[Piece]:
         """Return all tangents that lead where the shortest one does, in independent pieces."""
         return [Piece(v.unsqueeze(-2), self.log_jacobian(x, v).unsqueeze(-1))]
@@ -74,6 +79,10 @@ class Chart(ABC):
         """Return points in another dtype, still on the manifold."""
         return x.to(dtype)
 
+    def check_range(self, x: Tensor, dtype: torch.dtype) -> None:
+        """Raise if this dtype can't hold many of these points."""
+        return None
+
     def features(self, centre: Tensor, x: Tensor) -> Tensor:
         """Return vectors with no seam, whose distances are like those of the points."""
         return self.log(centre, x)
@@ -89,6 +98,10 @@ class Chart(ABC):
     def from_free(self, raw: Tensor) -> Tensor:
         """Return points from any vectors, so that a continuous network can reach them all."""
         return self.exp(self.origin(raw), raw)
+
+    def to_free(self, x: Tensor) -> Tensor:
+        """Return vectors that :meth:`from_free` takes to these points, or near them."""
+        return self.log(self.origin(x), x)
 
     def to_frame(self, x: Tensor, raw: Tensor) -> Tensor:
         """Return tangents at ``x`` from any vectors, continuously even where the frame jumps."""
@@ -117,7 +130,8 @@ def along_the_geodesic(v: Tensor, log_jacobian: Tensor) -> Piece:
 
     Spheres of all those radii are the same sphere, so Jacobians fall with a power of the radius.
     """
-    square, turns = dot(v, v), torch.arange(-_TURNS, _TURNS + 1, device=v.device)
+    square = dot(v, v)
+    turns = torch.arange(-_TURNS, _TURNS + 1, device=v.device).roll(-_TURNS)
     on_pole = square < _ON_THE_POLE
     stretch = 1 + 2 * math.pi * turns.to(v.dtype) * square.masked_fill(on_pole, 1).rsqrt()
     log_jacobians = log_jacobian.unsqueeze(-1) - (v.shape[-1] - 1) * stretch.abs().log()

@@ -84,6 +84,12 @@ class _ProductChart(Chart):
     def from_free(self, raw: Tensor) -> Tensor:
         return self._joined(self._each("from_free", self._vectors(raw, "free_size")))
 
+    def to_free(self, x: Tensor) -> Tensor:
+        return torch.cat([*self._each("to_free", self._points(x))], -1)
+
+    def check_range(self, x: Tensor, dtype: torch.dtype) -> None:
+        list(self._each("check_range", self._points(x), dtype=dtype))
+
     def to_frame(self, x: Tensor, raw: Tensor) -> Tensor:
         vectors = self._vectors(raw, "free_tangent_size")
         return torch.cat([*self._each("to_frame", self._points(x), vectors)], -1)
@@ -145,6 +151,9 @@ class OwnChart(Chart):
 
     def from_free(self, raw: Tensor) -> Tensor:
         return self.project(raw.unflatten(-1, self.shape))
+
+    def to_free(self, x: Tensor) -> Tensor:
+        return x.flatten(-len(self.shape))
 
     def to_frame(self, x: Tensor, raw: Tensor) -> Tensor:
         return self._coordinates(x, self.manifold.proju(x, raw.unflatten(-1, self.shape)))

@@ -68,6 +68,10 @@ class _HyperbolicChart(Chart):
         bounded = raw * (1 + dot(raw, raw) / _FARTHEST**2).rsqrt()
         return self.exp(self.origin(raw), self.radius * bounded)
 
+    def to_free(self, x: Tensor) -> Tensor:
+        bounded = super().to_free(x) / self.radius
+        return bounded * (1 - dot(bounded, bounded) / _FARTHEST**2).clamp_min(0.01).rsqrt()
+
 
 class BallChart(_HyperbolicChart):
     def __init__(self, shape: tuple[int, ...], curvature: Tensor) -> None:
@@ -93,6 +97,14 @@ class BallChart(_HyperbolicChart):
 
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         return self._within(x, 4 * torch.finfo(dtype).eps).to(dtype)
+
+    def check_range(self, x: Tensor, dtype: torch.dtype) -> None:
+        beyond = self.in_ball(x)[1] < 16 * torch.finfo(dtype).eps
+        if beyond.double().mean() > 0.01:
+            raise ValueError(
+                f"these draws lie nearer to the ball's rim than {dtype} can hold; use a smaller "
+                "scale, float64 or the Lorentz model"
+            )
 
 
 class HyperboloidChart(_HyperbolicChart):

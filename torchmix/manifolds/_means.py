@@ -7,10 +7,12 @@ from torch import Tensor
 
 from .._core.draws import golden_steps
 from .._core.geoopt import Manifold, geoopt
-from .._core.precision import real
+from .._core.linalg import congruence, symmetrize
+from .._core.precision import float_dtype, real
 from ._chart import Chart
 from ._charts import chart_for, missing_methods, point_axes
 from ._spd import POSITIVE_DEFINITE, check_positive_definite
+from ._spectral import powm
 from ._sphere import SPHERE
 
 _CANDIDATES = 16  # A budget for speed: the start is the best of so many of the points.
@@ -159,3 +161,35 @@ class OnlineFrechetMean:
             x.clone() if self.mean is None else POSITIVE_DEFINITE.geodesic(share, self.mean, x)
         )
         return self.mean
+
+
+def recenter(x: Tensor, groups: Tensor | None = None) -> Tensor:
+    """Move each group of SPD matrices to a Karcher mean at the identity (Zanini et al. 2018).
+
+    That takes out much of what tells one recording, or subject, from another. It needs no classes,
+    and keeps the distances within a group.
+
+    Args:
+        x: [N, n, n].
+        groups: [N], integers that name each matrix's recording; by default all are of one.
+
+    Returns:
+        M^−½·x·M^−½ [N, n, n], where M is the mean of a matrix's group.
+
+    >>> recenter(torch.tensor([1.0, 4.0, 9.0]).view(3, 1, 1), torch.tensor([7, 7, 2])).flatten()
+    tensor([0.5000, 2.0000, 1.0000])
+    """
+    if not isinstance(x, Tensor) or x.ndim != 3 or x.shape[1] != x.shape[2] or len(x) == 0:
+        got = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
+        raise ValueError(f"expected a tensor of matrices [N, n, n], got {got}")
+    groups = torch.as_tensor([0] * len(x) if groups is None else groups, device=x.device)
+    if groups.shape != (len(x),) or groups.is_floating_point():
+        raise ValueError(
+            f"expected groups to hold {len(x)} integers, got {groups.dtype} {list(groups.shape)}"
+        )
+    check_positive_definite(x)
+    wide = x.double()
+    names, member = groups.unique(return_inverse=True)
+    means = [karcher_mean(POSITIVE_DEFINITE, wide[groups == name]) for name in names]
+    whiteners = powm(torch.stack(means), -0.5)
+    return symmetrize(congruence(whiteners[member], wide)).to(float_dtype(x))

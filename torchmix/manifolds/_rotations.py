@@ -10,7 +10,7 @@ from .._core.linalg import eigh, eye_like
 from .._core.precision import real
 from .._core.vectors import dot, unit
 from ._chart import Chart, Piece, along_the_geodesic
-from ._spd import from_coordinates
+from ._spd import coordinates, from_coordinates
 from ._sphere import angle_over_sine, cos_root, sinc_root
 
 
@@ -105,6 +105,9 @@ class RotationChart(Chart):
     def from_free(self, raw: Tensor) -> Tensor:
         # No map from four numbers or fewer is continuous (Peretroukhin et al. 2020).
         return from_quaternion(eigh(from_coordinates(raw))[1][..., -1])
+
+    def to_free(self, x: Tensor) -> Tensor:
+        return coordinates(_outer_form(x) / 4)
 
 
 _CHART = RotationChart()

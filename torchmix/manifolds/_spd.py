@@ -18,7 +18,7 @@ from .._core.linalg import (
     symmetrize,
 )
 from .._core.precision import float_dtype, real
-from .._core.spectral import spectral
+from .._core.spectral import logarithm_and_spectrum, spectral
 from ._chart import Chart
 from ._spectral import expm, logm, powm
 
@@ -187,6 +187,10 @@ class SPDChart(Chart):
     def log_jacobian(self, x: Tensor, v: Tensor) -> Tensor:
         return log_exp_jacobian(eigvalsh(from_coordinates(v)))
 
+    def log_with_jacobian(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        v, spectrum = logarithm_and_spectrum(congruence(powm(x, -0.5), y))
+        return coordinates(v), log_exp_jacobian(spectrum)
+
     def origin(self, like: Tensor) -> Tensor:
         return torch.eye(self.shape[0], dtype=like.dtype, device=like.device)
 
@@ -200,3 +204,8 @@ class SPDChart(Chart):
     def from_free(self, raw: Tensor) -> Tensor:
         # The bound keeps the condition number within what float32 holds as positive definite.
         return spectral(from_coordinates(raw), lambda values: (6 * (values / 6).tanh()).exp())
+
+    def to_free(self, x: Tensor) -> Tensor:
+        return coordinates(
+            spectral(logm(x), lambda logs: 6 * (logs / 6).clamp(-0.99, 0.99).atanh())
+        )

@@ -152,6 +152,9 @@ class SphereChart(Chart):
     def from_free(self, raw: Tensor) -> Tensor:
         return unit(raw)
 
+    def to_free(self, x: Tensor) -> Tensor:
+        return unit(x)
+
     def to_frame(self, x: Tensor, raw: Tensor) -> Tensor:
         return _reflect(x, raw)[..., 1:]
 

@@ -95,5 +95,8 @@ class TorusChart(FlatChart):
         cosine, sine = raw.chunk(2, -1)
         return torch.atan2(sine, cosine + 1e-30).unflatten(-1, self.shape)
 
+    def to_free(self, x: Tensor) -> Tensor:
+        return self.features(x, x)
+
     def angles(self, x: Tensor) -> Tensor:
         return x.flatten(-len(self.shape))

@@ -13,6 +13,7 @@ from .._core.aliases import ArrayLike
 from .._core.geoopt import geoopt
 from .._core.linalg import eye_like
 from .._core.precision import promote, real
+from ..distributions import seeded_sample
 from ..manifolds import SPD
 from ._resettable import Resettable
 
@@ -150,7 +151,7 @@ class DistributionModule(Resettable):
 
     def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
         """Return draws of shape ``shape + batch_shape + event_shape``."""
-        return self().sample(torch.Size(shape), generator=generator)
+        return seeded_sample(self(), torch.Size(shape), generator)
 
     @torch.no_grad()
     def fit(self, x: Tensor, weight: Tensor | None = None) -> Self:

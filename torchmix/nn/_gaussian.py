@@ -1,15 +1,11 @@
 """The module for a Gaussian in flat space."""
 
-from collections.abc import Sequence
-
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from .._core.draws import normal_like
 from .._core.linalg import eye_like
 from .._core.precision import full_precision, promote
-from ..distributions import combine
 from ._base import DistributionModule, as_float
 
 
@@ -55,12 +51,6 @@ class Gaussian(DistributionModule):
     def log_prob(self, x: Tensor) -> Tensor:
         with full_precision(x):
             return self().log_prob(x.to(promote(self.loc).dtype))
-
-    @torch.no_grad()
-    def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
-        law = self()
-        noise = normal_like(law.loc.expand(*shape, *law.loc.shape), generator)
-        return law.loc + combine(law.scale_tril, noise)
 
     def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
         loc = weight @ x

@@ -1,14 +1,12 @@
 """The module for a round Gaussian in flat space."""
 
 import math
-from collections.abc import Sequence
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.distributions import Independent, Normal
 
 from .._core.aliases import ArrayLike
-from .._core.draws import normal_like
 from .._core.precision import full_precision, promote
 from .._core.vectors import dot
 from ._base import DistributionModule, as_float, log_parameter
@@ -77,11 +75,6 @@ class IsotropicGaussian(DistributionModule):
                 square = (torch.linalg.vector_norm(x - loc, dim=-1) / log_scale.exp()).square()
             log_root = log_scale + math.log(2 * math.pi) / 2
             return square / -2 - loc.shape[-1] * log_root
-
-    @torch.no_grad()
-    def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
-        law = self().base_dist
-        return law.loc + law.scale * normal_like(law.loc.expand(*shape, *law.loc.shape), generator)
 
     def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
         loc = weight @ x

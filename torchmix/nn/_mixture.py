@@ -5,12 +5,11 @@ from typing import overload
 
 import torch
 from torch import Generator, Tensor, nn
-from torch.distributions import Categorical, MixtureSameFamily
 
 from .._core.devices import chunk_length
 from .._core.torch_internals import is_traced
 from .._core.vectors import log_total
-from ..distributions import MixtureWithMode
+from ..distributions import MixtureLaw, mixture_of
 from ._base import DistributionModule, as_float
 from ._resettable import Resettable
 
@@ -54,16 +53,15 @@ class Mixture(Resettable):
         return self.logits.softmax(-1)
 
     @overload
-    def forward(self) -> MixtureSameFamily: ...
+    def forward(self) -> MixtureLaw: ...
     @overload
     def forward(self, x: Tensor) -> Tensor: ...
 
-    def forward(self, x: Tensor | None = None) -> MixtureSameFamily | Tensor:
+    def forward(self, x: Tensor | None = None) -> MixtureLaw | Tensor:
         """Return the distribution or, as an exporter needs, :meth:`log_joint` of some points."""
         if x is not None:
             return self.log_joint(x)
-        choice = Categorical(logits=self.logits, validate_args=False)
-        return MixtureWithMode(choice, self.components(), validate_args=False)
+        return mixture_of(self.logits, self.components())
 
     def log_joint(self, x: Tensor) -> Tensor:
         """Return log(weight·density) of points [..., *event] under each component, [..., K]."""

@@ -1,29 +1,23 @@
 """Modules for distributions on the sphere.
 
-Each projects its parameters when called, so it stays right under any optimizer.
+Each projects its parameters when called, so it stays right under any optimizer. Only the
+direction of a row counts.
 """
 
 from torch import Tensor
 
 from .. import distributions
+from .._core.directions import directions
 from .._core.linalg import orthonormalize, principal_axes
+from .._core.precision import promote
 from .._core.vectors import unit
 from ..manifolds import SPHERE, Grassmann, Sphere, karcher_mean
 from ..special import vmf_concentration, watson_concentration
 from ._base import MAX_CONCENTRATION, DistributionModule, as_float, log_parameter
-from ._directions import directions
 from ._tangent_covariance import fit_covariance
 
 
-class _SphericalModule(DistributionModule):
-    """Uses only the direction of the rows that it is given."""
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        """Return the log-density of the directions of ``x``."""
-        return self().log_prob(directions(x, self.event_shape[0]))
-
-
-class VonMisesFisher(_SphericalModule):
+class VonMisesFisher(DistributionModule):
     """A trainable :class:`torchmix.distributions.VonMisesFisher`.
 
     Args:
@@ -53,7 +47,7 @@ class VonMisesFisher(_SphericalModule):
         return self.log_concentration.exp()
 
     def forward(self) -> distributions.VonMisesFisher:
-        loc = directions(self.loc, self.event_shape[0])
+        loc = directions(promote(self.loc))
         return distributions.VonMisesFisher(loc, self.concentration, validate_args=False)
 
     def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
@@ -62,7 +56,7 @@ class VonMisesFisher(_SphericalModule):
         return {"loc": SPHERE._start_mean(x, weight), "log_concentration": log_parameter(kappa)}
 
 
-class GeneralizedWatson(_SphericalModule):
+class GeneralizedWatson(DistributionModule):
     """A trainable :class:`torchmix.distributions.GeneralizedWatson`.
 
     Args:
@@ -105,7 +99,7 @@ class GeneralizedWatson(_SphericalModule):
         return {"basis": basis, "log_concentration": log_parameter(kappa)}
 
 
-class TangentGaussian(_SphericalModule):
+class TangentGaussian(DistributionModule):
     """A trainable :class:`torchmix.distributions.TangentGaussian`.
 
     ``fit`` takes the Karcher mean, and the maximum-likelihood covariance of this rank there.

@@ -92,10 +92,6 @@ class WrappedNormal(DistributionModule):
         loc = chart.rounded(chart.project(self.loc.double()), self.loc.dtype)
         return distributions.WrappedNormal(self.manifold, loc, self.scale, self.cov_factor, False)
 
-    def log_prob(self, x: Tensor) -> Tensor:
-        """Return the log-density of ``x``."""
-        return self().log_prob(self._points(x))
-
     def _estimate(self, x: Tensor, weight: Tensor) -> dict[str, Tensor]:
         chart = self._chart
         if not chart.contains(x, 1e-3).all():

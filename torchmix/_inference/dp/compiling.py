@@ -1,13 +1,13 @@
 """Compiling a function of nested tensors that draws random numbers."""
 
-import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Generator, Tensor
 from torch.fx import GraphModule, Node
 
+from ..._core.draws import drawing_from
 from ..._core.mapping import filled, tensors_of
 from ..._core.torch_internals import compiled_graph, trace_operations
 
@@ -15,22 +15,6 @@ Result = TypeVar("Result")
 # Budgets for speed: the longest product that is written as a sum, and how many times larger than
 # an operand a result must be for that operand to be stored.
 _SHORT, _MUCH_LARGER = 7, 32
-
-
-@contextlib.contextmanager
-def _drawing_from(generator: Generator) -> Iterator[None]:
-    """Lend a generator's state to its device's default one, the only one that a graph can use."""
-    device = generator.device
-    default = torch.default_generator
-    if device.type != "cpu":
-        default = torch.get_device_module(device).default_generators[device.index or 0]
-    before = default.get_state()
-    default.set_state(generator.get_state())
-    try:
-        yield
-        generator.set_state(default.get_state())
-    finally:
-        default.set_state(before)
 
 
 def _short_product(a: Tensor, b: Tensor) -> Tensor:
@@ -100,12 +84,12 @@ class Compiled:
             # Copies, so that two arguments which are one tensor now aren't taken to be for ever.
             example = [*map(_copy, given)]
             rewritten = {torch.ops.aten.bmm.default: _short_product}
-            with _drawing_from(generator.clone_state()):
+            with drawing_from(generator.clone_state()):
                 graph = trace_operations(flat, example, rewritten)
                 _store_small_operands(graph)
                 self._graphs[key] = compiled_graph(graph, example), results[0]
         run, form = self._graphs[key]
-        with _drawing_from(generator):
+        with drawing_from(generator):
             found = run(*given)
         # A CUDA graph writes its next results over these.
         result: Result = filled(form, [tensor.clone() for tensor in found] if on_gpu else found)

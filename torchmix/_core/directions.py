@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.precision import full_precision, promote
-from .._core.torch_internals import is_traced, is_transformed
-from .._core.vectors import unit
+from .precision import full_precision
+from .torch_internals import is_traced, is_transformed
+from .vectors import unit
 
 
 def _dot(u: Tensor, v: Tensor) -> Tensor:
@@ -36,8 +36,6 @@ class _Unit(torch.autograd.Function):
     jvp = backward  # The Jacobian is symmetric.
 
 
-def directions(x: Tensor, dim: int) -> Tensor:
+def directions(x: Tensor) -> Tensor:
     """Return the rows of ``x`` at unit length; a zero row stays zero."""
-    if x.shape[-1:] != (dim,):
-        raise ValueError(f"expected rows of dimension {dim}, got shape {tuple(x.shape)}")
-    return unit(promote(x)) if is_traced() or is_transformed() else _Unit.apply(promote(x))
+    return unit(x) if is_traced() or is_transformed() else _Unit.apply(x)
