@@ -114,7 +114,8 @@ def _with_plain_units(name: str, fields: Fields) -> Fields:
         place = chart_of(fields["_modules"]["manifold"], fields["dim"]).free_size
     elif name != "WatsonOutput":
         place //= 1 + fields.get("rank", 0)
-    return {**fields, "_buffers": {"centre": bias.new_zeros(place), "spread": bias.new_ones(())}}
+    units = {"spread": bias.new_ones(()), "pace": bias.new_ones(())}
+    return {**fields, "_buffers": {"centre": bias.new_zeros(place), **units}}
 
 
 for _name in nn.__all__:

@@ -86,6 +86,7 @@ def _with_its_form_and_units(fields: Fields) -> Fields:
                 parameter.data = parameter.new_zeros(rows, *parameter.shape[1:])
     state.setdefault(f"{prefix}centre", bias.new_zeros(layer.centre.shape))
     state.setdefault(f"{prefix}spread", bias.new_ones(()))
+    state.setdefault(f"{prefix}pace", bias.new_ones(()))
     return fields
 
 

@@ -1,12 +1,14 @@
 """Summing a normal density over all the tangents that lead to one point."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.linalg import cholesky, eye_like, invert_lower, log_diagonal
-from .._core.vectors import log_total, unit
+from .._core.vectors import NEGLIGIBLE, log_total, unit
 from ..manifolds import Piece, angle_over_sine, decompose, wrap_angle
 from ._base import is_outer, project
 from ._low_rank_normal import explained_square, log_low_rank
@@ -79,13 +81,25 @@ def log_on_sphere(
     return log_density - (dim - 1) / 2 * math.log(2 * math.pi)
 
 
-def _log_on_circle(offset: Tensor, deviation: Tensor, near_turns: Tensor) -> Tensor:
-    """Return log Σ exp(−(offset + 2πk)²/2σ²), given the terms of the nearest turns."""
-    order = torch.arange(1, 4, device=offset.device)
-    broad = deviation.clamp_min(_BROAD).unsqueeze(-1)
-    waves = ((order * broad).square() / -2).exp() * (order * offset.unsqueeze(-1)).cos()
-    series = (2 * waves.sum(-1)).log1p() + (deviation / math.sqrt(2 * math.pi)).log()
-    return torch.where(deviation < _BROAD, log_total(near_turns), series)
+def _log_on_circles(offsets: Tensor, deviations: Tensor, reach: int) -> Tensor:
+    """Return log Σ exp(−(offset + 2πk)²/2σ²), for offsets [..., C, B] within ±π."""
+    half_precision = deviations.square().reciprocal() / 2
+    near: Any = 1
+    for turn in range(1, reach + 1):
+        slope = 4 * math.pi * turn * half_precision
+        for side in (-1, 1):
+            behind = (slope * -math.pi * turn).addcmul(slope, offsets, value=side)
+            near = near + behind.clamp_min_(NEGLIGIBLE).exp_()
+    # Three terms of the Fourier series are a cubic in the cosine.
+    broad = deviations.clamp_min(_BROAD)
+    first, second, third = (2 * ((order * broad).square() / -2).exp() for order in (1, 2, 3))
+    cosine = offsets.cos()
+    series = 4 * third
+    for coefficient in (2 * second, first - 3 * third, 1 - second):
+        series = coefficient.addcmul(series, cosine)
+    narrow = deviations < _BROAD
+    scale = torch.where(narrow, 0, (broad / math.sqrt(2 * math.pi)).log())
+    return scale.addcmul(narrow * -half_precision, offsets.square()) + near.where(narrow, series).log()
 
 
 def _root(size: int, scale: Tensor, factor: Tensor | None) -> Tensor:
@@ -110,35 +124,73 @@ def log_over_pieces(pieces: list[Piece], scale: Tensor, factor: Tensor | None) -
     beam = 1 if factor is None else BEAM
     reach = 2 if len(pieces) <= 3 else 1
     turns = 2 * math.pi * torch.arange(-reach, reach + 1, dtype=root.dtype, device=root.device)
+    deviations = root.diagonal(dim1=-2, dim2=-1)[..., None, None].unbind(-3)
     total = -log_diagonal(root) - size / 2 * math.log(2 * math.pi)
-    # For each choice [..., B]: its log weight, and the mean of the coordinates still to come.
-    log_weights, means = root.new_zeros(1), root.new_zeros(1, size)
+    # Choices lie along the last axis, where a CPU is fastest. Each has a log weight [..., 1, B],
+    # and a mean [..., coordinates, B] of what is still to come.
+    log_weights = root.new_zeros(1, 1)
+    means = root.new_zeros(size, 1)
+    circles = []
+    stop = 0
     for piece in pieces:
-        width = piece.tangents.shape[-1]
-        own, below, root = (
-            root[..., :width, :width],
-            root[..., width:, :width],
-            root[..., width:, width:],
-        )
-        offsets = piece.tangents.unsqueeze(-3) - means[..., None, :width]
+        start = stop
+        stop = start + piece.tangents.shape[-1]
+        own, means = means.tensor_split([stop - start], -2)
         if piece.circle:
-            nearest, deviation = wrap_angle(offsets[..., 0]), own[..., 0]
-            z = (nearest + turns) / deviation.unsqueeze(-1)
-            terms, z = z.square() / -2, z.unsqueeze(-1)
-            sums = _log_on_circle(nearest[..., 0], deviation, terms)
+            nearest = wrap_angle(piece.tangents - own)
+            circles.append((log_weights, nearest, deviations[start]))
+            z = (nearest + turns[:, None]).div_(deviations[start])
+            joint = log_weights.addcmul(z, z, value=-0.5)
+            z = z.unsqueeze(-3)
         else:
-            z = (offsets.flatten(-3, -2) @ invert_lower(own).mT).unflatten(-2, offsets.shape[-3:-1])
-            terms = z.square().sum(-1) / -2 - piece.log_jacobians.unsqueeze(-2)
-            sums = log_total(terms)
-        total = total + log_total(log_weights + sums)
-        if root.shape[-1]:
-            log_weights = (log_weights.unsqueeze(-1) + terms).flatten(-2)
-            log_weights, kept = log_weights.topk(min(beam, log_weights.shape[-1]), sorted=False)
-            log_weights, kept = log_weights.log_softmax(-1), kept.unsqueeze(-1)
-            means = means[..., width:].expand(*terms.shape[:-1], -1)
-            z = z.expand(*terms.shape, -1).flatten(-3, -2).take_along_dim(kept, -2)
-            means = means.take_along_dim(kept // terms.shape[-1], -2) + z @ below.mT
-    return total
+            offsets = piece.tangents.mT.unsqueeze(-1) - own.unsqueeze(-2)
+            whitener = invert_lower(root[..., start:stop, start:stop])
+            z = (whitener @ offsets.flatten(-2)).unflatten(-1, offsets.shape[-2:])
+            joint = log_weights - z.square().sum(-3) / 2 - piece.log_jacobians.unsqueeze(-1)
+            total = total + log_total(joint.flatten(-2)) - log_total(log_weights.flatten(-2))
+        if stop < size:
+            log_weights, z, means = _likeliest(joint, z, means, beam)
+            below = root[..., stop:, start:stop]
+            means = means.addcmul(below, z) if piece.circle else means + below @ z
+    return total + _log_of_circles(circles, reach) if circles else total
+
+
+def _likeliest(joint: Tensor, z: Tensor, means: Tensor, beam: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Keep the best among W tangents for each of B choices: their log weights, ``z`` and ``means``.
+
+    ``joint`` is [..., W, B], ``z`` [..., b, W, B] and ``means`` [..., c, B].
+    """
+    *batch, ways, choices = joint.shape
+    parent = torch.arange(choices, device=z.device).repeat(ways)
+    joint = joint.reshape(*batch, 1, ways * choices)
+    z = z.flatten(-2)
+    if ways * choices <= beam:
+        return joint, z, means.index_select(-1, parent)
+    joint, kept = joint.topk(beam, sorted=False)
+
+    def chosen(values: Tensor, index: Tensor) -> Tensor:
+        rows = *batch, values.shape[-2], -1
+        return values.expand(rows).gather(-1, index.expand(rows))
+
+    return joint, chosen(z, kept), chosen(means, chosen(parent[None], kept))
+
+
+def _log_of_circles(circles: list[tuple[Tensor, Tensor, Tensor]], reach: int) -> Tensor:
+    """Return the sum of the circles' conditional log-densities, but for their constants.
+
+    Each has its choices' log weights and offsets [..., 1, B], and a deviation [..., 1, 1]. Taking
+    all at once saves most of the calls.
+    """
+    widest = circles[-1][1].shape[-1]
+
+    def joined(parts: tuple[Tensor, ...], blank: float) -> Tensor:
+        padded = (pad(part, (0, widest - part.shape[-1]), value=blank) for part in parts)
+        return torch.cat(torch.broadcast_tensors(*padded), -2)
+
+    log_weights, offsets, deviations = zip(*circles, strict=True)
+    prior = joined(log_weights, -1e300)
+    sums = _log_on_circles(joined(offsets, 0), torch.cat(deviations, -2), reach)
+    return (log_total(prior + sums) - log_total(prior)).sum(-1)
 
 
 def log_without_folds(pieces: list[Piece], scale: Tensor, factor: Tensor | None) -> Tensor:

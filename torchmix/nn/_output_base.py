@@ -18,10 +18,14 @@ from ..distributions import ManifoldDistribution, mixture_of
 from ._base import as_float
 from ._resettable import Resettable
 
-#: The length of a covariance factor's first columns. At 0 they would lie on a saddle.
-FIRST_FACTOR = 0.1
+# A covariance factor starts this short, and learns this much more slowly than a location. Else it
+# would stretch towards the targets, and so spare the locations from moving there.
+_PACE = 0.05
 # Components start at targets that are far apart, but never among this share of the farthest.
 _OUTLYING = 0.1
+# The first width is the best of these, on so many targets.
+_WIDTHS = -2.0, -1.0, 0.0, 1.0, 2.0
+_SCORED_TARGETS = 256
 
 
 def bounded(x: Tensor, limit: float) -> Tensor:
@@ -48,11 +52,13 @@ class Output(Resettable):
     """A linear map to each component's width, ``place`` numbers of location, and ``more`` numbers.
 
     In a mixture, each also has one for its weight. Locations are relative to ``centre`` [place],
-    and they and the widths are in units of ``spread`` [].
+    and they and the widths are in units of ``spread`` []. The further numbers, those of a covariance
+    factor, are multiplied by ``pace`` [].
     """
 
     centre: Tensor
     spread: Tensor
+    pace: Tensor
 
     def __init__(self, in_features: int, n_components: int, place: int, more: int = 0) -> None:
         super().__init__()
@@ -67,15 +73,18 @@ class Output(Resettable):
             self.linear.bias.zero_()
         self.register_buffer("centre", torch.zeros(place))
         self.register_buffer("spread", torch.ones(()))
+        self.register_buffer("pace", torch.tensor(_PACE))
 
     def _initial_values(self) -> dict[str, Tensor]:
-        return {"centre": torch.zeros(()), "spread": torch.ones(())}
+        return {"centre": torch.zeros(()), "spread": torch.ones(()), "pace": torch.tensor(_PACE)}
+
+    def _bias(self) -> Tensor:
+        return self.linear.bias.detach().view(self.n_components, -1)
 
     def _start_at(self, places: Tensor, more: Tensor | None = None) -> None:
         """Set the components' first locations [K, place], and any further numbers [K, more]."""
         values = places if more is None else torch.cat([places, more.flatten(1)], 1)
-        bias = self.linear.bias.detach().view(self.n_components, -1)
-        bias[:, 1 : 1 + values.shape[1]] = values
+        self._bias()[:, 1 : 1 + values.shape[1]] = values
 
     def reset_parameters(self) -> None:
         """Start again from a broad distribution, as after ``to_empty``."""
@@ -86,7 +95,7 @@ class Output(Resettable):
         for own, new in zip(self.linear.parameters(), fresh.linear.parameters(), strict=True):
             own.data = new.data.to(own)
         self.centre.data = fresh.centre.to(self.centre)
-        self.spread.fill_(1)
+        self._reset()
 
     @torch.no_grad()
     def start_from(self, targets: Tensor) -> Self:
@@ -117,6 +126,13 @@ class Output(Resettable):
         self._start_at(places * (self.n_components > 1 or law._chart.wraps))
         self.centre.copy_(centre)
         self.spread.copy_(spread)
+        blank = raw.new_zeros(self.in_features)
+
+        def fit_of(width: float) -> float:
+            self._bias()[:, 0] = width
+            return float(self(blank).log_prob(points[:_SCORED_TARGETS]).mean())
+
+        self._bias()[:, 0] = max(_WIDTHS, key=fit_of)
         return self
 
     def forward(self, features: Tensor) -> Distribution:
@@ -132,7 +148,7 @@ class Output(Resettable):
     def _law(self, raw: Tensor) -> ManifoldDistribution:
         stop = 1 + len(self.centre)
         place = promote(self.centre).addcmul(promote(self.spread), raw[..., 1:stop])
-        return self._distribution(raw[..., 0], place, raw[..., stop:], promote(self.spread))
+        return self._distribution(raw[..., 0], place, self.pace * raw[..., stop:], promote(self.spread))
 
     def _distribution(
         self, width: Tensor, place: Tensor, more: Tensor, spread: Tensor

@@ -13,15 +13,19 @@ from .._core.spectral import spectral
 from .._core.vectors import unit
 from ..distributions import ManifoldDistribution
 from ..manifolds import Rotations, chart_of, coordinates, from_coordinates, logm, point_axes
-from ._output_base import FIRST_FACTOR, Output, bounded, unbounded
+from ._output_base import Output, bounded, unbounded
 
 # Up to this dimension a subspace is predicted through a symmetric matrix.
 _SEAMLESS_DIM = 16
 _LARGEST_LEVEL = 60
+# A first draw's log-eigenvalues lie within about 1.4 times this. From a narrower start, the first
+# gradients are so large that Adam takes short steps for long afterwards.
+_FIRST_SPD_WIDTH = 2
 
 
 def _first_factors(n_components: int, rank: int, size: int) -> Tensor:
-    return FIRST_FACTOR * unit(torch.randn(n_components, rank, size))
+    """Return random columns, since a zero factor would lie on a saddle."""
+    return unit(torch.randn(n_components, rank, size))
 
 
 class VonMisesFisherOutput(Output):
@@ -195,6 +199,7 @@ class SPDNormalOutput(Output):
         super().__init__(in_features, n_components, entries)
         self.size = size
         self._start_at(unit(torch.randn(n_components, entries)) / 2 * (n_components > 1))
+        self._bias()[:, 0] = math.log(_FIRST_SPD_WIDTH)
 
     def _distribution(
         self, width: Tensor, place: Tensor, more: Tensor, spread: Tensor
@@ -233,11 +238,11 @@ class SPDTangentGaussianOutput(Output):
         self.rank = rank
         places = unit(torch.randn(n_components, entries)) / 2 * (n_components > 1)
         self._start_at(places, _first_factors(n_components, rank, entries))
+        self._bias()[:, 0] = math.log(_FIRST_SPD_WIDTH * math.sqrt(size))
 
     def _distribution(
         self, width: Tensor, place: Tensor, more: Tensor, spread: Tensor
     ) -> ManifoldDistribution:
-        # A draw's condition number is the exponential of its length, which starts at about 1.
         usual = spread / self.size
         scale = usual * bounded(width, 8).exp()
         factor = usual * bounded(more, 100).unflatten(-1, (self.rank, place.shape[-1])).mT
