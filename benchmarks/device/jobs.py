@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 import torchmix
 from torchmix import functional, nn
 from torchmix._core.geoopt import geoopt
-from torchmix.heads import Adapter, ClusteringHead
+from torchmix.heads import Adapter, ClusteringHead, DPHead
 from torchmix.manifolds import Rotations, Torus
 
 from . import speed
@@ -131,6 +131,30 @@ def trained_head(family, seed, x):
     return {"labels": Clusters(output.labels), "loss": Values(output.loss.detach(), 0.05)}
 
 
+def head_density(seed, x):
+    with torch.device("cpu"):
+        head = ClusteringHead(x.shape[-1], max_clusters=16, random_state=seed).to(x.device)
+    head(x)
+    head.update()
+    return {"density": Values(head.distribution().log_prob(x).mean(), 0.02)}
+
+
+def learned_metric(seed, table, x):
+    """The table has twelve classes, and the problems three others."""
+    with torch.device("cpu"):
+        head = DPHead(x.shape[-1], random_state=seed).to(x.device)
+    classes = torch.arange(len(table), device=x.device) % 12
+    found = head.fit(table, classes, n_rows=16)(x)
+    return {"labels": Clusters(found.labels), "pairs": Values(found.same_probability, 0.1)}
+
+
+def in_batches(family, seed, x):
+    model = torchmix.DPMixture(FAMILIES[family], alpha=1e-6, n_samples=5, random_state=seed)
+    for batch in x.chunk(3):
+        model.partial_fit(batch)
+    return {"labels": Clusters(model.predict(x))}
+
+
 def under_lightning(seed, x):
     from lightning.pytorch import Trainer
 
@@ -159,6 +183,8 @@ def output_layer(seed, features, targets, layer):
         "density": Values(density.detach()),
         "gradient": Values(gradient),
         "draws": Law(own, len(own)),
+        "modes": Values(layer(features[:32]).modes()[1][:, 0].mean(), 0.05),
+        "levels": Law(layer(features[:300]).credible_level(targets[:300], n_samples=8), 300),
     }
 
 
@@ -216,6 +242,8 @@ def _sampler_jobs(setting, small):
                 model.set_params(n_samples=steps // 2 if small and chains > 1 else steps)
                 label = f"{'compiled' if compiles else 'dp'}/{name}/{chains}"
                 yield label, Job(partial(sampled, model), make, compiles=compiles)
+    for name in HEADS:
+        yield f"stream/{name}", Job(partial(in_batches, name), table(three_clusters, name, rows))
     yield "dp/posterior", Job(partial(posterior_of_k, 4 * steps), table(torch.randn, 6, 3))
 
 
@@ -232,6 +260,11 @@ def _network_jobs(setting, small):
     for name in HEADS:
         yield f"head/{name}", Job(partial(trained_head, name), table(three_clusters, name, rows))
     make = table(three_clusters, "vmf", rows)
+    yield "head/density", Job(head_density, make)
+    yield (
+        "head/metric",
+        Job(learned_metric, lambda: (topics(120, 64, 12), topics(48, 64, 3).view(2, 24, 64))),
+    )
     yield "head/lightning", Job(under_lightning, make, guarded=False)
     for name in OUTPUTS:
         yield f"output/{name}", Job(output_layer, partial(output_inputs, name, rows))

@@ -54,9 +54,9 @@ def test_iris_is_not_taken_for_two_clear_clusters():
 
 
 def test_a_chain_that_is_on_its_way_gets_length_and_says_if_that_was_not_enough():
-    x = topics([3] * 150, 3, 0.99999)[0]
+    x = topics([4] * 200, 16, 0.99)[0]
     with pytest.warns(ConvergenceWarning, match="hasn't settled"):
-        model = DPMixture(alpha=None, n_warmup=0, random_state=0).fit(x)
+        model = DPMixture(init=40, n_warmup=0, random_state=0).fit(x)
     assert not model.converged_ and model.n_chains_ == 1 and model.n_samples_ > 100
 
 

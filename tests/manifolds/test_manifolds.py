@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.guards import device_guard
+from torchmix import manifolds
 from torchmix.manifolds import SPD, Grassmann, OnlineFrechetMean, Sphere, expm, karcher_mean, logm
 
 every_manifold = pytest.mark.parametrize(
@@ -125,3 +126,15 @@ def test_means_refuse_singular_matrices_and_lose_nothing(dtype):
     torch.testing.assert_close(running.update(8 * eye), 4 * eye)
     with pytest.raises(ValueError, match="not finite"):
         karcher_mean(Sphere(), eye.index_fill(0, torch.tensor(1), torch.nan))
+
+
+def test_recentring_undoes_each_recordings_gain():
+    x = manifolds.expm(torch.randn(20, 3, 3).double())
+    both = torch.cat([x, 1e-10 * x])
+    moved = manifolds.recenter(both, torch.tensor([5] * 20 + [-2] * 20))
+    assert torch.allclose(moved[:20], moved[20:])
+    assert manifolds.logm(moved[:20]).mean(0).abs().max() < 1e-8
+    spd = manifolds.SPD()
+    assert torch.allclose(spd.dist(moved[0], moved[1:20]), spd.dist(x[0], x[1:]))
+    with pytest.raises(ValueError, match="groups"):
+        manifolds.recenter(both, torch.arange(3))

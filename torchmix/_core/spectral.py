@@ -50,15 +50,21 @@ def spectral(x: Tensor, function: Scalar, floor: float = 1.0) -> Tensor:
     return apply(symmetrize(real(x).double()), function, floor)[0].to(x.dtype)
 
 
-def logarithm_and_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the logarithms of float64 SPD matrices and their eigenvalues, from one ``eigh``."""
-    x = symmetrize(x)
-    if not torch.is_grad_enabled():
-        values, vectors = eigh(x)
-        return compose(values.log(), vectors), values.log()
-    logarithm, values, vectors = _Spectral.apply(x, torch.log, 0.0)
-    # The second term is zero, and has the eigenvalues' gradient.
-    return logarithm, (values + ((x - x.detach()) @ vectors * vectors).sum(-2)).log()
+def log_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the logarithm of float64 SPD matrices and its eigenvalues, from one ``eigh``."""
+    if torch.is_grad_enabled():
+        x = symmetrize(x)
+        logarithm, values, vectors = _Spectral.apply(x, torch.log, 0.0)
+        # The second term is zero, and has the eigenvalues' gradient.
+        return logarithm, _floored_log(values + ((x - x.detach()) @ vectors * vectors).sum(-2))
+    values, vectors = eigh(x)
+    logs = _floored_log(values)
+    return compose(logs, vectors), logs
+
+
+def _floored_log(values: Tensor) -> Tensor:
+    """Rounding may leave the least of rising eigenvalues at or below 0."""
+    return torch.maximum(values, 1e-17 * values[..., -1:]).log()
 
 
 class _Polar(torch.autograd.Function):

@@ -121,3 +121,11 @@ def _with_plain_units(name: str, fields: Fields) -> Fields:
 for _name in nn.__all__:
     if _name.endswith("Output"):
         migration(f"nn.{_name}", 3)(partial(_with_plain_units, _name))
+
+
+@migration("Batch", 3)
+def _with_the_jacobian_of_exp(fields: Fields) -> Fields:
+    """The statistics of tangents held that of its inverse."""
+    if {"weight", "sum", "jacobian"} <= set(fields):
+        fields["log_jacobian"] = -fields.pop("jacobian")
+    return fields

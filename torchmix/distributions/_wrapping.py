@@ -99,7 +99,9 @@ def _log_on_circles(offsets: Tensor, deviations: Tensor, reach: int) -> Tensor:
         series = coefficient.addcmul(series, cosine)
     narrow = deviations < _BROAD
     scale = torch.where(narrow, 0, (broad / math.sqrt(2 * math.pi)).log())
-    return scale.addcmul(narrow * -half_precision, offsets.square()) + near.where(narrow, series).log()
+    return (
+        scale.addcmul(narrow * -half_precision, offsets.square()) + near.where(narrow, series).log()
+    )
 
 
 def _root(size: int, scale: Tensor, factor: Tensor | None) -> Tensor:
@@ -139,7 +141,7 @@ def log_over_pieces(pieces: list[Piece], scale: Tensor, factor: Tensor | None) -
         if piece.circle:
             nearest = wrap_angle(piece.tangents - own)
             circles.append((log_weights, nearest, deviations[start]))
-            z = (nearest + turns[:, None]).div_(deviations[start])
+            z = (nearest + turns[:, None]) / deviations[start]
             joint = log_weights.addcmul(z, z, value=-0.5)
             z = z.unsqueeze(-3)
         else:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .._core.devices import constants
-from .._core.linalg import compose, congruence, eigh, eye_like, symmetrize
+from .._core.linalg import congruence, eye_like, symmetrize
 from .._core.mapping import mapped
+from .._core.spectral import log_spectrum
 from ..data import Rows
-from ..manifolds import expm, log_exp_jacobian, logm
+from ..manifolds import expm, log_exp_jacobian
 from ._far_rows import without_far_rows
 
 # The series has the square of so many terms. Within this reach, those left out are under 1e-13.
@@ -47,14 +48,6 @@ def newton_step(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     """
     (level, shape), curvature = split_trace(mean), stiffness(spread, mean.shape[-1])
     return level + shape / curvature[..., None, None], curvature
-
-
-def log_spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the logarithm of SPD matrices and its eigenvalues, floored against rounding."""
-    values, vectors = eigh(x)
-    logs = torch.maximum(values, 1e-17 * values[..., -1:]).log()
-    # Eigenvectors have no gradient at repeated eigenvalues, as where a row is its cluster's mean.
-    return logm(x) if torch.is_grad_enabled() else compose(logs, vectors), logs
 
 
 @constants

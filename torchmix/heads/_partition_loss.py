@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .._core.vectors import safe_sqrt
-from ..special import log_sphere_area, vmf_log_normalizer
+from ..special import bessel_ratio, log_sphere_area, vmf_log_normalizer
 from ._slots import MASKED
 
 _POWER_STEPS = 6
@@ -27,8 +27,13 @@ class Process(NamedTuple):
 
     def evidence(self, square: Tensor) -> Tensor:
         """Return the log evidence of rows whose sum has this ``square``, but for a constant."""
-        joint = vmf_log_normalizer(self.dim, self.log_concentration.exp() * safe_sqrt(square))
-        return -log_sphere_area(self.dim) - joint
+        length = self.log_concentration.exp() * safe_sqrt(square)
+        fixed = length.detach()
+        value = -log_sphere_area(self.dim) - vmf_log_normalizer(self.dim, fixed)
+        if not torch.is_grad_enabled():
+            return value
+        # The slope is known, at a tenth of what autograd would spend on the series.
+        return value.addcmul(length - fixed, bessel_ratio(self.dim / 2 - 1, fixed))
 
 
 def together(labels: Tensor, mask: Tensor) -> Tensor:
@@ -50,11 +55,12 @@ def row_choices(process: Process, gram: Tensor, same: Tensor) -> Tensor:
     square = (pull * same).sum(-2).unsqueeze(-2)
     own = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
     # Sums are taken without the row itself, and then with it.
-    without = square - same * (2 * pull - own)
+    left = square.mT - 2 * pull.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) + own
+    without = process.evidence(left).where(same > 0, process.evidence(square))
     joined = square + (1 - same) * (2 * pull + own)
     sizes = same.sum(-1).unsqueeze(-2) - same
     log_sizes = sizes.clamp_min(1).log()
-    odds = process.evidence(joined) - process.evidence(without) + log_sizes
+    odds = process.evidence(joined) - without + log_sizes
     odds = odds - process.evidence(own) - process.log_alpha
     others = (sizes > 0) & ~torch.eye(same.shape[-1], dtype=torch.bool, device=same.device)
     logits = (odds / process.log_temperature.exp() - log_sizes).where(others, MASKED)

@@ -30,6 +30,7 @@ from ._charts import OwnChart, chart_for, chart_of, check_manifold, point_axes
 from ._descriptions import build_manifold, describe_manifold, fixed, hyperbolic, same_geometry
 from ._spd import (
     POSITIVE_DEFINITE,
+    LogSPDChart,
     coordinates,
     from_coordinates,
     is_positive_definite,
@@ -38,5 +39,13 @@ from ._spd import (
     rounded_spd,
     transported_frame,
 )
-from ._sphere import SPHERE, SphereChart, angle_over_sine, any_tangent, decompose, tangent_frame
+from ._sphere import (
+    SPHERE,
+    AmbientSphereChart,
+    SphereChart,
+    angle_over_sine,
+    any_tangent,
+    decompose,
+    tangent_frame,
+)
 from ._torus import wrap_angle

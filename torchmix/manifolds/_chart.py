@@ -63,6 +63,21 @@ class Chart(ABC):
         """Return all tangents that lead where the shortest one does, in independent pieces."""
         return [Piece(v.unsqueeze(-2), self.log_jacobian(x, v).unsqueeze(-1))]
 
+    def frame(self, x: Tensor) -> Tensor:
+        """Return an orthonormal basis [K, coordinates, size] of the tangents at K points."""
+        return torch.eye(self.size, dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
+
+    def tangent_part(self, x: Tensor, columns: Tensor) -> Tensor:
+        """Return the parts of columns [K, coordinates, r] that are tangent at K points."""
+        return columns
+
+    def carry(self, x: Tensor, y: Tensor, columns: Tensor) -> Tensor:
+        """Take tangents [K, coordinates, r] to other points, by a reversible isometry.
+
+        Frames at near points are all but parallel, so by default the coordinates stay.
+        """
+        return columns
+
     def origin(self, like: Tensor) -> Tensor:
         """Return some fixed point."""
         return like.new_zeros(self.shape)

@@ -18,7 +18,7 @@ from .._core.linalg import (
     symmetrize,
 )
 from .._core.precision import float_dtype, real
-from .._core.spectral import logarithm_and_spectrum, spectral
+from .._core.spectral import log_spectrum, spectral
 from ._chart import Chart
 from ._spectral import expm, logm, powm
 
@@ -188,7 +188,7 @@ class SPDChart(Chart):
         return log_exp_jacobian(eigvalsh(from_coordinates(v)))
 
     def log_with_jacobian(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        v, spectrum = logarithm_and_spectrum(congruence(powm(x, -0.5), y))
+        v, spectrum = log_spectrum(congruence(powm(x, -0.5), y))
         return coordinates(v), log_exp_jacobian(spectrum)
 
     def origin(self, like: Tensor) -> Tensor:
@@ -209,3 +209,18 @@ class SPDChart(Chart):
         return coordinates(
             spectral(logm(x), lambda logs: 6 * (logs / 6).clamp(-0.99, 0.99).atanh())
         )
+
+
+class LogSPDChart(SPDChart):
+    """A fast form for means: a point is given by the :func:`coordinates` of its logarithm."""
+
+    @staticmethod
+    def power(x: Tensor, exponent: float) -> Tensor:
+        """Return a power of the matrices that points stand for."""
+        return expm(exponent * from_coordinates(x))
+
+    def exp(self, x: Tensor, v: Tensor) -> Tensor:
+        return coordinates(log_spectrum(congruence(self.power(x, 0.5), self.power(v, 1)))[0])
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.exp(-x, y)

@@ -161,3 +161,26 @@ class SphereChart(Chart):
     def from_frame(self, x: Tensor, v: Tensor) -> Tensor:
         """Return tangents in the coordinates of the surrounding space."""
         return _reflect(x, torch.nn.functional.pad(v, (1, 0)))
+
+
+class AmbientSphereChart(SphereChart):
+    """A fast form for many tangents: they keep the D coordinates of the surrounding space."""
+
+    def log(self, x: Tensor, y: Tensor) -> Tensor:
+        return SPHERE.logmap(x, y)
+
+    def exp(self, x: Tensor, v: Tensor) -> Tensor:
+        return unit(SPHERE.expmap(x, v))
+
+    def log_jacobian(self, x: Tensor, v: Tensor) -> Tensor:
+        angle = torch.linalg.vector_norm(v, dim=-1).clamp(1e-8, math.pi - 1e-4)
+        return (self.size - 1) * (angle.sin() / angle).log()
+
+    def frame(self, x: Tensor) -> Tensor:
+        return tangent_frame(x)
+
+    def tangent_part(self, x: Tensor, columns: Tensor) -> Tensor:
+        return columns - x[:, :, None] * (x[:, None] @ columns)
+
+    def carry(self, x: Tensor, y: Tensor, columns: Tensor) -> Tensor:
+        return SPHERE.transp(x[:, None], y[:, None], columns.mT).mT

@@ -52,8 +52,8 @@ class Output(Resettable):
     """A linear map to each component's width, ``place`` numbers of location, and ``more`` numbers.
 
     In a mixture, each also has one for its weight. Locations are relative to ``centre`` [place],
-    and they and the widths are in units of ``spread`` []. The further numbers, those of a covariance
-    factor, are multiplied by ``pace`` [].
+    and they and the widths are in units of ``spread`` []. The further numbers, those of a
+    covariance factor, are multiplied by ``pace`` [].
     """
 
     centre: Tensor
@@ -148,7 +148,9 @@ class Output(Resettable):
     def _law(self, raw: Tensor) -> ManifoldDistribution:
         stop = 1 + len(self.centre)
         place = promote(self.centre).addcmul(promote(self.spread), raw[..., 1:stop])
-        return self._distribution(raw[..., 0], place, self.pace * raw[..., stop:], promote(self.spread))
+        return self._distribution(
+            raw[..., 0], place, self.pace * raw[..., stop:], promote(self.spread)
+        )
 
     def _distribution(
         self, width: Tensor, place: Tensor, more: Tensor, spread: Tensor

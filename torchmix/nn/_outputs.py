@@ -294,6 +294,7 @@ class WrappedNormalOutput(Output):
         places = torch.randn(n_components, chart.free_size)
         if not chart.wraps:  # On a compact manifold, zero stands for no point.
             places *= (n_components > 1) / 2 / chart.size**0.5
+            places += self._free(chart.origin(places.double())).detach()
         self._start_at(places, _first_factors(n_components, rank, chart.free_tangent_size))
 
     def _distribution(

@@ -60,8 +60,9 @@ def _is_clear(context: FitContext, state: SamplerState, rival: Callable[[], int]
     usual = np.median(counts)
     if usual >= _FEW_CLUSTERS or rival is None:
         return True
-    # A small table is cheap to doubt, and two warm-ups on it often agree on a minor mode.
-    return bool(context.rows.count >= _FEW_ROWS and rival() == usual)
+    # On a small table two warm-ups often agree on a minor mode, so any other K counts as a doubt.
+    steady = context.rows.count >= _FEW_ROWS or (counts == usual).all()
+    return bool(steady and rival() == usual)
 
 
 def _drifts(state: SamplerState) -> bool:

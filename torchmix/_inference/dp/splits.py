@@ -171,7 +171,7 @@ def _grow(
     return levels, roots
 
 
-def _discount_copies(context: FitContext, model: ClusterModel) -> FitContext:
+def discount_copies(context: FitContext, model: ClusterModel) -> FitContext:
     """Scale the weights so that they add up to no more than the number of distinct rows.
 
     Copies of a row would else look like a perfectly tight cluster, and be split off one by one.
@@ -199,7 +199,7 @@ def propose_splits(
         ).nonzero()[:, 0]
         context, labels = context.on(index), labels[index]
     levels, sizes = _grow(
-        _discount_copies(context, chain.model),
+        discount_copies(context, chain.model),
         chain,
         labels,
         cut,

@@ -16,6 +16,7 @@ from ..run import run_quietly
 from .chain import Chain, estimated, log_evidences, log_split_prior, start_chain
 from .merges import learn_prior
 from .sampler import Sampler
+from .splits import discount_copies
 from .summary import supported
 
 _EM_STEPS = 3
@@ -62,8 +63,9 @@ def absorb(
     rows = context.rows
     labels = assign(rows, model, params, _log_sizes(stats), context.power)[0]
     known = Chain(model, labels, params, stats, rows.zeros().fill_(alpha))
-    own = _batch_clusters(context, known)
-    new = _are_new(context, known, own)
+    discounted = discount_copies(context, model)
+    own = _batch_clusters(discounted, known)
+    new = _are_new(discounted, known, own)
     params = params.cat(own.params[new])
     stats = stats.cat(own.stats[new])
     nothing = own.stats[new].map(lambda field: 0 * field)

@@ -13,7 +13,7 @@ from ..._core.linalg import cholesky, eigh, eye_like, invert_lower, log_diagonal
 from ...data import Batch
 from ...special import log_gamma, sample_wishart, wishart_log_prob
 from .._base import LOG_TWO_PI, ClusterModel, Posterior
-from .geometry import Geometry, TangentMoments, first_moments, mean_tangent
+from .means import MeanSpace, TangentMoments, first_moments, mean_tangent
 
 LEAST_SCALE = 1e-10
 
@@ -46,7 +46,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     if TYPE_CHECKING:  # A subclass has it as a field, or works it out.
 
         @property
-        def geometry(self) -> Geometry: ...
+        def geometry(self) -> MeanSpace: ...
 
     @property
     def n_parameters(self) -> int:
@@ -72,7 +72,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     def start(self, x: Tensor) -> TangentParams:
         loc = self.geometry.locate(x)
         covariance = (self.prior(0)[1] ** 2 / (self.geometry.size + 2)).expand(len(x), -1, -1)
-        return self._from_covariance(loc, self.geometry.frame(loc), covariance)
+        return self._from_covariance(loc, self.geometry.chart.frame(loc), covariance)
 
     def log_peak(self, params: TangentParams) -> Tensor:
         """Return each cluster's log-density at its mean."""
@@ -81,7 +81,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
     def paired(self, x: Tensor, params: TangentParams, labels: Tensor) -> Tensor:
         v, jacobian = self.geometry.tangents(x, params.loc, labels)
         square = paired_project(v, params.whitener, labels).square().sum(1)
-        return self.log_peak(params)[labels] + jacobian - square / 2
+        return self.log_peak(params)[labels] - jacobian - square / 2
 
     def statistics(
         self, x: Tensor, labels: Tensor, weight: Tensor, params: TangentParams
@@ -100,7 +100,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         return stats.scatter - stats.sum[:, :, None] * mean_tangent(stats)[:, None] + slack
 
     def rebase(self, stats: TangentStats, at: TangentParams, to: TangentParams) -> TangentStats:
-        scatter, carry = self.centred_scatter(stats), self.geometry.carry
+        scatter, carry = self.centred_scatter(stats), self.geometry.chart.carry
         moved, offset = self.geometry.moved(stats, _trace(scatter), at.loc, to.loc)
         scatter = carry(at.loc, to.loc, carry(at.loc, to.loc, scatter).mT)
         return TangentStats(
@@ -109,15 +109,15 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
 
     def log_likelihood(self, stats: TangentStats, params: TangentParams) -> Tensor:
         square = (stats.scatter @ params.whitener * params.whitener).sum((1, 2))
-        return stats.weight * self.log_peak(params) + stats.jacobian - square / 2
+        return stats.weight * self.log_peak(params) - stats.log_jacobian - square / 2
 
     def estimate(self, stats: TangentStats, at: TangentParams, prior: float = 1.0) -> TangentParams:
         geometry, centred = self.geometry, self.centred_scatter(stats)
-        frame = geometry.frame(at.loc)
+        frame = geometry.chart.frame(at.loc)
         scatter = frame.mT @ centred @ frame + prior * self.prior(0)[1] ** 2
         covariance = scatter / (stats.weight + prior * (geometry.size + 2))[:, None, None]
-        loc = geometry.exp(at.loc, geometry.step(stats, _trace(centred)))
-        return self._from_covariance(loc, geometry.carry(at.loc, loc, frame), covariance)
+        loc = geometry.reached(at.loc, geometry.step(stats, _trace(centred)))
+        return self._from_covariance(loc, geometry.chart.carry(at.loc, loc, frame), covariance)
 
     def posterior(self, stats: TangentStats, at: TangentParams) -> "_Posterior":
         return _Posterior(self, stats, at)
@@ -130,7 +130,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         generator: Generator,
     ) -> tuple[TangentStats, TangentParams]:
         stats, params = super().resample(stats, params, measure, generator)
-        frame = self.geometry.frame(params.loc)
+        frame = self.geometry.chart.frame(params.loc)
         dof, root = self.prior(len(params))
         centred = self.centred_scatter(stats) + stats.sum[:, :, None] * mean_tangent(stats)[:, None]
         root = cholesky(root**2 + frame.mT @ centred @ frame)
@@ -140,7 +140,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
 
     def sample_prior(self, count: int, generator: Generator) -> TangentParams:
         loc = self.geometry.sample_means(count, generator)
-        frame = self.geometry.frame(loc)
+        frame = self.geometry.chart.frame(loc)
         return self.params(loc, frame, *sample_wishart(*self.prior(count), generator))
 
     def update_prior(
@@ -177,7 +177,7 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
     def __init__(self, model: FullTangentModel, stats: TangentStats, at: TangentParams) -> None:
         super().__init__(model, stats, at)
         centred = model.centred_scatter(stats)
-        self.frame = model.geometry.frame(at.loc)
+        self.frame = model.geometry.chart.frame(at.loc)
         self.mean = model.geometry.step(stats, _trace(centred))
         dof, root = model.prior(len(at))
         self.weight = stats.weight.clamp_min(1)
@@ -190,19 +190,21 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
         noise = normal_like(factor[:, :, :1], generator)
         noise = torch.linalg.solve_triangular(factor.mT, noise, upper=False)
         step = self.mean + (self.frame @ noise)[:, :, 0] * self.weight.rsqrt()[:, None]
-        loc = geometry.exp(self.at.loc, step)
-        return self.model.params(loc, geometry.carry(self.at.loc, loc, self.frame), factor, log_det)
+        loc = geometry.reached(self.at.loc, step)
+        return self.model.params(
+            loc, geometry.chart.carry(self.at.loc, loc, self.frame), factor, log_det
+        )
 
     def log_ratio(self, params: TangentParams) -> Tensor:
         geometry = self.model.geometry
-        whitener = geometry.carry(params.loc, self.at.loc, params.whitener)
-        factor, step = self.frame.mT @ whitener, geometry.log(self.at.loc, params.loc)
+        whitener = geometry.chart.carry(params.loc, self.at.loc, params.whitener)
+        factor, step = self.frame.mT @ whitener, geometry.chart.log(self.at.loc, params.loc)
         square = ((step - self.mean)[:, None] @ whitener).square().sum((1, 2))
         log_q = (
             self.model.log_peak(params)
             + (geometry.size * self.weight.log() - self.weight * square) / 2
         )
-        log_q = log_q + geometry.log_jacobian(self.at.loc, step)
+        log_q = log_q - geometry.chart.log_jacobian(self.at.loc, step)
         log_q = log_q + wishart_log_prob(self.dof, self.root, factor, params.log_det)
         log_prior = wishart_log_prob(*self.model.prior(len(params)), factor, params.log_det)
         return log_prior + geometry.log_prior(params.loc) - log_q

@@ -18,7 +18,7 @@ from .._base import LOG_TWO_PI, ClusterModel, Posterior
 from .._maximiser import RIDGE
 from .._precision import Precision, PrecisionPosterior
 from .._sketch import resketch, sketched_eigenpairs
-from .geometry import Geometry, TangentMoments, first_moments, mean_tangent, supported_noise
+from .means import MeanSpace, TangentMoments, first_moments, mean_tangent, supported_noise
 
 
 class LowRankParams(Batch):
@@ -58,7 +58,7 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     if TYPE_CHECKING:  # A subclass has it as a field, or works it out.
 
         @property
-        def geometry(self) -> Geometry: ...
+        def geometry(self) -> MeanSpace: ...
 
     @property
     def n_parameters(self) -> int:
@@ -88,7 +88,7 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
             paired_project(v, params.axes, labels).square() * self._relief(params)[labels]
         ).sum(1)
         square = params.precision[labels] * v.square().sum(1) - relief
-        return self.log_peak(params)[labels] + jacobian - square / 2
+        return self.log_peak(params)[labels] - jacobian - square / 2
 
     def statistics(
         self, x: Tensor, labels: Tensor, weight: Tensor, params: LowRankParams
@@ -107,7 +107,7 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         """Return the centred scatter's leading eigenvalues, their axes, and the sum of the rest."""
         mean = mean_tangent(stats)
         sketch = stats.sketch - stats.sum[:, :, None] * (mean[:, None] @ at.axes)
-        sketch = self.geometry.project(at.loc, sketch)
+        sketch = self.geometry.chart.tangent_part(at.loc, sketch)
         values, axes = sketched_eigenpairs(sketch, at.axes, stats.square)
         rest = stats.square - (stats.sum * mean).sum(1) - values.sum(1)
         return values, axes, rest.clamp_min(0)
@@ -116,7 +116,9 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         geometry, (values, axes, rest) = self.geometry, self.spectrum(stats, at)
         square, others = values.sum(1) + rest, geometry.size - axes.shape[2]
         moved, offset = geometry.moved(stats, square, at.loc, to.loc)
-        sketch = resketch(values, geometry.carry(at.loc, to.loc, axes), rest / others, to.axes)
+        sketch = resketch(
+            values, geometry.chart.carry(at.loc, to.loc, axes), rest / others, to.axes
+        )
         sketch = sketch + moved.sum[:, :, None] * (offset[:, None] @ to.axes)
         return LowRankStats(
             **vars(moved), sketch=sketch, square=square + (moved.sum * offset).sum(1)
@@ -125,7 +127,7 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     def log_likelihood(self, stats: LowRankStats, params: LowRankParams) -> Tensor:
         relief = ((stats.sketch * params.axes).sum(1) * self._relief(params)).sum(1)
         square = params.precision * stats.square - relief
-        return stats.weight * self.log_peak(params) + stats.jacobian - square / 2
+        return stats.weight * self.log_peak(params) - stats.log_jacobian - square / 2
 
     def estimate(self, stats: LowRankStats, at: LowRankParams, prior: float = 1.0) -> LowRankParams:
         geometry, rank = self.geometry, self.axes.shape[1]
@@ -143,10 +145,10 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         vouched = supported_noise(values / weight[:, None], rest / weight, rows, geometry.size)
         noise = unexplained.maximum(vouched).clamp_min(least)
         variances = variances.maximum(noise[:, None])
-        loc = geometry.exp(at.loc, geometry.step(stats, values.sum(1) + rest))
+        loc = geometry.reached(at.loc, geometry.step(stats, values.sum(1) + rest))
         return LowRankParams(
             loc=loc,
-            axes=geometry.carry(at.loc, loc, axes),
+            axes=geometry.chart.carry(at.loc, loc, axes),
             variances=variances,
             precision=1 / noise,
         )
@@ -229,4 +231,4 @@ class _Posterior(Posterior[LowRankParams, LowRankStats]):
             self.model.precision, log_marginal, self.best.precision
         ).log_evidence()
         occam = self.model.geometry.log_prior(self.best.loc) - size / 2 * weight[:, 0].log()
-        return evidence + self.stats.jacobian + occam
+        return evidence - self.stats.log_jacobian + occam

@@ -13,11 +13,11 @@ from ..._core.groups import project_all
 from ..._core.limits import check_covariances
 from ..._core.linalg import congruence, eigvalsh, symmetrize
 from ..._core.mapping import mapped
-from ..._core.spectral import polar
+from ..._core.spectral import log_spectrum, polar
 from ..._storage.registry import storable
 from ...data import Batch, Covariances, Rows, Space
 from ...distributions import SPDTangentGaussian
-from ...manifolds import coordinates, expm, from_coordinates, log_exp_jacobian
+from ...manifolds import LogSPDChart, coordinates, from_coordinates, log_exp_jacobian
 from .._base import ClusterModel, Family
 from .._em_steps import ModelMaximiser
 from .._precision import Precision
@@ -25,19 +25,18 @@ from .._sketch import leading_axes
 from .._spd_geometry import (
     entries,
     log_normal,
-    log_spectrum,
     newton_step,
     reach_of,
     with_logarithms,
 )
 from .flat_directions import flat_blur
 from .full import FullTangentModel, TangentParams
-from .geometry import (
-    Geometry,
+from .low_rank import LowRankModel, LowRankParams
+from .means import (
+    MeanSpace,
     TangentMoments,
     mean_tangent,
 )
-from .low_rank import LowRankModel, LowRankParams
 
 # By default covariances are full up to the first dimension, or up to the second if the table has
 # so many rows for each. Else they have this rank: beyond it, clusters seldom have rows enough.
@@ -78,7 +77,7 @@ class SPDTangentFamily(Family):
     def bind(self, rows: Rows) -> ClusterModel:
         dim, (near, whitener, variance, reach) = entries(rows.shape[0]), reach_of(rows)
         # A head's shapes must not depend on the size of its sample.
-        geometry = SPDGeometry(whitener, reach, _low_rank(self.rank, dim, math.inf) or dim)
+        geometry = SPDMeans(whitener, reach, _low_rank(self.rank, dim, math.inf) or dim)
 
         def locate(x: Tensor) -> Tensor:
             return geometry.locate(with_logarithms(x, whitener))
@@ -93,13 +92,9 @@ class SPDTangentFamily(Family):
         return SPDFullModel(variance, reach, geometry, blur=blur)
 
 
-def _root(loc: Tensor, power: float) -> Tensor:
-    return expm(power * from_coordinates(loc))
-
-
 @storable("SPDGeometry")
 @dataclass(frozen=True)
-class SPDGeometry(Geometry):
+class SPDMeans(MeanSpace):
     """Rows are whitened by their centre, and a mean is held as the coordinates of its logarithm.
 
     Those are normal with ``variance`` beforehand. A mean's symmetric root whitens its tangents,
@@ -111,34 +106,18 @@ class SPDGeometry(Geometry):
     columns: int
 
     @property
-    def size(self) -> int:
-        return entries(len(self.whitener))
+    def chart(self) -> LogSPDChart:
+        return LogSPDChart(self.whitener.shape)
 
     def locate(self, x: Tensor) -> Tensor:
         return coordinates(x[:, 1])
 
     def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        v, logs = log_spectrum(congruence(_root(loc, -0.5)[labels], x[:, 0]))
-        return coordinates(v), -log_exp_jacobian(logs)
-
-    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
-        return coordinates(log_spectrum(congruence(_root(loc, 0.5), _root(v, 1)))[0])
-
-    def log(self, loc: Tensor, other: Tensor) -> Tensor:
-        return self.exp(-loc, other)
-
-    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
-        return -log_exp_jacobian(eigvalsh(from_coordinates(v)))
-
-    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
-        anywhere = torch.zeros_like(offset)
-        change = self.log_jacobian(anywhere, offset) - self.log_jacobian(
-            anywhere, mean_tangent(stats)
-        )
-        return stats.jacobian + stats.weight * change
+        v, logs = log_spectrum(congruence(self.chart.power(loc, -0.5)[labels], x[:, 0]))
+        return coordinates(v), log_exp_jacobian(logs)
 
     def law_arguments(self, loc: Tensor, scale: Tensor, factor: Tensor) -> tuple[Tensor, ...]:
-        root = torch.linalg.inv_ex(self.whitener).inverse @ _root(loc, 0.5)
+        root = torch.linalg.inv_ex(self.whitener).inverse @ self.chart.power(loc, 0.5)
         # In the user's units, the symmetric root is another by a rotation.
         factor = coordinates(congruence(polar(root)[:, None], from_coordinates(factor.mT))).mT
         factor = torch.nn.functional.pad(factor, (0, self.columns - factor.shape[2]))
@@ -158,7 +137,7 @@ class SPDGeometry(Geometry):
 class _OnMatrices(ClusterModel):
     """What the full and the low-rank model add to those of any manifold."""
 
-    geometry: SPDGeometry
+    geometry: SPDMeans
     bounded = True
 
     @property
@@ -196,7 +175,7 @@ class _OnMatrices(ClusterModel):
 @dataclass(frozen=True)
 class SPDFullModel(_OnMatrices, FullTangentModel):
     is_plain_torch = True
-    geometry: SPDGeometry
+    geometry: SPDMeans
 
     def scores(self, x: Tensor, params: TangentParams) -> Tensor:
         return self._bounds(x, params.loc, params.least, self.log_peak(params))
@@ -212,7 +191,7 @@ class SPDFullModel(_OnMatrices, FullTangentModel):
 @dataclass(frozen=True)
 class SPDLowRankModel(_OnMatrices, LowRankModel):
     is_plain_torch = True
-    geometry: SPDGeometry
+    geometry: SPDMeans
 
     def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
         return self._bounds(x, params.loc, 1 / params.variances.amax(1), self.log_peak(params))

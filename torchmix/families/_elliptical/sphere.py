@@ -15,7 +15,7 @@ from ..._core.vectors import unit
 from ..._storage.registry import storable
 from ...data import Directions, Rows, Space
 from ...distributions import TangentGaussian
-from ...manifolds import SPHERE, angle_over_sine, tangent_frame
+from ...manifolds import AmbientSphereChart, angle_over_sine
 from ...special import log_sphere_area
 from .._base import ClusterModel, Family, IsotropicPriorModel, mean_row, resolution
 from .._em_steps import ModelMaximiser
@@ -24,8 +24,8 @@ from .._precision import Precision
 from .._sketch import complete, leading_axes
 from .flat_directions import flat_blur
 from .full import LEAST_SCALE, FullTangentModel, TangentParams
-from .geometry import Geometry, TangentMoments
 from .low_rank import LowRankModel, LowRankParams, LowRankStats
+from .means import MeanSpace, TangentMoments
 
 
 @storable("TangentGaussianFamily")
@@ -73,43 +73,33 @@ def _angles(x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class _SphereGeometry(Geometry):
-    """Means are uniform unit vectors [K, dim] like ``like``; tangents have their coordinates."""
+class _SphereMeans(MeanSpace):
+    """Means are uniform unit vectors [K, dim] like ``like``."""
 
     dim: int
     like: Tensor
 
     @property
-    def size(self) -> int:
-        return self.dim - 1
+    def chart(self) -> AmbientSphereChart:
+        return AmbientSphereChart((self.dim,))
 
     def locate(self, x: Tensor) -> Tensor:
         return unit(x.double())
 
     def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         x = widen(x)
-        v = SPHERE.logmap(loc[labels].to(x.dtype), x)
-        return v, self.log_jacobian(loc, v)
+        return super().tangents(x, loc.to(x.dtype), labels)
 
-    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
-        # Past π the map is no longer one to one, and a proposal's density would miss this route.
-        return unit(
-            SPHERE.expmap(loc, v.where(v.norm(dim=1, keepdim=True) <= math.pi + 1e-6, math.nan))
-        )
+    def reached(self, loc: Tensor, v: Tensor) -> Tensor:
+        shortest = v.norm(dim=1, keepdim=True) <= math.pi + 1e-6
+        return self.chart.exp(loc, v.where(shortest, math.nan))
 
-    def log(self, loc: Tensor, other: Tensor) -> Tensor:
-        return SPHERE.logmap(loc, other)
-
-    def _log_stretch(self, angle: Tensor) -> Tensor:
-        angle = angle.clamp(1e-8, math.pi - 1e-4)
-        return (self.dim - 2) * (angle / angle.sin()).log()
-
-    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
-        return self._log_stretch(torch.linalg.vector_norm(v, dim=1))
-
-    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
+    def moved_jacobian(
+        self, stats: TangentMoments, square: Tensor, loc: Tensor, offset: Tensor
+    ) -> Tensor:
         mean_square = square.clamp_min(0) / stats.weight.clamp_min(1e-300) + offset.square().sum(1)
-        return stats.weight * self._log_stretch(mean_square.sqrt().clamp_max(2.5))
+        typical = mean_square.sqrt().clamp_max(2.5)
+        return stats.weight * self.chart.log_jacobian(loc, typical[:, None])
 
     def sample_means(self, count: int, generator: Generator) -> Tensor:
         return uniform_directions(self.like.expand(count, self.dim), generator)
@@ -117,17 +107,8 @@ class _SphereGeometry(Geometry):
     def log_prior(self, loc: Tensor) -> float:
         return -log_sphere_area(self.dim)
 
-    def frame(self, loc: Tensor) -> Tensor:
-        return tangent_frame(loc)
-
-    def project(self, loc: Tensor, columns: Tensor) -> Tensor:
-        return columns - loc[:, :, None] * (loc[:, None] @ columns)
-
     def axes_at(self, loc: Tensor, axes: Tensor) -> Tensor:
         return complete(loc, axes)[:, :, 1:]
-
-    def carry(self, start: Tensor, end: Tensor, columns: Tensor) -> Tensor:
-        return SPHERE.transp(start[:, None], end[:, None], columns.mT).mT
 
 
 @storable("TangentGaussianModel")
@@ -137,8 +118,8 @@ class TangentGaussianModel(IsotropicPriorModel, FullTangentModel):
     dim: int
 
     @property
-    def geometry(self) -> Geometry:
-        return _SphereGeometry(self.dim, self.scale)
+    def geometry(self) -> MeanSpace:
+        return _SphereMeans(self.dim, self.scale)
 
     @property
     def width(self) -> int:
@@ -162,8 +143,8 @@ class LowRankTangentModel(IsotropicPriorModel, LowRankModel):
     is_plain_torch = True
 
     @property
-    def geometry(self) -> Geometry:
-        return _SphereGeometry(len(self.axes), self.precision.typical)
+    def geometry(self) -> MeanSpace:
+        return _SphereMeans(len(self.axes), self.precision.typical)
 
     @property
     def width(self) -> int:
@@ -179,14 +160,19 @@ class LowRankTangentModel(IsotropicPriorModel, LowRankModel):
 
     def _dense_statistics(self, x: Tensor, shares: Tensor, params: LowRankParams) -> LowRankStats:
         """A tangent is θ / sin θ times the row's part across the mean, so none need be made."""
-        x, shares, loc, project = x.double(), shares.double(), params.loc, self.geometry.project
+        x, shares, loc, project = (
+            x.double(),
+            shares.double(),
+            params.loc,
+            self.geometry.chart.tangent_part,
+        )
         sine_square = (1 - (loc @ x.mT).square()).clamp_min(0)
         stretch = angle_over_sine(sine_square, loc @ x.mT).clamp_max(1e4)
         along = project_all(x, params.axes) * (shares * stretch.square()).mT[:, None]
         return LowRankStats(
             weight=shares.sum(1),
             sum=project(loc, ((shares * stretch) @ x)[:, :, None])[:, :, 0],
-            jacobian=(x.shape[1] - 2) * (shares * stretch.log()).sum(1),
+            log_jacobian=(2 - x.shape[1]) * (shares * stretch.log()).sum(1),
             sketch=project(loc, torch.einsum("nd,nrk->kdr", x, along)),
             square=(shares * stretch.square() * sine_square).sum(1),
         )

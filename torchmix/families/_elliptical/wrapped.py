@@ -35,8 +35,8 @@ from .._precision import Precision
 from .._sketch import leading_axes
 from .flat_directions import flat_blur
 from .full import LEAST_SCALE, FullTangentModel, TangentParams
-from .geometry import Geometry, TangentMoments, mean_tangent
 from .low_rank import LowRankModel, LowRankParams
+from .means import MeanSpace, TangentMoments, mean_tangent
 from .spd import SPDTangentFamily
 from .sphere import TangentGaussianFamily
 
@@ -112,7 +112,7 @@ class WrappedNormalFamily(Family):
             mean, log_jacobian, variance = _moments(chart, centre, near)
             centre = chart.exp(centre, mean / _stiffness(log_jacobian, chart.size))
         variance, reach = (_moments(chart, centre, part)[2] for part in (near, rows))
-        geometry, tangents = WrappedGeometry(manifold, centre, reach), partial(chart.log, centre)
+        geometry, tangents = WrappedMeans(manifold, centre, reach), partial(chart.log, centre)
         if self.rank is not None and self.rank < chart.size - 1:
             precision = Precision(chart.size / 2, 1 / variance, 1 / reach, 1e10)
             axes = leading_axes(near.map(tangents), int(self.rank))
@@ -165,7 +165,7 @@ def _stiffness(log_jacobian: Tensor, size: int) -> Tensor:
 
 @storable("WrappedGeometry")
 @dataclass(frozen=True)
-class WrappedGeometry(Geometry):
+class WrappedMeans(MeanSpace):
     """Means are points. Their prior is a round wrapped normal of this centre and variance."""
 
     manifold: Manifold
@@ -176,41 +176,12 @@ class WrappedGeometry(Geometry):
     def chart(self) -> Chart:
         return chart_of(self.manifold, self.centre.shape)
 
-    @property
-    def size(self) -> int:
-        return self.chart.size
-
-    def locate(self, x: Tensor) -> Tensor:
-        return x
-
-    def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        v = self.log(at := loc[labels], x)
-        return v, self.log_jacobian(at, v)
-
-    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
-        chart = self.chart
-        end = chart.exp(loc, v)
-        if not chart.wraps:
-            return end
-        shortest = (chart.log(loc, end).square().sum(1) >= v.square().sum(1) - 1e-6).detach()
-        return end.where(shortest.view(-1, *[1] * len(chart.shape)), math.nan)
-
-    def log(self, loc: Tensor, other: Tensor) -> Tensor:
-        return self.chart.log(loc, other)
-
-    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
-        return -self.chart.log_jacobian(loc, v)
-
-    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
-        after, before = (self.log_jacobian(self.centre, v) for v in (offset, mean_tangent(stats)))
-        return stats.jacobian + stats.weight * (after - before)
-
     def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
         mean = mean_tangent(stats)
         size = mean.shape[1]
-        offset = -self.log_jacobian(self.centre, mean).clamp_max(0)
+        offset = self.chart.log_jacobian(self.centre, mean).clamp_min(0)
         # The rest of the rows' Jacobian comes from their spread, and not from how far they lie.
-        spread = (-stats.jacobian / stats.weight.clamp_min(1e-300) - offset).clamp_min(1e-100)
+        spread = (stats.log_jacobian / stats.weight.clamp_min(1e-300) - offset).clamp_min(1e-100)
         # Under negative curvature, far rows that are far apart too are seen in almost one
         # direction. A step must end where the geodesics to them part, at about −log(angle).
         parting = (offset / spread).log1p().clamp_min(1e-100) / 3
@@ -234,7 +205,7 @@ class _OnChart(ClusterModel):
     A row is scored by its shortest tangent. Only :meth:`_with_turns` adds the longer ones.
     """
 
-    geometry: WrappedGeometry
+    geometry: WrappedMeans
     _slow_means = True  # That is so under negative curvature.
 
     @property
@@ -249,8 +220,7 @@ class _OnChart(ClusterModel):
 
     def _every_tangent(self, x: Tensor, loc: Tensor) -> tuple[Tensor, Tensor]:
         """Return the tangents [K, n, size] from every mean to every row, and their Jacobians."""
-        v = self.geometry.log(loc.unsqueeze(1), x)
-        return v, self.geometry.log_jacobian(loc.unsqueeze(1), v)
+        return self.geometry.chart.log_with_jacobian(loc.unsqueeze(1), x)
 
     def _with_turns(self, x: Tensor, params: Batch, logits: Tensor, offset: Tensor) -> Tensor:
         chart, manifold = self.geometry.chart, self.geometry.manifold
@@ -280,7 +250,7 @@ class _OnChart(ClusterModel):
 @dataclass(frozen=True)
 class WrappedFullModel(_OnChart, FullTangentModel):
     is_plain_torch = True
-    geometry: WrappedGeometry
+    geometry: WrappedMeans
 
     def features(self, x: Tensor) -> Tensor:
         if self.units is None:
@@ -290,7 +260,7 @@ class WrappedFullModel(_OnChart, FullTangentModel):
     def scores(self, x: Tensor, params: TangentParams) -> Tensor:
         v, jacobian = self._every_tangent(x, params.loc)
         square = (params.whitener.mT @ v.mT).square().sum(1)
-        return (self.log_peak(params)[:, None] + jacobian - square / 2).mT.contiguous()
+        return (self.log_peak(params)[:, None] - jacobian - square / 2).mT.contiguous()
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return self.geometry.around_centre(self.scale).log_prob(x)
@@ -300,13 +270,13 @@ class WrappedFullModel(_OnChart, FullTangentModel):
 @dataclass(frozen=True)
 class WrappedLowRankModel(_OnChart, LowRankModel):
     is_plain_torch = True
-    geometry: WrappedGeometry
+    geometry: WrappedMeans
 
     def scores(self, x: Tensor, params: LowRankParams) -> Tensor:
         v, jacobian = self._every_tangent(x, params.loc)
         relief = ((params.axes.mT @ v.mT).square() * self._relief(params)[:, :, None]).sum(1)
         square = params.precision[:, None] * v.square().sum(2) - relief
-        return (self.log_peak(params)[:, None] + jacobian - square / 2).mT.contiguous()
+        return (self.log_peak(params)[:, None] - jacobian - square / 2).mT.contiguous()
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return self.geometry.around_centre(1 / self.precision.typical).log_prob(x)

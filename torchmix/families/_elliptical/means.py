@@ -1,56 +1,59 @@
 """What tangent Gaussian clusters share, whatever their manifold and their rank."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import group_sum, tally
+from ..._core.vectors import along_first
+from ...manifolds import Chart
 from .._base import Statistics
 
 
 class TangentMoments(Statistics):
     sum: Tensor  # [K, D], of the tangents from loc to the rows
-    jacobian: Tensor  # [K], the sum of the log Jacobians of that map
+    log_jacobian: Tensor  # [K], the sum of those of Exp at the tangents
 
 
-class Geometry(ABC):
-    """A manifold of ``size`` dimensions and a prior on means, for K means ``loc`` [K, ...] at once.
-
-    Tangents have D coordinates. A log Jacobian turns a tangent's density into its point's. The
-    defaults suit tangents whose coordinates are orthonormal, and all but parallel at near means.
-    """
+class MeanSpace(ABC):
+    """Where K means ``loc`` [K, ...] live: their ``chart``, their prior, and how rows pull them."""
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def chart(self) -> Chart: ...
 
-    @abstractmethod
+    @property
+    def size(self) -> int:
+        return self.chart.size
+
     def locate(self, x: Tensor) -> Tensor:
         """Return a few encoded rows as means."""
+        return x
 
-    @abstractmethod
     def tangents(self, x: Tensor, loc: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the tangent [n, D] to each row from its label's mean, and its log Jacobian."""
+        return self.chart.log_with_jacobian(loc[labels], x)
 
-    @abstractmethod
-    def exp(self, loc: Tensor, v: Tensor) -> Tensor:
-        """Return where tangents lead, or NaN if a shorter one leads there too."""
+    def reached(self, loc: Tensor, v: Tensor) -> Tensor:
+        """Return where tangents lead, or NaN if a shorter one does: a proposal would miss that."""
+        chart = self.chart
+        end = chart.exp(loc, v)
+        if not chart.wraps:
+            return end
+        shortest = chart.log(loc, end).square().sum(1) >= v.square().sum(1) - 1e-6
+        return end.where(along_first(shortest, end), math.nan)
 
-    @abstractmethod
-    def log(self, loc: Tensor, other: Tensor) -> Tensor:
-        """Return the tangents to other means."""
-
-    @abstractmethod
-    def log_jacobian(self, loc: Tensor, v: Tensor) -> Tensor:
-        """Return the log Jacobians of tangents."""
-
-    @abstractmethod
-    def moved_jacobian(self, stats: TangentMoments, square: Tensor, offset: Tensor) -> Tensor:
-        """Return about the sum of log Jacobians, from a mean ``offset`` away from the rows' own.
+    def moved_jacobian(
+        self, stats: TangentMoments, square: Tensor, loc: Tensor, offset: Tensor
+    ) -> Tensor:
+        """Return about the sum of log Jacobians at ``loc``, ``offset`` from the rows' own mean.
 
         ``square`` is the sum of the squared distances to theirs.
         """
+        after, before = (self.chart.log_jacobian(loc, v) for v in (offset, mean_tangent(stats)))
+        return stats.log_jacobian + stats.weight * (after - before)
 
     @abstractmethod
     def sample_means(self, count: int, generator: Generator) -> Tensor:
@@ -68,32 +71,21 @@ class Geometry(ABC):
         """Return the tangent to the rows' Karcher mean, about which they have this ``square``."""
         return mean_tangent(stats)
 
-    def frame(self, loc: Tensor) -> Tensor:
-        """Return an orthonormal basis [K, D, size] of each tangent space."""
-        return torch.eye(self.size, dtype=loc.dtype, device=loc.device).expand(len(loc), -1, -1)
-
-    def project(self, loc: Tensor, columns: Tensor) -> Tensor:
-        """Return the tangent parts of columns [K, D, r]."""
-        return columns
-
     def axes_at(self, loc: Tensor, axes: Tensor) -> Tensor:
         """Return orthonormal tangents [K, D, r] that are like the orthonormal ``axes`` [D, r]."""
         return axes.expand(len(loc), -1, -1)
-
-    def carry(self, start: Tensor, end: Tensor, columns: Tensor) -> Tensor:
-        """Take tangents [K, D, r] to other means, by an isometry that the way back undoes."""
-        return columns
 
     def moved(
         self, stats: TangentMoments, square: Tensor, at: Tensor, to: Tensor
     ) -> tuple[TangentMoments, Tensor]:
         """Return first moments as seen from ``to``, and the tangent from there to their mean."""
-        offset = self.log(to, self.exp(at, self.step(stats, square)))
-        return TangentMoments(
+        offset = self.chart.log(to, self.reached(at, self.step(stats, square)))
+        moments = TangentMoments(
             weight=stats.weight,
             sum=stats.weight[:, None] * offset,
-            jacobian=self.moved_jacobian(stats, square, offset),
-        ), offset
+            log_jacobian=self.moved_jacobian(stats, square, to, offset),
+        )
+        return moments, offset
 
 
 def first_moments(
@@ -103,7 +95,7 @@ def first_moments(
     return TangentMoments(
         weight=tally(labels, weight, count),
         sum=group_sum(v.nan_to_num(), labels, weight, count),
-        jacobian=tally(labels, weight * jacobian, count),
+        log_jacobian=tally(labels, weight * jacobian, count),
     )
 
 
