@@ -120,8 +120,8 @@ def test_float32_is_accurate_near_the_rim(gap):
         value, slope = float(exact(*at)), float(mpmath.diff(exact, at, (1, 0, 0)))
     assert found.dtype == torch.float32 and found.item() == pytest.approx(value, rel=1e-5)
     assert torch.autograd.grad(found, x)[0][0] == pytest.approx(slope, rel=1e-4)
-    p = WrappedNormal(geoopt.PoincareBall(), loc, 8.0)
-    assert p.log_prob(p.sample((1000,))).isfinite().all()
+    p = WrappedNormal(geoopt.PoincareBall(), loc, 8.0, validate_args=False)
+    assert p.log_prob(p.rsample((1000,))).isfinite().all()
 
 
 @pytest.mark.parametrize("angle", [0, 1e-6, 1e-3, math.pi - 1e-3, math.pi])

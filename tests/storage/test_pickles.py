@@ -18,8 +18,10 @@ from tests.storage import write_pickles
 from tests.storage.test_released import every_version
 from torchmix._core import migrations
 from torchmix._storage import registry
+from torchmix.nn._output_base import Output
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+UNITS = "centre", "spread", "pace"
 READERS = {
     "everything.pkl": lambda path: pickle.loads(path.read_bytes())[0],
     "estimators.joblib": joblib.load,
@@ -53,9 +55,18 @@ def test_released_pickles_give_their_answers_and_go_on_working(folder, file):
     assert_answers(objects)
     assert_answers(pickle.loads(pickle.dumps(objects)))
     for obj, _, x, _ in objects.values():
-        if hasattr(obj, "partial_fit") and hasattr(obj, "labels_"):
+        streams = hasattr(obj, "partial_fit") and getattr(obj, "_stats", True) is not None
+        if streams and hasattr(obj, "labels_"):
             given = {} if without_sources(obj) is obj else {"groups": torch.arange(len(x)) % 2}
             assert len(obj.partial_fit(x, **given).labels_) == len(x)
+        if isinstance(obj, Output):  # Its state dict, as releases with no units wrote it.
+            fresh = copy.deepcopy(obj)
+            fresh.reset_parameters()
+            whole = folder.name not in ("v1", "v2", "v3")
+            fresh.load_state_dict(
+                {k: v for k, v in obj.state_dict().items() if whole or k not in UNITS}
+            )
+            assert_close(fresh(x[0]).log_prob(x[1]), obj(x[0]).log_prob(x[1]))
         if isinstance(obj, torchmix.heads.ClusteringHead):
             obj.train()(x).loss.backward()
             assert obj.update() >= 1

@@ -39,7 +39,10 @@ INTERRUPTED = {
 def test_saved_objects_give_their_answers(folder):
     for name, (model, method, x, expected) in torchmix.load(folder / "objects.pt").items():
         assert_close(getattr(model, method)(x), expected, rtol=1e-4, atol=1e-4, msg=name)
-        if hasattr(model, "partial_fit"):
+        if isinstance(model, torchmix.DPMixture) and folder.name in ("v1", "v2", "v3"):
+            with pytest.raises(ValueError, match="refit"):
+                model.partial_fit(x)
+        elif hasattr(model, "partial_fit"):
             assert len(model.partial_fit(x).labels_) == len(x)
 
 

@@ -12,7 +12,7 @@ from tests.estimators import ESTIMATORS, FAMILIES, clusters, make
 from tests.families.first_release_family import UnitFamily
 from torchmix import distributions, families, manifolds, nn, regression
 from torchmix._core.geoopt import geoopt
-from torchmix.heads import Adapter, ClusteringHead
+from torchmix.heads import Adapter, ClusteringHead, DPHead
 from torchmix.lightning import DeepClustering, SplitMerge
 
 
@@ -112,6 +112,7 @@ def modules():
         output = nn.WrappedNormalOutput(3, manifold, points.shape[1:])
         yield f"output-{name}", output, "output", (features, points)
     yield "Adapter", Adapter(6), "forward", x
+    yield "DPHead", DPHead(6), "forward", x[None]
     yield "Sphere", manifolds.Sphere(), "dist", x
     yield "SPD", manifolds.SPD(), "dist", y
     yield "Grassmann", manifolds.Grassmann(), "dist", (basis, basis.roll(1, 0))

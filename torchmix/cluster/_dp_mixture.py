@@ -296,7 +296,9 @@ class DPMixture(MixtureEstimator):
         if not hasattr(self, "_stats"):
             return self.fit(x, y, sample_weight)
         if self._stats is None:
-            raise ValueError("partial_fit needs statistics that releases before 0.4 didn't save")
+            raise ValueError(
+                "this model was saved without the statistics for partial_fit; refit it"
+            )
         with self._team().together():
             check_sampler(self)
         table, context, _ = self._context(self._read_new(x, sample_weight, team=self._team()))

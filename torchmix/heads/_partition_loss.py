@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from .._core.draws import golden_steps
 from .._core.vectors import safe_sqrt
 from ..special import bessel_ratio, log_sphere_area, vmf_log_normalizer
 from ._slots import MASKED
@@ -88,7 +89,7 @@ def _merge_odds(process: Process, gram: Tensor, same: Tensor) -> Tensor:
 def _halves(gram: Tensor, same: Tensor) -> Tensor:
     """Return :func:`together` for the halves of each class, across its principal direction."""
     means = same / same.sum(-1, keepdim=True).clamp_min(1)
-    along = (gram * same).sum(-1, keepdim=True)
+    along = golden_steps(same.shape[-1], same.device).unsqueeze(-1)
     for _ in range(_POWER_STEPS):
         along = (gram * same) @ (along - means @ along)
         along = along / (means @ along.abs()).clamp_min(1e-300)

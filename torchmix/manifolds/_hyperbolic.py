@@ -99,7 +99,7 @@ class BallChart(_HyperbolicChart):
         return self._within(x, 4 * torch.finfo(dtype).eps).to(dtype)
 
     def check_range(self, x: Tensor, dtype: torch.dtype) -> None:
-        beyond = self.in_ball(x)[1] < 16 * torch.finfo(dtype).eps
+        beyond = self.in_ball(x)[1] < 8 * torch.finfo(dtype).eps
         if beyond.double().mean() > 0.01:
             raise ValueError(
                 f"these draws lie nearer to the ball's rim than {dtype} can hold; use a smaller "
