@@ -39,6 +39,6 @@ for name, output in [
     ("round", torchmix.nn.SPDNormalOutput(32, 3)),
     ("elliptical", torchmix.nn.SPDTangentGaussianOutput(32, 3)),
 ]:
-    network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), output)
+    network = torch.nn.Sequential(torch.nn.Linear(9, 32), torch.nn.GELU(), output.start_from(y))
     train(network, x, y, epochs=2 if options.quick else 40)
     print(f"of a network with a {name} output: {network(test_x).log_prob(test_y).mean():.3f}")

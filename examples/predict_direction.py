@@ -32,7 +32,7 @@ network = torch.nn.Sequential(
     torch.nn.GELU(),
     torch.nn.Linear(64, 64),
     torch.nn.GELU(),
-    torchmix.nn.VonMisesFisherOutput(64, 3, n_components=3),
+    torchmix.nn.VonMisesFisherOutput(64, 3, n_components=3).start_from(y),
 )
 train(network, x, y, epochs=2 if options.quick else 30)
 constant = torchmix.FiniteMixture(3, random_state=0).fit(y)

@@ -26,7 +26,7 @@ def observe(count):
 for count in (1, 2):
     network = torch.nn.Sequential(
         *(torch.nn.Linear(12, 128), torch.nn.GELU(), torch.nn.Linear(128, 128), torch.nn.GELU()),
-        WrappedNormalOutput(128, rotations, n_components=count),
+        WrappedNormalOutput(128, rotations, n_components=count).start_from(y),
     )
     train(network, x, y, 1 if options.quick else 30)
     with torch.no_grad():
