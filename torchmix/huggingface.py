@@ -50,7 +50,8 @@ class SplitMergeCallback(TrainerCallback):
 
     def __init__(self, every_n_steps: int | None = None) -> None:
         check_integer("every_n_steps", every_n_steps, optional=True)
-        self.every_n_steps, self._endless = every_n_steps, False
+        self.every_n_steps = every_n_steps
+        self._endless = False
 
     def _update(self, control: TrainerControl, model: nn.Module, optimizer: Any) -> None:
         heads = _heads(model)

@@ -13,7 +13,8 @@ from .torch_internals import is_traced
 
 _Maker = TypeVar("_Maker", bound=Callable[..., Any])
 # A CPU's chunks should stay in its cache; a GPU's should be worth their launches.
-_HOST_CHUNK, _DEVICE_CHUNK = 2**20, 2**25
+_HOST_CHUNK = 2**20
+_DEVICE_CHUNK = 2**25
 _WITHOUT_FLOAT64 = {"mps"}
 _CPU = torch.device("cpu")
 _HOST_BYTES = 2**30

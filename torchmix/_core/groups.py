@@ -17,7 +17,8 @@ _FEW = 32
 _NARROW = 16
 # A float32 sum of more rows than this, in a product or one after another, would lose the digits
 # that tell a tight cluster's width. Such pieces are added up in float64.
-_LONGEST_PRODUCT, _LONGEST_BAG = 2**16, 512
+_LONGEST_PRODUCT = 2**16
+_LONGEST_BAG = 512
 # On AMD's processors oneDNN multiplies twice as fast as MKL, torch's default. It first spends half
 # a millisecond on each new shape, which pays from so many multiplications.
 _ONEDNN_WORK = 2**25

@@ -8,9 +8,11 @@ import torch
 from .advice import PerformanceWarning, warn
 
 # Full covariances cost D³ a cluster in every step, and a fit holds some hundreds of them.
-_SLOW_COVARIANCE, _COVARIANCES_HELD = 200, 256
+_SLOW_COVARIANCE = 200
+_COVARIANCES_HELD = 256
 # A fit holds about this many float64 copies of its centres, and is slow above this many numbers.
-_CENTRES_HELD, _SLOW_CENTRES = 6, 2**25
+_CENTRES_HELD = 6
+_SLOW_CENTRES = 2**25
 
 
 def device_memory(device: torch.device) -> float:

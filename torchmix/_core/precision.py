@@ -25,7 +25,8 @@ _entered = _Entered()
 class _Unrounded:
     """Turns autocast off, and stops float32 products being rounded while any thread is inside."""
 
-    _lock, _inside = threading.Lock(), 0
+    _lock = threading.Lock()
+    _inside = 0
     _changed: list[tuple[Any, str]] = []
 
     def __enter__(self) -> None:

@@ -33,8 +33,10 @@ class _Spectral(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None, None]:
         values, vectors = ctx.saved_tensors
-        left, right = values.unsqueeze(-1), values.unsqueeze(-2)
-        middle, half = (left + right) / 2, (left - right).abs() / 2
+        left = values.unsqueeze(-1)
+        right = values.unsqueeze(-2)
+        middle = (left + right) / 2
+        half = (left - right).abs() / 2
         # Widening a tiny gap to 1e-5 turns the divided difference into a derivative that is
         # good to about 1e-10 in float64.
         least = 1e-5 * (middle.abs() if ctx.floor == 0 else torch.full_like(middle, ctx.floor))

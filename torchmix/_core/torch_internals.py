@@ -43,14 +43,13 @@ def own_precision(switch: Any) -> str:
     if isinstance(switch, _OneSwitch):
         return setting
     backend = "cuda" if switch is PRODUCT_SWITCHES[0] else "mkldnn"
-    read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    read = torch._C._get_fp32_precision_getter
+    write = torch._C._set_fp32_precision_setter
     for parent in ("generic", backend):
         if read(parent, "all") == setting:
             write(parent, "all", "ieee")
-            follows, backend_follows = (
-                switch.fp32_precision == "ieee",
-                read(backend, "all") == "ieee",
-            )
+            follows = switch.fp32_precision == "ieee"
+            backend_follows = read(backend, "all") == "ieee"
             write(parent, "all", setting)
             if follows or backend_follows:
                 return "none" if follows else setting

@@ -69,7 +69,8 @@ class Estimator(EitherX, BaseEstimator):
         if weight is None and team is None and (table := read_few(x, self._space, self._like)):
             table.names = names or None
             return table
-        source, shape = as_source(x, self._space), tuple(self._like.shape[1:])
+        source = as_source(x, self._space)
+        shape = tuple(self._like.shape[1:])
         if names and source.names and names != source.names:
             raise ValueError(f"expected the columns {names}, as in the fit, got {source.names}")
         if (
@@ -96,7 +97,8 @@ class Estimator(EitherX, BaseEstimator):
 
     def _checkpoint(self, table: Table, context: FitContext) -> Checkpoint | None:
         """Return the checkpoint that the settings ask for, tied to them and to the data."""
-        location, every = self.checkpoint, self.checkpoint_every
+        location = self.checkpoint
+        every = self.checkpoint_every
         check_integer("checkpoint_every", every)
         if location is None:
             return None

@@ -82,7 +82,8 @@ class MixtureEstimator(Clusterer):
         return order
 
     def __sklearn_tags__(self) -> Tags:
-        tags, family = super().__sklearn_tags__(), getattr(self, "family", None)
+        tags = super().__sklearn_tags__()
+        family = getattr(self, "family", None)
         tags.input_tags.sparse = family == "vmf" or isinstance(family, VMFFamily)
         return tags
 

@@ -28,10 +28,13 @@ class Checkpoint:
     def __init__(
         self, context: FitContext, location: FilePath, every: int, identity: Mapping[str, object]
     ) -> None:
-        self.team, self.streams, self.every = context.rows.team, context.streams, every
+        self.team = context.rows.team
+        self.streams = context.streams
+        self.every = every
         self.identity = identity
         name = os.fspath(location) + (f".rank{self.team.rank}" if self.team.size > 1 else "")
-        self.path, self.staged = Path(name), Path(name + ".next")
+        self.path = Path(name)
+        self.staged = Path(name + ".next")
         self.resumed: tuple[int, Any] | None = None
         self.model: ClusterModel | None = None
         self.temperature: float | None = None  # The one that a run chose for itself.

@@ -44,7 +44,8 @@ class Focus:
     """
 
     def __init__(self, context: FitContext, costly: bool) -> None:
-        rows, self._whole = context.rows, context
+        rows = context.rows
+        self._whole = context
         many = rows.count * rows.shape.numel() > _FEW_NUMBERS or rows.team.size > 1
         self.gathers = not mapped() and (costly or many or rows.like.is_sparse)
 
@@ -54,7 +55,8 @@ class Focus:
 
     def rows(self, wanted: Tensor) -> tuple[FitContext, Tensor]:
         """Return the context in which only the ``wanted`` rows count, and its rows' positions."""
-        index, context = self.among(wanted), self._whole
+        index = self.among(wanted)
+        context = self._whole
         if self.gathers:
             return context.on(index), index
         weight = wanted.double() if context.rows.weight is None else context.rows.weight * wanted

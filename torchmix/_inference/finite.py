@@ -16,7 +16,9 @@ from .predictive import KEPT_DRAWS, Draw
 from .restarts import Attempt
 from .seeding import kmeans_labels, whitened_features
 
-_TRIAL_ROWS, _TRIAL_STEPS = 2000, 2  # Budgets for speed.
+# Budgets for speed.
+_TRIAL_ROWS = 2000
+_TRIAL_STEPS = 2
 
 
 @storable("FiniteState")
@@ -56,12 +58,15 @@ class Finite:
         Long, parallel clusters only show once the features are whitened, and most others show
         better before. So an elliptical family tries both, for some steps on a sample.
         """
-        context, model, count = self.context, self.model, self.count
+        context = self.context
+        model = self.model
+        count = self.count
         labels = kmeans_labels(context, count, model.features)
         whitened = whitened_features(context, model) if count > 1 else None
         if whitened is None:
             return labels
-        starts, rows = [labels, kmeans_labels(context, count, whitened)], context.rows
+        starts = [labels, kmeans_labels(context, count, whitened)]
+        rows = context.rows
         draws = torch.rand(len(rows), generator=context.streams.local, device=rows.device)
         index = (draws < max(_TRIAL_ROWS, 30 * count) / rows.count).nonzero()[:, 0]
         trial = replace(self, context=context.on(index))
@@ -76,8 +81,10 @@ class Finite:
 
     def _maximise(self, state: FiniteState, stats: Statistics) -> FiniteState:
         """Fit the clusters; restart any that has emptied at one of the worst-fitting rows."""
-        rows, model = self.context.rows, state.model
-        params, sizes = model.estimate(stats, state.params, self.ridge), stats.weight
+        rows = self.context.rows
+        model = state.model
+        params = model.estimate(stats, state.params, self.ridge)
+        sizes = stats.weight
         empty = (sizes < self.ridge).nonzero()[:, 0]
         if len(empty):
             labels, fit = assign(rows, model, params, sizes.log())
@@ -103,15 +110,19 @@ class Finite:
         )
 
     def hard(self, attempt: Attempt) -> Attempt:
-        state, rows = attempt.state, self.context.rows
+        state = attempt.state
+        rows = self.context.rows
         labels, fit = assign(rows, state.model, state.params, state.log_weights)
         stats = measure(self.context, state.model, labels, state.params)
         return self._conclude(attempt, stats, rows.team.sum(rows.weights() @ fit))
 
     def gibbs(self, attempt: Attempt) -> Attempt:
         """Draw labels, clusters, weights and hyperparameters; keep draws from the later half."""
-        state, context, shared = attempt.state, self.context, self.context.streams.shared
-        model, params = state.model, state.params
+        state = attempt.state
+        context = self.context
+        shared = self.context.streams.shared
+        model = state.model
+        params = state.params
 
         uniform = row_draws(context)
 
@@ -129,7 +140,8 @@ class Finite:
         fit = torch.where(
             stats.weight > 0, model.log_likelihood(stats, params) + stats.weight * log_weights, 0
         )
-        model, draws = model.update_prior(stats, params, shared), state.draws
+        model = model.update_prior(stats, params, shared)
+        draws = state.draws
         left = self.max_iter - 1 - len(attempt.trace)
         if left < self.max_iter / 2 and left % max(1, self.max_iter // (2 * KEPT_DRAWS)) == 0:
             draws = [

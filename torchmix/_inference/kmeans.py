@@ -40,7 +40,8 @@ class Dense:
     """:class:`Points` that are one tensor."""
 
     def __init__(self, x: Tensor, weight: Tensor) -> None:
-        self.x, self.weight = x, weight.to(x.dtype)
+        self.x = x
+        self.weight = weight.to(x.dtype)
 
     @property
     def norms(self) -> Tensor:
@@ -61,7 +62,8 @@ class Dense:
         return blank.scatter(1, labels[:, None], self.weight[:, None])
 
     def sums(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        x, weight = self.x, self.weight
+        x = self.x
+        weight = self.weight
         sizes = weight.new_zeros(len(x), count).scatter_add(1, labels, weight)
         if count <= 2 * _MANY:
             return self.members(labels, count) @ x, sizes
@@ -85,8 +87,12 @@ def far_apart(points: Points, draws: Tensor, pace: int) -> tuple[Tensor, Tensor]
     Each is the best of its own tries, by uniform ``draws`` [B, K, tries]. They come one more at a
     time for every ``pace`` that there are, so that products are wide and ranks seldom communicate.
     """
-    (count, tries), norms = draws.shape[1:], points.norms
-    nearest, mass, chosen, seeds = torch.full_like(norms, math.inf), points.weight, 0, []
+    count, tries = draws.shape[1:]
+    norms = points.norms
+    nearest = torch.full_like(norms, math.inf)
+    mass = points.weight
+    chosen = 0
+    seeds = []
     labels = torch.zeros_like(norms, dtype=torch.long)
     while chosen < count:
         wanted = min(1 + chosen // pace, count - chosen, _MANY)
@@ -97,7 +103,8 @@ def far_apart(points: Points, draws: Tensor, pace: int) -> tuple[Tensor, Tensor]
         best = potential.argmin(2) + torch.arange(wanted, device=draws.device) * tries
         near, seed = take(distance, best).min(1)
         labels = labels.where(nearest <= near, chosen + seed)
-        nearest, chosen = nearest.minimum(near), chosen + wanted
+        nearest = nearest.minimum(near)
+        chosen = chosen + wanted
         mass = points.weight * (nearest + 1e-30)
         seeds.append(take(trials, best))
     return torch.cat(seeds, 1), labels
@@ -120,7 +127,8 @@ def lloyd(
     stays where it is, and it stops once no label changes.
     """
     for step in range(steps):
-        (sums, sizes), last = points.sums(labels, count), labels
+        sums, sizes = points.sums(labels, count)
+        last = labels
         if directions is None:
             centres = sums.div_(sizes.clamp_min(1e-30)[:, :, None])
             labels = nearest_mean(points, centres, sizes)
@@ -140,12 +148,15 @@ def ward_groups(means: Tensor, sizes: Tensor, count: int) -> Tensor:
     Each mean offers to join a larger one, so no joins form a circle, and a round can take the
     cheapest half of those that are left. So the last and hardest are made one at a time.
     """
-    size, own = means.shape[1], torch.arange(means.shape[1], device=means.device)
-    group, left = own.expand(len(means), -1), size - count
+    size = means.shape[1]
+    own = torch.arange(means.shape[1], device=means.device)
+    group = own.expand(len(means), -1)
+    left = size - count
     sizes = sizes.clamp_min(1e-9)
     means = means - (sizes[:, None] @ means) / sizes.sum(1)[:, None, None]
     while left:
-        square, gone = torch.linalg.vector_norm(means, dim=2).square(), group != own
+        square = torch.linalg.vector_norm(means, dim=2).square()
+        gone = group != own
         rank = sizes.argsort(dim=1, descending=True, stable=True).argsort(1)
         cost = square.masked_fill(gone, math.inf)[:, None] + square[:, :, None]
         cost = cost.masked_fill_(rank[:, None] >= rank[:, :, None], math.inf)
@@ -155,7 +166,8 @@ def ward_groups(means: Tensor, sizes: Tensor, count: int) -> Tensor:
         price, partner = cost.min(2)
         joins = max(left // 2, 1)
         chosen = price.masked_fill(gone, math.inf).topk(joins, largest=False).indices
-        group, left = group.scatter(1, chosen, partner.gather(1, chosen)), left - joins
+        group = group.scatter(1, chosen, partner.gather(1, chosen))
+        left = left - joins
         for _ in range(int(joins).bit_length()):
             group = group.gather(1, group)
         if left:

@@ -10,7 +10,10 @@ from .graph.graph import standardised
 from .graph.links import Links
 from .graph.neighbours import nearest_rows
 
-_NEIGHBOURS, _AXES, _STEPS, _RIVALS = 12, 128, 300, 8
+_NEIGHBOURS = 12
+_AXES = 128
+_STEPS = 300
+_RIVALS = 8
 # The map starts about so wide, where a cluster is about 1 wide.
 _WIDTH = 6.0
 
@@ -31,7 +34,9 @@ def layout(x: Tensor) -> Tensor:
         z = links.average(z.contiguous())
     z = _WIDTH * z / z.std().clamp_min(1e-12) + 0.05 * normal_like(z, generator)
     # Each coordinate is a long row, since sums over a last axis of 2 are slow.
-    z, other, weight = z.mT.contiguous(), links.index.mT.flatten(), links.weight.mT.sqrt()
+    z = z.mT.contiguous()
+    other = links.index.mT.flatten()
+    weight = links.weight.mT.sqrt()
     for step in range(_STEPS):
         offset = z.index_select(1, other).view(2, -1, len(x)) - z[:, None]
         pull = offset * (weight / (1 + offset.square().sum(0)))

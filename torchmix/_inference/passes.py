@@ -129,7 +129,8 @@ def log_joint(
             error = error * (power[some, 0] if isinstance(power, Tensor) else power)
             logits[some, owner] += error.nan_to_num(nan=-math.inf, neginf=-math.inf)
 
-    row, likeliest = torch.arange(len(x), device=x.device), logits.argmax(1)
+    row = torch.arange(len(x), device=x.device)
+    likeliest = logits.argmax(1)
     sharpen(row, likeliest)
     doubtful = logits > logits.gather(1, likeliest[:, None]) - margin
     sharpen(*doubtful.scatter_(1, likeliest[:, None], False).nonzero().unbind(1))
@@ -252,11 +253,13 @@ def expectation(
     context: FitContext, model: ClusterModel, params: Batch, log_weights: Tensor
 ) -> tuple[Statistics, Tensor]:
     """Return statistics under the responsibilities, and the total log-likelihood."""
-    rows, objective = context.rows, context.rows.zeros()
+    rows = context.rows
+    objective = context.rows.zeros()
 
     def chunk(part: slice, x: Tensor) -> Statistics:
         mass, top = relative_mass(log_joint(model, x, params, log_weights, context.power))
-        norm, weight = mass.sum(1, keepdim=True), rows.weights(part)
+        norm = mass.sum(1, keepdim=True)
+        weight = rows.weights(part)
         objective.add_(weight @ (norm.double().log() + top)[:, 0])
         return model.soft_statistics(x, mass.mul_(context.power * weight[:, None] / norm), params)
 

@@ -72,7 +72,8 @@ def run(
     with bar, _deferred_interrupt() as interrupt:
         try:
             while not (stop or algorithm.done(state)):
-                state, steps = algorithm.step(state), steps + 1
+                state = algorithm.step(state)
+                steps = steps + 1
                 stop = interrupt.is_set()
                 if team.size > 1:
                     stop = bool(team.max(torch.tensor(int(stop), device=context.rows.device)))
@@ -95,7 +96,8 @@ def run(
 @contextlib.contextmanager
 def stages(team: Team, progress: bool | None) -> Iterator[Callable[[], bool]]:
     """Yield what to call after each stage of a fit. It tells all ranks if Ctrl-C was pressed."""
-    bar, stop = progress_bar(progress if team.rank == 0 else False, unit=" stages"), False
+    bar = progress_bar(progress if team.rank == 0 else False, unit=" stages")
+    stop = False
 
     def advance() -> bool:
         nonlocal stop

@@ -16,16 +16,20 @@ from .context import FitContext
 from .kmeans import Dense, far_apart, joined, lloyd, nearest_mean, ward_groups
 
 Features = Callable[[Tensor], Tensor]
-_EVEN_RUNS, _EVEN_STEPS = 6, 25
+_EVEN_RUNS = 6
+_EVEN_STEPS = 25
 # Budgets for speed: whitening is tried from so many rows, on at most so many features.
-_WHITENED_ROWS, _WHITENED_COLUMNS = 2048, 16
+_WHITENED_ROWS = 2048
+_WHITENED_COLUMNS = 16
 
 
 class Shard:
     """This rank's rows, dense or sparse, as the :class:`~.kmeans.Points` of one problem."""
 
     def __init__(self, rows: Rows, features: Features = lambda x: x) -> None:
-        self.rows, self.features, self.weight = rows, features, rows.weights()[None]
+        self.rows = rows
+        self.features = features
+        self.weight = rows.weights()[None]
 
     def _collect(self, function: Callable[[Tensor], Tensor], width: int = 1) -> Tensor:
         return self.rows.collect(lambda _, x: function(self.features(x)), width)[None]
@@ -46,16 +50,20 @@ class Shard:
         return self._collect(lambda x: best_two_linear(x, centres[0], bias)[0], centres.shape[1])
 
     def sums(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        own, weight = labels[0], self.weight[0]
+        own = labels[0]
+        weight = self.weight[0]
         sums = self.rows.sum(lambda p, x: group_sum(self.features(x), own[p], weight[p], count))
         return sums[None], self.rows.team.sum(tally(own, weight, count))[None]
 
     def pick(self, mass: Tensor, draws: Tensor) -> Tensor:
-        rows, team, cumulative = self.rows, self.rows.team, mass[0].double().cumsum(0)
+        rows = self.rows
+        team = self.rows.team
+        cumulative = mass[0].double().cumsum(0)
         shares = rows.zeros(team.size + 1)
         shares[team.rank + 1] = cumulative[-1] if len(rows) else 0
         edges = team.sum(shares).cumsum(0)
-        targets, (low, high) = draws[0] * edges[-1], edges[team.rank : team.rank + 2]
+        targets = draws[0] * edges[-1]
+        low, high = edges[team.rank : team.rank + 2]
         position = torch.searchsorted(cumulative, targets - low).clamp_max(len(rows) - 1)
         position = (position + rows.offset).where((targets > low) & (targets <= high), 0)
         return self.features(rows.take(team.max(position)))[None]

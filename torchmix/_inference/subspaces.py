@@ -80,7 +80,9 @@ def merge_closest(
     With ``reach``, only pairs whose mean directions are that close count; it grows by a tenth
     until there is one. The means themselves won't do: a diffuse cluster's is near all others.
     """
-    basis, kappa, count = state.params.basis, state.params.concentration, len(state.params)
+    basis = state.params.basis
+    kappa = state.params.concentration
+    count = len(state.params)
     laws = (
         GeneralizedWatson(basis[:, None], kappa[:, None], False),
         GeneralizedWatson(basis, kappa, False),

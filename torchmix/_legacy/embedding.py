@@ -32,7 +32,8 @@ def _with_classes_and_lineage(fields: Fields) -> Fields:
     """Return the attributes of format 2, from those of format 1."""
     if "_atlas" not in fields:
         return fields
-    old, labels = fields["_sample"], fields["labels_"]
+    old = fields["_sample"]
+    labels = fields["labels_"]
     settled = torch.ones_like(old.founder)
     sample = Batch(
         x=old.x,
@@ -82,7 +83,8 @@ def _tensor(value: Array) -> Tensor:
 
 def _latest(fields: Fields, sample: Any, start: int) -> Any:
     """Return the placings of the last batch. Only the rows that were kept have sketches."""
-    component, recent = fields["_component"], sample[sample.position >= start]
+    component = fields["_component"]
+    recent = sample[sample.position >= start]
     known = sketches(Rows.of(recent.x))
     strength = _tensor(fields.get("probabilities_", component >= 0)).to(known)
     sketch = known.new_full((len(component), known.shape[1]), torch.nan)
@@ -97,14 +99,16 @@ def _with_one_state(fields: Fields) -> Fields:
     if "_atlas" not in fields:
         return fields
     atlas, old, sizes = (fields.pop(name) for name in ("_atlas", "_sample", "_sizes"))
-    none, start = torch.full_like(old.label, -1), fields.pop("_seen") - len(fields["_component"])
+    none = torch.full_like(old.label, -1)
+    start = fields.pop("_seen") - len(fields["_component"])
     sample: Any = Batch(
         **vars(old),
         votes=(old.known >= 0).double(),
         held=none,
         runs=none[:, None][:, :0],
     )
-    latest, lineage = _latest(fields, sample, start), Lineage(**vars(fields.pop("_lineage")))
+    latest = _latest(fields, sample, start)
+    lineage = Lineage(**vars(fields.pop("_lineage")))
     # The rows' weights weren't stored, so they share their clusters' sizes.
     labels = atlas.owner[fields.pop("_component")].where(latest.inside, -1) + 1
     sizes = torch.nn.functional.pad(sizes, (1, 0))

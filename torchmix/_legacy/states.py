@@ -12,7 +12,8 @@ def _with_owners(fields: Fields) -> Fields:
 
     Releases 0.2 and 0.3 kept it in the metadata, so it is among these fields already.
     """
-    state, prefix = fields["state"], fields["prefix"]
+    state = fields["state"]
+    prefix = fields["prefix"]
     if (packed := state.pop(f"{prefix}_extra_state", None)) is not None:
         fields["sample"] = packed[1:].view(-1, *fields["shape"]).float(), None, int(packed[0])
     if (active := state.get(f"{prefix}active")) is not None:
@@ -22,7 +23,8 @@ def _with_owners(fields: Fields) -> Fields:
 
 def _part(state: Fields, positions: range, settings: Fields) -> Fields:
     """Return the state of some of a group's parameters, for an optimizer with only those."""
-    moments, (group,) = state["state"], state["param_groups"]
+    moments = state["state"]
+    (group,) = state["param_groups"]
     return {
         "state": {new: moments[old] for new, old in enumerate(positions) if old in moments},
         "param_groups": [{**settings, "lr": group["lr"], "params": list(range(len(positions)))}],
@@ -32,7 +34,9 @@ def _part(state: Fields, positions: range, settings: Fields) -> Fields:
 @migration("an optimizer's state dict", 1)
 def _with_a_companion(fields: Fields) -> Fields:
     """Release 0.1 had one optimizer, with the head's parameters first."""
-    state, leader, companion = fields["state"], fields["leader"], fields["companion"]
+    state = fields["state"]
+    leader = fields["leader"]
+    companion = fields["companion"]
     own, other = (sum(len(group["params"]) for group in groups) for groups in (leader, companion))
     if "companion" in state or [len(g["params"]) for g in state["param_groups"]] != [other + own]:
         return fields

@@ -28,11 +28,15 @@ from .fields import field, read_columns
 # Every cluster gets so many of the rows, before the rest are drawn at random.
 _ROWS_EACH = 5
 # The bytes that the page may take for 10,000 rows or fewer, and that one text may.
-_PAGE_BYTES, _PAGE_ROWS, _LONGEST_TEXT = 6_800_000, 10_000, 2000
+_PAGE_BYTES = 6_800_000
+_PAGE_ROWS = 10_000
+_LONGEST_TEXT = 2000
 # Each level has so many times the clusters of the last, up to so many times the model's own.
-_LEVEL_STEP, _FINEST = 1.5, 6
+_LEVEL_STEP = 1.5
+_FINEST = 6
 _MOST_FINER = 1500  # A budget for speed: no finer level has more clusters.
-_WORDS, _QUESTIONS = 8, 20
+_WORDS = 8
+_QUESTIONS = 20
 
 
 def serialised(value: object) -> str:

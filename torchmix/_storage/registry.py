@@ -24,7 +24,8 @@ def storable(name: str, *, apart: bool = False) -> Callable[[_Class], _Class]:
         APART.add(name)
 
     def register(cls: _Class) -> _Class:
-        CLASSES[name], NAMES[cls] = cls, name
+        CLASSES[name] = cls
+        NAMES[cls] = name
         # A user's class is still pickled by its path, from which pickle can import it.
         return pickled_as(name)(cls) if cls.__module__.startswith("torchmix.") else cls
 
@@ -47,7 +48,8 @@ def pickled_as(name: str) -> Callable[[_Class], _Class]:
         inherited: Callable[[Any, Fields], None] = getattr(cls, "__setstate__", _set_fields)
 
         def reduce(self: object, protocol: int) -> tuple[object, ...]:
-            arguments, state = getattr(self, "__getnewargs__", lambda: ())(), self.__getstate__()
+            arguments = getattr(self, "__getnewargs__", lambda: ())()
+            state = self.__getstate__()
             if isinstance(state, dict):
                 state = {**state, _VERSION_KEY: FORMAT_VERSION}
             if type(self) is cls or NAMES.get(type(self)) == name:

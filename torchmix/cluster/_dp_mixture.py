@@ -40,7 +40,8 @@ from ..families import ClusterModel, Family, Statistics, as_family
 # With its proposals and its anchors, a step holds at least about this many.
 _WORKING_CLUSTERS = 32
 # Of co_clustering: its sums, a comparison, and that comparison as a float.
-_BYTES_A_PAIR, _SLOW_COMPARISONS = 17.0, 1e10
+_BYTES_A_PAIR = 17.0
+_SLOW_COMPARISONS = 1e10
 
 _OF_A_CHAIN = (
     *("trace_", "rhat_", "ess_", "converged_", "n_chains_", "n_samples_"),
@@ -337,7 +338,8 @@ class DPMixture(MixtureEstimator):
         if rows is not None:
             samples = samples[:, torch.as_tensor(rows, device=samples.device)]
         size = samples.shape[1]
-        what, instead = f"co_clustering of {size:,} rows", "pass rows=, a few thousand positions"
+        what = f"co_clustering of {size:,} rows"
+        instead = "pass rows=, a few thousand positions"
         check_memory(_BYTES_A_PAIR * size**2, samples.device, what, instead)
         if len(samples) * size**2 > _SLOW_COMPARISONS:
             warn(PerformanceWarning, f"{what} will be slow; {instead}")

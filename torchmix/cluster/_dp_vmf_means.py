@@ -105,7 +105,8 @@ class DPVMFMeans(CentreEstimator):
             labels = nearest(table.rows, found.centres)[0].index_copy_(0, index, labels)
         order = found.stats.weight.argsort(descending=True, stable=True)
         self.labels_ = table.report(order.argsort()[labels], -1)
-        self.objective_, self.n_iter_ = found.objective, len(state.trace)
+        self.objective_ = found.objective
+        self.n_iter_ = len(state.trace)
         self.trace_ = {"objective": np.array(state.trace)}
         self._stats = found.stats[order]
         self._keep(table, found.centres[order])
@@ -190,7 +191,8 @@ class DDPVMFMeans(CentreEstimator):
         threshold = _threshold(self)
         check_number("stiffness", self.stiffness, optional=True)
         check_number("memory", self.memory)
-        rows, index = table.rows, None
+        rows = table.rows
+        index = None
         if not rows.shape:  # An empty list before any frame says nothing of the dimension.
             table = replace(table, rows=(rows := Rows.of(rows.zeros(0, 0))))
         if rows.weight is not None:
@@ -203,8 +205,10 @@ class DDPVMFMeans(CentreEstimator):
             )
         else:
             known = self._known
-        known, next_id = known.replace(unseen=known.unseen + 1), 0 if fresh else self._next_id
-        labels, trace = rows.arange(1).fill_(-1).expand(len(table.rows)), list[float]()
+        known = known.replace(unseen=known.unseen + 1)
+        next_id = 0 if fresh else self._next_id
+        labels = rows.arange(1).fill_(-1).expand(len(table.rows))
+        trace = list[float]()
 
         if len(rows):
             memory = Memory(
@@ -216,28 +220,28 @@ class DDPVMFMeans(CentreEstimator):
             )
             means = DPMeans(_resolved(rows, threshold), threshold, memory, self.max_iter, self.tol)
             state = run_quietly(means, means.start())
-            found, trace, old = state.clustering, state.trace, len(known)
+            found = state.clustering
+            trace = state.trace
+            old = len(known)
             born = len(found.centres) - old
             weight = found.weights
             ids = torch.cat([known.id, next_id + rows.arange(born)])
             now = _Known(id=ids, mean=found.centres, weight=weight, unseen=torch.zeros_like(weight))
-            known, next_id = now.where(found.stats.weight > 0, known.cat(now[old:])), next_id + born
+            known = now.where(found.stats.weight > 0, known.cat(now[old:]))
+            next_id = next_id + born
             labels = ids.index_select(0, found.labels)
             if index is not None:
                 seen = known[known.unseen == 0]
                 labels = seen.id[nearest(table.rows, seen.mean)[0]].index_copy_(0, index, labels)
 
         # The next frame would find Q·Δt < λ for a cluster that has been unseen for longer.
-        self._known, self._next_id = known[known.unseen + 1 <= max(self.memory, 1)], next_id
+        self._known = known[known.unseen + 1 <= max(self.memory, 1)]
+        self._next_id = next_id
         seen = known[known.unseen == 0]
-        self.labels_, self.trace_ = (
-            table.report(labels.contiguous(), -1),
-            {"objective": np.array(trace)},
-        )
-        self.cluster_ids_, self.remembered_ids_ = (
-            table.export(seen.id),
-            table.export(self._known.id),
-        )
+        self.labels_ = table.report(labels.contiguous(), -1)
+        self.trace_ = {"objective": np.array(trace)}
+        self.cluster_ids_ = table.export(seen.id)
+        self.remembered_ids_ = table.export(self._known.id)
         self.n_iter_ = len(trace)
         self._keep(table, seen.mean)
         return self
@@ -249,7 +253,8 @@ class DDPVMFMeans(CentreEstimator):
     def predict(self, x: Data) -> Array:
         """Return the id of each row's nearest cluster, among those of the latest frame if it had
         any; the stream is left as it is."""
-        table, known = self._read_new(x), self._known
+        table = self._read_new(x)
+        known = self._known
         if len(known) == 0:
             raise ValueError("the stream holds no cluster to predict with; give it a frame first")
         known = known[known.unseen == 0] if self.n_clusters_ else known

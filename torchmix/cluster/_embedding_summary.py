@@ -15,7 +15,8 @@ from ..data import Rows
 from ._keywords import Corpus, read_texts
 
 # So many exemplars are chosen among so many rows, from the more typical half of a cluster.
-_EXEMPLARS, _CANDIDATES = 5, 32
+_EXEMPLARS = 5
+_CANDIDATES = 32
 
 
 def _numpy(values: Tensor) -> np.ndarray:
@@ -43,13 +44,15 @@ def linkage(labeller: Labeller, successor: list[int]) -> np.ndarray:
     height = 0.0
     rows = []
     for first, second in joins:
-        a, b = sizes[first], sizes[second]
+        a = sizes[first]
+        b = sizes[second]
         # Rounds of joins and known classes may put a cheaper join later; heights must still rise.
         height = max(
             height * (1 + 1e-9),
             (2 * a * b / (a + b)) ** 0.5 * np.linalg.norm(means[first] - means[second]),
         )
-        means[first], sizes[first] = (a * means[first] + b * means[second]) / (a + b), a + b
+        means[first] = (a * means[first] + b * means[second]) / (a + b)
+        sizes[first] = a + b
         leaves[first] += leaves[second]
         rows.append([*sorted((node[first], node[second])), height, leaves[first]])
         node[first] = count + len(rows) - 1
@@ -62,10 +65,14 @@ def _varied(x: Tensor, label: Tensor, distance: Tensor, count: int) -> Tensor:
     order = order[label[order].argsort(stable=True)]
     sizes = tally(label, torch.ones_like(distance), count).long()
     typical = (sizes // 2).maximum(sizes.clamp_max(_EXEMPLARS))
-    stride, rank = ((typical - 1) // _CANDIDATES + 1).clamp_min(1), rank_in_group(label[order])
+    stride = ((typical - 1) // _CANDIDATES + 1).clamp_min(1)
+    rank = rank_in_group(label[order])
     order = order[(rank < typical[label[order]]) & (rank % stride[label[order]] == 0)]
-    own, candidates, chosen = label[order], Rows.of(x[order]), list[Tensor]()
-    gap, nearest = -distance[order].double(), torch.full_like(order, torch.inf, dtype=torch.float64)
+    own = label[order]
+    candidates = Rows.of(x[order])
+    chosen = list[Tensor]()
+    gap = -distance[order].double()
+    nearest = torch.full_like(order, torch.inf, dtype=torch.float64)
     for _ in range(_EXEMPLARS):
         best = candidates.argmax(gap, own, count)
         chosen.append(order[best].where(typical > len(chosen), -1))
@@ -93,7 +100,8 @@ def changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str,
     for k, heir in enumerate(state.lineage.successor.tolist()):
         if k in was:
             sources[heir].append(k)
-    merged, split = {k for k in ids if len(sources[k]) > 1}, set[int]()
+    merged = {k for k in ids if len(sources[k]) > 1}
+    split = set[int]()
     for k in (k for k in ids if not sources[k]):
         ancestor = parent[k]
         for _ in parent:
@@ -101,7 +109,8 @@ def changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str,
                 break
             ancestor = parent[ancestor]
         if ancestor in was:
-            sources[k], split = [ancestor], split | {k, ancestor}
+            sources[k] = [ancestor]
+            split = split | {k, ancestor}
     before, now = (_numpy(s.sizes()[1:]) for s in (earlier, state))
     sizes = np.array([before[k] if k in was else 0.0 for k in ids])
 
@@ -137,9 +146,11 @@ def summarise(state: Clustering, labeller: Labeller, labels: Tensor) -> dict[str
     means = group_sum(x, label, weight, count) / mass.clamp_min(1e-300)[:, None]
     means = means.where(mass[:, None] > 0, _means(labeller))
     distance = Rows.of(x).collect(lambda part, some: (some - means[label[part]]).square().sum(1))
-    coherence, centres = means.norm(dim=1), direction(means)[live]
+    coherence = means.norm(dim=1)
+    centres = direction(means)[live]
     if state.components.flat:
-        within, centres = tally(label, weight * distance, count), means[live]
+        within = tally(label, weight * distance, count)
+        centres = means[live]
         total = within.sum() + mass @ (means - mass @ means / mass.sum()).square().sum(1)
         coherence = (1 - within * mass.sum() / (mass * total).clamp_min(1e-300)).clamp_min(0)
 

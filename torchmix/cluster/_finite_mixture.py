@@ -111,7 +111,8 @@ class FiniteMixture(MixtureEstimator):
         state = finite.em(best).state if self.method == "gibbs" else best.state
         self._keep(table, context, state.model, state.params, state.log_weights, state.draws)
         self.trace_ = {"log_likelihood": np.array(best.trace) * context.rows.total}
-        self.n_iter_, self.converged_ = len(best.trace), best.converged
+        self.n_iter_ = len(best.trace)
+        self.converged_ = best.converged
         self._remember(table)
         return self
 

@@ -10,15 +10,21 @@ from ._keywords import Corpus, Keywords, is_unspaced, normalised, spans
 
 CANDIDATES = 30
 # A name has up to so many phrases and characters, and no phrase under this share of the best score.
-_PHRASES, _LONGEST, _WORTH_NAMING = 3, 36, 0.3
+_PHRASES = 3
+_LONGEST = 36
+_WORTH_NAMING = 0.3
 # A phrase grows by a word that stands beside it in this share of its texts, to so many words, or
 # to so many pairs of letters where words aren't spaced.
-_USUALLY, _ALWAYS = 0.5, 0.9
-_PHRASE_WORDS, _PHRASE_PAIRS = 4, 6
+_USUALLY = 0.5
+_ALWAYS = 0.9
+_PHRASE_WORDS = 4
+_PHRASE_PAIRS = 6
 _PUNCTUATION = set(',.;:!?()[]{}<>`"|=\n，。')
-_HAN_PARTICLES, _PARTICLE_WORTH = set("的了吗呢吧啊我你"), 0.2
+_HAN_PARTICLES = set("的了吗呢吧啊我你")
+_PARTICLE_WORTH = 0.2
 # Budgets for speed: phrases are looked for in so many texts of a cluster, and so far into each.
-_TEXTS, _CHARACTERS = 30, 400
+_TEXTS = 30
+_CHARACTERS = 400
 
 _Text = tuple[str, list[tuple[int, int]], list[str]]  # A text, its words' spans, and its words.
 

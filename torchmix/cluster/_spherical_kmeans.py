@@ -101,9 +101,11 @@ class SphericalKMeans(CentreEstimator):
         state = best.state
         order = state.stats.weight.argsort(descending=True, stable=True)
         labels = state.labels if index is None else nearest(table.rows, state.centres)[0]
-        self.labels_, self._stats = table.report(order.argsort()[labels], -1), state.stats[order]
+        self.labels_ = table.report(order.argsort()[labels], -1)
+        self._stats = state.stats[order]
         self.objective_ = best.objective
-        self.trace_, self.n_iter_ = {"objective": np.array(best.trace)}, len(best.trace)
+        self.trace_ = {"objective": np.array(best.trace)}
+        self.n_iter_ = len(best.trace)
         self._keep(table, state.centres[order])
         return self
 
@@ -122,6 +124,7 @@ class SphericalKMeans(CentreEstimator):
         labels = nearest(table.rows, self._centres)[0]
         stats = self._stats + sums(table.rows, labels, self.n_clusters_)
         centres = torch.where(stats.weight[:, None] > 0, direction(stats.sum), self._centres)
-        self.labels_, self._stats = table.report(nearest(table.rows, centres)[0], -1), stats
+        self.labels_ = table.report(nearest(table.rows, centres)[0], -1)
+        self._stats = stats
         self._keep(table, centres)
         return self

@@ -137,6 +137,7 @@ class SubspaceClustering(MixtureEstimator):
             context.rows.zeros(len(best.params)).log_softmax(0),
             [],
         )
-        self.objective_, self.n_iter_ = best.objective, max(best.steps, 1)
+        self.objective_ = best.objective
+        self.n_iter_ = max(best.steps, 1)
         self._remember(table)
         return self

@@ -101,7 +101,8 @@ def _is_indicator(value: Any) -> bool:
 
 def _is_view_of(first: Any, other: Any) -> bool:
     """Tell whether a field can be another view of the same inputs. Crops and texts vary in size."""
-    shape, theirs = shape_of(first) or (), shape_of(other) or ()
+    shape = shape_of(first) or ()
+    theirs = shape_of(other) or ()
     integers = _holds_integers(first)
     if len(shape) != len(theirs) or integers != _holds_integers(other):
         return False

@@ -7,12 +7,14 @@ import torch
 
 from ._sources import Source
 
-_SAMPLE, _LEAST_ROWS = 512, 8
+_SAMPLE = 512
+_LEAST_ROWS = 8
 # Times and ids that show no other sign are this many times the size of a typical column.
 _HUGE = 1e3
 _SMALL_COUNT = 8
 # Packed bytes have a standard deviation near 74, and no value takes a large share of them.
-_PACKED_SPREAD, _FLAT = 58, 0.05
+_PACKED_SPREAD = 58
+_FLAT = 0.05
 # How alike two rows are by their first bits correlates by this much with how alike by their last.
 _CORRELATED = 0.02
 
@@ -26,7 +28,8 @@ def check_no_swamping_column(source: Source) -> None:
     size = np.median(np.abs(x), 0)
     if size.max() <= 2:  # No count or time is this small, and every unit vector is.
         return
-    steps, whole = np.diff(x, axis=0), (x == x.round()).all(0)
+    steps = np.diff(x, axis=0)
+    whole = (x == x.round()).all(0)
     varies = steps.any(0)
     ordered = ((steps >= 0).all(0) | (steps <= 0).all(0)) & varies
     unique = np.diff(np.sort(x, 0), axis=0).all(0) & (len(x) >= 64)

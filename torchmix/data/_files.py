@@ -80,11 +80,14 @@ class _Reader:
     """Some consecutive rows of files, indexed as an array is. It keeps one block and one file."""
 
     def __init__(self, files: Files, part: slice) -> None:
-        self.shards, self.starts = [copy.copy(shard) for shard in files._shards], files._starts
-        self.offset, self.shape = part.start, (part.stop - part.start, *files.shape[1:])
+        self.shards = [copy.copy(shard) for shard in files._shards]
+        self.starts = files._starts
+        self.offset = part.start
+        self.shape = (part.stop - part.start, *files.shape[1:])
         self.dtype = np.result_type(np.int8, *(shard.dtype for shard in self.shards))
         self._shard: Shard | None = None
-        self._first, self._block = 0, np.empty(0)
+        self._first = 0
+        self._block = np.empty(0)
 
     def _hold(self, row: int) -> None:
         if not self._first <= row < self._first + len(self._block):
@@ -101,7 +104,8 @@ class _Reader:
         wanted = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
         order = None if (wanted[1:] >= wanted[:-1]).all() else wanted.argsort(kind="stable")
         wanted = (wanted if order is None else wanted[order]) + self.offset
-        rows, done = np.empty((len(wanted), *self.shape[1:]), self.dtype), 0
+        rows = np.empty((len(wanted), *self.shape[1:]), self.dtype)
+        done = 0
         while done < len(wanted):
             self._hold(int(wanted[done]))
             end = int(wanted.searchsorted(self._first + len(self._block)))
@@ -117,7 +121,8 @@ class FileSource(Source):
 
     def __init__(self, files: Files, part: slice | None = None) -> None:
         super().__init__(_Reader(files, part or slice(0, len(files))))
-        self.files, self.sparse = files, False
+        self.files = files
+        self.sparse = False
 
     @property
     def on_disk(self) -> bool:

@@ -87,7 +87,10 @@ def _row_axes(space: Space, batch: object) -> int:
 def _spool(loader: Any, space: Space, key: Key = None) -> Source:
     """Read a loader once, in its dataset's order, so that its rows can be read again."""
     loader, expected = in_dataset_order(loader)
-    reader, ndim, first, count = None, space.ndim, None, 0
+    reader = None
+    ndim = space.ndim
+    first = None
+    count = 0
     with callers_precision(), tempfile.TemporaryFile(buffering=0) as file:
         for batch in _items(loader):
             if reader is None:
@@ -106,7 +109,9 @@ def _spool(loader: Any, space: Space, key: Key = None) -> Source:
                 block = part.read(slice(None), torch.device("cpu"))
                 block = block.unsqueeze(0) if block.ndim == ndim else block
                 if first is None:
-                    first, home, names = block[:0].clone(), part.home, part.names
+                    first = block[:0].clone()
+                    home = part.home
+                    names = part.names
                 if block.shape[1:] != first.shape[1:]:
                     raise ValueError(
                         f"expected every batch to have rows of shape {list(first.shape[1:])}, "

@@ -32,7 +32,8 @@ class Points(Space):
     has_offsets = True
 
     def __init__(self, manifold: Manifold) -> None:
-        self.manifold, self.ndim = manifold, point_axes(manifold)
+        self.manifold = manifold
+        self.ndim = point_axes(manifold)
         rotations = isinstance(manifold, Rotations)
         self.layout = "[N, 3, 3] or [N, 4]" if rotations else f"[N, *point] on {manifold!r}"
 
@@ -55,15 +56,15 @@ class Points(Space):
         return True
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        status, x = row_status(x.detach(), zero_is_empty=False), x.double()
+        status = row_status(x.detach(), zero_is_empty=False)
+        x = x.double()
         if self._is_quaternion(x.shape[1:]):
-            valid, x = (x.detach().norm(dim=1) - 1).abs() <= _TOLERANCE, from_quaternion(x)
+            valid = (x.detach().norm(dim=1) - 1).abs() <= _TOLERANCE
+            x = from_quaternion(x)
         else:
             chart = chart_for(self.manifold, x)
-            valid, rotations = (
-                chart.contains(x.detach(), _TOLERANCE),
-                isinstance(self.manifold, Rotations),
-            )
+            valid = chart.contains(x.detach(), _TOLERANCE)
+            rotations = isinstance(self.manifold, Rotations)
             # So near a rotation, the way through a quaternion does as well as eigenvectors.
             x = from_quaternion(to_quaternion(x)) if rotations else chart.project(x)
         return x, status.where((status > 0) | valid, OFF_MANIFOLD)

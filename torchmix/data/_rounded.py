@@ -16,10 +16,12 @@ from ._spaces import Directions, Space, Vectors
 
 _SAMPLE = 4096  # A budget for speed.
 # Rows with more columns than this differ in enough of them. Fewer values than this are categories.
-_MOST_COLUMNS, _FEWEST_VALUES = 8, 6
+_MOST_COLUMNS = 8
+_FEWEST_VALUES = 6
 _ADJACENT = 0.6  # On a lattice, this share of the values are one step from the next.
 # Cells matter where each value comes so often, or each whole row does.
-_VALUE_REPEATS, _ROW_REPEATS = 16, 2
+_VALUE_REPEATS = 16
+_ROW_REPEATS = 2
 # Multiples of the roots of primes spread evenly, and in no pattern with each other.
 _PRIMES = 2, 3, 5, 7, 11, 13, 17, 19
 

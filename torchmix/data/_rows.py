@@ -61,15 +61,21 @@ class Rows:
         team: Team,
         resident: bool,
     ) -> None:
-        self.read, self.size, self.like, self.weight = read, size, like, weight
-        self.team, self.resident = team, resident
+        self.read = read
+        self.size = size
+        self.like = like
+        self.weight = weight
+        self.team = team
+        self.resident = resident
         self._sizes = [size]
         self._total: float | None = None
         if team.size > 1:  # Counted now, while all ranks are here, so that one alone may ask later.
             shares = self.zeros(2, team.size)
-            shares[0, team.rank], shares[1, team.rank] = size, self.weights().sum()
+            shares[0, team.rank] = size
+            shares[1, team.rank] = self.weights().sum()
             sizes, weights = team.sum(shares).tolist()
-            self._sizes, self._total = [int(size) for size in sizes], sum(weights)
+            self._sizes = [int(size) for size in sizes]
+            self._total = sum(weights)
 
     @classmethod
     def of(cls, x: Tensor, weight: Tensor | None = None) -> "Rows":

@@ -107,7 +107,8 @@ class NumpyShard(Shard):
             raise ValueError(
                 f"{self.path} holds no rows of numbers, but {array.dtype} {list(array.shape)}"
             )
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape = array.shape
+        self.dtype = array.dtype
 
     def _block(self, row: int) -> tuple[int, np.ndarray]:
         return 0, np.load(self.path, mmap_mode="r")
@@ -217,7 +218,8 @@ class ParquetShard(_ColumnarShard):
             self._batches = self._open().iter_batches(self._block_length(), groups, [self.column])
             self._next = self._starts[group]
         while True:
-            batch, first = next(self._batches), self._next
+            batch = next(self._batches)
+            first = self._next
             self._next += len(batch)
             if row < self._next:
                 return first, self._rows(batch.column(0), first)

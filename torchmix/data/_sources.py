@@ -25,7 +25,8 @@ class Source:
     def __init__(
         self, array: Any, home: torch.device | None = None, names: list[str] | None = None
     ) -> None:
-        self.array, self.names = array, names
+        self.array = array
+        self.names = names
         self.home = home  # The device of the user's tensors; None if they gave something else.
         self.shape: tuple[int, ...] = tuple(array.shape)
         self.sparse = not isinstance(array, np.ndarray | Tensor) and scipy.sparse.issparse(array)
@@ -82,7 +83,8 @@ def _is_wide(dtype: np.dtype[Any]) -> bool:
 
 def from_tensor(x: Tensor) -> Source:
     """Wrap a tensor of any layout."""
-    manifold, x = getattr(x, "manifold", None), x.detach()
+    manifold = getattr(x, "manifold", None)
+    x = x.detach()
     if x.is_complex():
         raise ValueError("Complex data not supported: expected real numbers")
     if x.layout == torch.strided:

@@ -136,7 +136,8 @@ class Directions(Space):
         return unit(x), row_status(x, zero_is_empty=True)
 
     def _prepare_sparse(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        row, values = x.indices()[0], x.values()
+        row = x.indices()[0]
+        values = x.values()
         largest = values.new_zeros(len(x)).scatter_reduce_(0, row, values.abs(), "amax")
         values = values / torch.where(largest > 0, largest, 1)[row]
         norm = values.new_zeros(len(x)).index_add_(0, row, values.square()).sqrt()

@@ -150,7 +150,8 @@ def _inspect(
     status = raw.zeros(size, dtype=torch.uint8)
     room = _MAPPED_BYTES if source.on_disk and device.type == "cpu" else resident_bytes(device)
     resident = not source.sparse and raw.nbytes <= room
-    store, untouched = None, True
+    store = None
+    untouched = True
     for part, x in raw.chunks():
         prepared, found = space.prepare(x)
         if found is not None:
@@ -173,7 +174,8 @@ def _inspect(
         bad = (status == code).nonzero()[:, 0]
         if len(bad):
             raise ValueError(f"{name} has " + complaint.format(rows=first_few(bad)))
-    empty, kept = (status == EMPTY).nonzero()[:, 0], (status != EMPTY).nonzero()[:, 0]
+    empty = (status == EMPTY).nonzero()[:, 0]
+    kept = (status != EMPTY).nonzero()[:, 0]
     warn(
         EmptyRowsWarning,
         f"{len(empty)} of the rows are all zero, at {first_few(empty)}: they are left out, "
@@ -248,7 +250,8 @@ def read_table(
         )
     # If any rank has weights all get them, since all must take the same steps.
     table.rows = table.rows.shared(team, table.rows.weights() if any(weighted) else None)
-    table.names, table.source = source.names, source
+    table.names = source.names
+    table.source = source
     return table
 
 
@@ -273,7 +276,8 @@ def read_few(x: object, space: Space, like: Tensor) -> Table | None:
 
 def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:
     """Return the rows that a fit uses and, if some have no weight, the positions of the others."""
-    rows, index = table.rows, None
+    rows = table.rows
+    index = None
     if rows.weight is not None:
         used = rows.weight > 0
         index = None if used.all() else used.nonzero()[:, 0]

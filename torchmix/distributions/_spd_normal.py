@@ -50,7 +50,8 @@ class SPDNormal(ManifoldDistribution):
         return self._per_batch(-POSITIVE_DEFINITE.dist2(loc, x) / (2 * scale**2) - log_normalizer)
 
     def entropy(self) -> Tensor:
-        size, scale = self.event_shape[0], self._given["scale"].double()
+        size = self.event_shape[0]
+        scale = self._given["scale"].double()
         value = spd_log_normalizer(size, scale) + spd_mean_squared_distance(size, scale) / (
             2 * scale**2
         )

@@ -19,7 +19,9 @@ class OnManifold(constraints.Constraint):
     """Points of this ``shape`` on a manifold."""
 
     def __init__(self, manifold: Manifold, shape: tuple[int, ...]) -> None:
-        self.manifold, self.shape, self.event_dim = manifold, shape, len(shape)
+        self.manifold = manifold
+        self.shape = shape
+        self.event_dim = len(shape)
 
     def check(self, value: Tensor) -> Tensor:
         return chart_of(self.manifold, self.shape).contains(value.double(), tolerance(value))
@@ -34,7 +36,8 @@ class _Projection(Transform):
     def __init__(self, onto: constraints.Constraint, project: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.domain = constraints.independent(constraints.real, onto.event_dim)
-        self.codomain, self.project = onto, project
+        self.codomain = onto
+        self.project = project
 
     def _call(self, x: Tensor) -> Tensor:
         wide = x.double()
@@ -72,15 +75,18 @@ class _Exponential(Transform):
         return chart_of(POSITIVE_DEFINITE, (math.isqrt(2 * size),) * 2)
 
     def _call(self, x: Tensor) -> Tensor:
-        chart, v = self._chart(x.shape[-1]), x.double()
+        chart = self._chart(x.shape[-1])
+        v = x.double()
         return chart.rounded(chart.exp(chart.origin(v), v), x.dtype)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        chart, point = self._chart(self.inverse_shape(y.shape)[-1]), y.double()
+        chart = self._chart(self.inverse_shape(y.shape)[-1])
+        point = y.double()
         return chart.log(chart.origin(point), point).to(y.dtype)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        chart, v = self._chart(x.shape[-1]), x.double()
+        chart = self._chart(x.shape[-1])
+        v = x.double()
         return chart.log_jacobian(chart.origin(v), v).to(x.dtype)
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:

@@ -84,7 +84,8 @@ class VonMisesFisher(ManifoldDistribution):
             ).sqrt()
             sine = angle.sin().to(loc.dtype) / length
             return torch.addcmul(sine * tangent, angle.cos().to(loc.dtype) - sine * along, loc)
-        axis, tangent = unit(loc.double()), tangent.double()
+        axis = unit(loc.double())
+        tangent = tangent.double()
         tangent = unit(tangent - dot(tangent, axis) * axis)
         return unit(angle.cos() * axis + angle.sin() * tangent).to(loc.dtype)
 
@@ -93,8 +94,10 @@ class VonMisesFisher(ManifoldDistribution):
 def _kl(p: VonMisesFisher, q: VonMisesFisher) -> Tensor:
     if p.event_shape != q.event_shape:
         raise ValueError(f"dimensions differ: {p.event_shape[0]} and {q.event_shape[0]}")
-    dim, resultant = p.event_shape[0], p._resultant()
-    kappa_p, kappa_q = p.concentration.double(), q.concentration.double()
+    dim = p.event_shape[0]
+    resultant = p._resultant()
+    kappa_p = p.concentration.double()
+    kappa_q = q.concentration.double()
     versine = (p.loc - q.loc).square().sum(-1).double() / 2
     value = vmf_log_peak(dim, kappa_p) - vmf_log_peak(dim, kappa_q)
     value = value + (kappa_q - kappa_p) * (1 - resultant) + kappa_q * resultant * versine

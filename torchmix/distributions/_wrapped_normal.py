@@ -64,7 +64,8 @@ class WrappedNormal(ManifoldDistribution):
     ) -> None:
         if not isinstance(loc, Tensor):
             raise TypeError(f"loc must be a tensor, got {type(loc).__name__}")
-        chart, self.manifold = chart_for(manifold, loc), manifold
+        chart = chart_for(manifold, loc)
+        self.manifold = manifold
         self.arg_constraints = {**self.arg_constraints, "loc": OnManifold(manifold, chart.shape)}
         self._hold(
             chart.shape, chart.size, loc.as_subclass(Tensor), scale, cov_factor, validate_args

@@ -61,18 +61,22 @@ def log_on_sphere(
     """
     dim = x.shape[-1]
     if dim > 4 and is_outer(x.shape[:-1], loc.shape[:-1]):
-        x, loc = unit(x), unit(loc)
+        x = unit(x)
+        loc = unit(loc)
         cosine = project(x, loc.unsqueeze(-1)).squeeze(-1)
         square = (1 - cosine**2).clamp_min(0)
         square = torch.where(square < 1e-14, square - square.detach(), square)
     else:
         x, cosine = decompose(loc, x)
-        cosine, square = cosine.squeeze(-1), x.square().sum(-1)
-    quadratic, log_root = square, (dim - 1) * scale.log()
+        cosine = cosine.squeeze(-1)
+        square = x.square().sum(-1)
+    quadratic = square
+    log_root = (dim - 1) * scale.log()
     if factor is not None:
         factor = _tangent_factor(loc, factor) / scale[..., None, None]
         explained, stretch = explained_square(x, factor)
-        quadratic, log_root = (square - explained).clamp_min(0), log_root + stretch
+        quadratic = (square - explained).clamp_min(0)
+        log_root = log_root + stretch
     # The mean and its antipode have no direction; they get the typical precision.
     on_axis = square < max(1e-20, (2 * torch.finfo(dtype).eps) ** 2)
     precision = quadratic / (torch.where(on_axis, 1, square) * scale**2)

@@ -73,7 +73,8 @@ class Posterior(ABC, Generic[Params, Stats]):
     ) -> None:
         # The defaults are for subclasses that keep what they need themselves.
         self.model = cast("ClusterModel[Params, Stats]", model)
-        self.stats, self.at = cast(Stats, stats), cast(Params, at)
+        self.stats = cast(Stats, stats)
+        self.at = cast(Params, at)
 
     @abstractmethod
     def sample(self, generator: Generator) -> Params:

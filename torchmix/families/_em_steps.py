@@ -28,7 +28,8 @@ class ModelMaximiser(Maximiser):
     """
 
     def __init__(self, family: Family, law: Callable[..., Distribution]) -> None:
-        self.family, self.law = family, law
+        self.family = family
+        self.law = law
 
     def _bind(self, x: Tensor, weight: Tensor) -> ClusterModel:
         return self.family.bind(Rows.of(x, weight.double()))
@@ -98,7 +99,9 @@ class VMFMaximiser(Maximiser):
         return self._at(centres, typical, typical)
 
     def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
-        total, size, (loc, _, typical) = shares @ x, shares.sum(2), last
+        total = shares @ x
+        size = shares.sum(2)
+        loc, _, typical = last
         # A little of its last mean keeps an empty component in place, and moves no fixed point.
         loc = torch.nn.functional.normalize(total.add(loc, alpha=RIDGE), dim=2)
         distance = (size - dot(total, loc)[..., 0] + RIDGE * typical) / (size + RIDGE)
@@ -108,5 +111,6 @@ class VMFMaximiser(Maximiser):
         return VonMisesFisher(components[0], components[1], validate_args=False)
 
     def log_prob(self, x: Tensor, components: Components) -> Tensor:
-        loc, kappa = components[0], components[1][..., None]
+        loc = components[0]
+        kappa = components[1][..., None]
         return vmf_log_peak(x.shape[2], kappa).to(x.dtype) + kappa * (loc @ x.mT - 1)

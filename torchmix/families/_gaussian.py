@@ -160,7 +160,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
     def statistics(
         self, x: Tensor, labels: Tensor, weight: Tensor, params: GaussianParams
     ) -> GaussianStats:
-        x, count = x.double(), len(params)
+        x = x.double()
+        count = len(params)
         if max(count, self.width) * x.numel() <= _DENSE:
             shares = added((count, len(x)), 0, labels[None], weight[None].double())
             scatter = (shares @ _outer(x).flatten(1)).view(count, self.width, self.width)
@@ -172,13 +173,15 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         )
 
     def _dense_statistics(self, x: Tensor, shares: Tensor, params: GaussianParams) -> GaussianStats:
-        x, shares = x.double(), shares.double()
+        x = x.double()
+        shares = shares.double()
         scatter = (shares[:, None] * x.mT) @ x
         return GaussianStats(weight=shares.sum(1), sum=shares @ x, scatter=scatter)
 
     def scatter_about(self, stats: GaussianStats, loc: Tensor | None = None) -> Tensor:
         """Return Σ (x − loc)(x − loc)ᵀ, by default about the rows' mean."""
-        weight, mean = stats.weight[:, None, None], _mean(stats)
+        weight = stats.weight[:, None, None]
+        mean = _mean(stats)
         centred = (stats.scatter + _blur(stats.scatter, weight)).addcmul(
             weight, _outer(mean), value=-1
         )
@@ -255,7 +258,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         # Student's t: exact under the conjugate priors, and matched in scale under the other.
-        prior, size = self.prior, self.width
+        prior = self.prior
+        size = self.width
         dof = prior.dof - size + 1
         between = prior.scatter / (dof * prior.rho) if prior.conjugate else invert_spd(prior.rho)
         law = self.from_covariance(prior.centre[None], (prior.scatter / dof + between)[None])
@@ -298,7 +302,8 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
     def __init__(self, model: GaussianModel, stats: GaussianStats, at: GaussianParams) -> None:
         super().__init__(model, stats, at)
         self.exact = model.prior.conjugate
-        prior, weight = model.prior, stats.weight
+        prior = model.prior
+        weight = stats.weight
         scatter = prior.scatter + model.scatter_about(stats)
         if prior.conjugate:
             tie = prior.rho * weight / (prior.rho + weight)
@@ -315,7 +320,9 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
         return (self.log_evidence(), lambda: self.at) if self.exact else None
 
     def log_evidence(self) -> Tensor:
-        prior, weight, size = self.model.prior, self.stats.weight, self.model.width
+        prior = self.model.prior
+        weight = self.stats.weight
+        size = self.model.width
         if not prior.conjugate:
             return super().log_evidence()
         before = wishart_log_normalizer(prior.dof, cholesky(prior.scatter))
@@ -328,7 +335,8 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
         )
 
     def log_ratio(self, params: GaussianParams) -> Tensor:
-        prior, factor = self.model.prior, (params.whitener, params.log_det)
+        prior = self.model.prior
+        factor = (params.whitener, params.log_det)
         tie = prior.mean_precision(params.whitener @ params.whitener.mT)
         log_prior = wishart_log_prob(prior.dof, cholesky(prior.scatter), *factor)
         log_prior = log_prior + _log_normal(params.loc, tie, tie @ prior.centre)

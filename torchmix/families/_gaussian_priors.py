@@ -19,7 +19,8 @@ from ..data import Batch
 from ..special import ScalarProposal, log_gamma, sample_wishart
 
 # Huang and Wand's (2013) settings: half-t standard deviations and uniform correlations.
-_NU, _HALF_T_SCALE = 2.0, 1e5
+_NU = 2.0
+_HALF_T_SCALE = 1e5
 # Sums of squares gain this share on their diagonal, which keeps them positive definite when one
 # far row makes up nearly all of them.
 ROUNDING = 1e-12
@@ -78,7 +79,8 @@ class GaussianPrior:
 
     def updated(self, params: GaussianParams, used: Tensor, generator: Generator) -> Self:
         """Return every hyperparameter drawn from its posterior given the ``used`` clusters."""
-        count, size = used.sum().double(), params.loc.shape[1]
+        count = used.sum().double()
+        size = params.loc.shape[1]
         params = params.where(used, params.map(lambda field: field.new_zeros(())))
         precision = params.whitener @ params.whitener.mT
         inverse_spread = invert_spd(self.spread)
@@ -99,7 +101,8 @@ class GaussianPrior:
                 generator,
             )
 
-        total, dof = precision.sum(0), self.dof
+        total = precision.sum(0)
+        dof = self.dof
         if self.half_t:
             shape = ((1 + count * dof) / 2).expand(size)
             inverse_a = log_gamma(shape, generator).exp() / (
@@ -128,7 +131,8 @@ def _update_dof(
         return likelihood - t / 2 - size / 2 * (-t).exp()
 
     proposal = ScalarProposal(log_density, w.new_full((1,), math.log(size)), 10.0)
-    old, new = (dof - size + 1).log()[None], proposal.sample(generator)
+    old = (dof - size + 1).log()[None]
+    new = proposal.sample(generator)
     ratio = log_density(new) - proposal.log_prob(new) - log_density(old) + proposal.log_prob(old)
     # Beyond e^20 the terms above cancel to noise; the prior is cut there.
     return torch.where(metropolis(ratio, generator) & (new < 20), new, old)[0].exp() + size - 1

@@ -67,7 +67,8 @@ class Precision:
         if self.known:
             return self
         used = sizes > 0
-        shape, values = 1 + self.shape * used.sum().double(), values.where(used, 0)
+        shape = 1 + self.shape * used.sum().double()
+        values = values.where(used, 0)
         rate = standard_gamma(shape, generator) / (self.broadest / self.shape + values.sum())
         return replace(self, typical=(self.shape / rate).clamp_max(self.limit))
 
@@ -85,7 +86,9 @@ class PrecisionPosterior:
         guess: Tensor,
         near: bool = False,
     ) -> None:
-        self.prior, self.log_marginal, self.count = prior, log_marginal, len(guess)
+        self.prior = prior
+        self.log_marginal = log_marginal
+        self.count = len(guess)
         if not prior.known:
             centre = guess.clamp(1e-30, 1e30).log()
             self.log_prior = prior.log_density()

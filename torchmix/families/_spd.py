@@ -71,7 +71,8 @@ class SPDFamily(Family):
     def bind(self, rows: Rows) -> "SPDModel":
         check_spd_size(rows.shape[0])
         # The prior on means must reach the far rows too.
-        size, (_, whitener, variance, reach) = rows.shape[0], reach_of(rows)
+        size = rows.shape[0]
+        _, whitener, variance, reach = reach_of(rows)
         typical, broadest = spd_scale(size, entries(size) * torch.stack([variance, reach])) ** -2
         if self.scale is not None:
             typical = broadest = torch.full_like(typical, float(self.scale) ** -2)
@@ -223,7 +224,9 @@ class _Posterior(Posterior[SPDParams, SPDStats]):
     model: SPDModel
 
     def __init__(self, model: SPDModel, stats: SPDStats, at: SPDParams) -> None:
-        self.model, self.at, self.weight = model, at, stats.weight
+        self.model = model
+        self.at = at
+        self.weight = stats.weight
         self.step, self.square, self.curvature = model.newton(stats)
         self.to_prior = -symmetrize(congruence(at.inverse, at.log @ at.loc))
         guess = model.guess(stats, self.square)

@@ -14,7 +14,8 @@ from ..manifolds import expm, log_exp_jacobian
 from ._far_rows import without_far_rows
 
 # The series has the square of so many terms. Within this reach, those left out are under 1e-13.
-_BLOCK, _SERIES_REACH = 6, 0.0125
+_BLOCK = 6
+_SERIES_REACH = 0.0125
 # It pays from the first count of numbers, and its powers stay in a CPU's cache up to the second.
 _SERIES_NUMBERS = 2**13, 2**16
 
@@ -46,7 +47,8 @@ def newton_step(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
 
     The tangents to the points have this ``mean``, and this mean square about it.
     """
-    (level, shape), curvature = split_trace(mean), stiffness(spread, mean.shape[-1])
+    level, shape = split_trace(mean)
+    curvature = stiffness(spread, mean.shape[-1])
     return level + shape / curvature[..., None, None], curvature
 
 
@@ -67,10 +69,12 @@ def logarithm(x: Tensor) -> Tensor:
         return log_spectrum(x)[0]
     if x.is_cpu and x.numel() > most and len(x) > 1:
         return torch.cat([*map(logarithm, x.chunk(2))])
-    eye, level = eye_like(x), x.diagonal(0, 1, 2).log().mean(1)[:, None, None]
+    eye = eye_like(x)
+    level = x.diagonal(0, 1, 2).log().mean(1)[:, None, None]
     z = eye - 2 * torch.linalg.inv_ex(eye.addcdiv(x, level.exp())).inverse.mT
     powers = x.new_empty(_BLOCK + 1, *x.shape)
-    powers[0], powers[1] = eye, z @ z
+    powers[0] = eye
+    powers[1] = z @ z
     for k in range(2, _BLOCK + 1):
         torch.bmm(powers[k - 1], powers[1], out=powers[k])
     *blocks, total = torch.tensordot(_series_table(x.device), powers[:-1], 1)

@@ -83,8 +83,10 @@ class VMFFamily(Family):
         return VMFMaximiser(None if self.concentration is None else float(self.concentration))
 
     def bind(self, rows: Rows) -> "VMFModel":
-        dim, floor = rows.shape[0], resolution(rows)
-        mean, limit = mean_row(rows), dim / (2 * floor)
+        dim = rows.shape[0]
+        floor = resolution(rows)
+        mean = mean_row(rows)
+        limit = dim / (2 * floor)
         lengths = torch.stack([mean, mean_row(without_far_rows(rows, diameter=2))]).norm(dim=1)
         # Below dim/2 the prior would stand for a row that is farther out than a uniform one.
         broadest, typical = vmf_concentration(dim, lengths, limit).clamp_min(dim / 2)
@@ -187,7 +189,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         return stats.weight * params.log_normalizer + params.concentration * alignment
 
     def estimate(self, stats: DirectionSums, at: VMFParams, prior: float = 1.0) -> VMFParams:
-        dim, (length, factor) = len(self.pull), self.resolved(stats)
+        dim = len(self.pull)
+        length, factor = self.resolved(stats)
         kappa = self.precision.typical.expand(len(stats))
         if not self.precision.known:
             resultant = length + prior * bessel_ratio(dim / 2 - 1, self.precision.typical)
@@ -203,7 +206,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
 
     def guess(self, weight: Tensor, length: Tensor) -> Tensor:
         """Return about the likeliest κ for sums of this length, with one more typical row."""
-        prior, rows = self.precision, weight + 1
+        prior = self.precision
+        rows = weight + 1
         tight = rows / (prior.typical.reciprocal().add(weight - length, alpha=1 / prior.shape))
         # This makes it nearly the guess of Banerjee et al. (2005), which suits any spread.
         return tight * 2 / (1 + rows / (length + 1))
@@ -247,7 +251,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         if not self.pull.any():
             return super().log_prior_predictive(x)
         # Exact for a known κ; an unknown one is taken at its typical value.
-        kappa, strength = self.precision.typical, self.pull.norm()
+        kappa = self.precision.typical
+        strength = self.pull.norm()
         square = (
             kappa**2 + strength**2 + 2 * kappa * similarities(x, self.pull[None])[:, 0].double()
         )
@@ -265,8 +270,10 @@ class _Posterior(Posterior[VMFParams, DirectionSums]):
 
     def __init__(self, model: VMFModel, stats: DirectionSums) -> None:
         length, self.factor = model.resolved(stats)
-        self.model, self.stats = model, stats
-        self.weight, self.length = stats.weight[:, None], length[:, None]
+        self.model = model
+        self.stats = stats
+        self.weight = stats.weight[:, None]
+        self.length = length[:, None]
         if not model.uniform:
             self.cross = (self.factor * (stats.sum @ model.pull))[:, None]
             self.strength = model.pull.norm()

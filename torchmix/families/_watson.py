@@ -65,7 +65,8 @@ class WatsonFamily(Family):
         return ModelMaximiser(self, GeneralizedWatson)
 
     def bind(self, rows: Rows) -> "WatsonModel":
-        dim, rank = rows.shape[0], int(self.rank)
+        dim = rows.shape[0]
+        rank = int(self.rank)
         if rank >= dim:
             raise ValueError(f"rank must be below the dimension, {dim}, got {rank}")
         floor = 2 * resolution(rows)
@@ -82,7 +83,8 @@ class WatsonFamily(Family):
             return axes, watson_concentration(dim, rank, residual, limit).clamp_min(dim)
 
         axes, broadest = spread(rows)
-        basis, typical = axes[:, :rank].to(rows.like.dtype), broadest
+        basis = axes[:, :rank].to(rows.like.dtype)
+        typical = broadest
         near = without_far_rows(rows, lambda x: x - x @ basis @ basis.mT, diameter=2)
         if near is not rows:
             axes, typical = spread(near)
@@ -132,7 +134,8 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         )
 
     def _start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> WatsonParams:
-        rows, columns = rows.double(), some_columns(self.axes[:, : self.rank - 1])
+        rows = rows.double()
+        columns = some_columns(self.axes[:, : self.rank - 1])
         near = (x.double() @ rows.mT).pow(4) * weight
         axes = rows.mT @ (near[:, :, None] * (rows @ columns)) + RIDGE * columns
         return self.params(complete(x, axes), self.precision.typical.expand(len(x)))
@@ -149,7 +152,8 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
     def statistics(
         self, x: Tensor, labels: Tensor, weight: Tensor, params: WatsonParams
     ) -> WatsonStats:
-        x, blocks = widen(x), Blocks(labels, len(params), self.rank)
+        x = widen(x)
+        blocks = Blocks(labels, len(params), self.rank)
         other = x if self.sufficient else blocks.project(x, params.basis)
         return WatsonStats(
             weight=tally(labels, weight, len(params)), scatter=blocks.outer_sum(x, other, weight)
@@ -233,7 +237,8 @@ class _Posterior(Posterior[WatsonParams, WatsonStats]):
     model: WatsonModel
 
     def __init__(self, model: WatsonModel, stats: WatsonStats, at: WatsonParams) -> None:
-        self.model, self.weight = model, stats.weight[:, None]
+        self.model = model
+        self.weight = stats.weight[:, None]
         values, self.axes, outside = model.spectrum(stats, at)
         self.half = model.precision.shape
         self.gaps = (values - outside[:, None] / (2 * self.half)).clamp_min(0)

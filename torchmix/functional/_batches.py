@@ -56,7 +56,8 @@ class Batched(NamedTuple):
 
 def name_first(bad: Tensor, shape: torch.Size) -> tuple[int, str]:
     """Return the position of the first problem that is ``bad`` [B], and its name in a message."""
-    first, others = int(bad.nonzero()[0]), int(bad.sum()) - 1
+    first = int(bad.nonzero()[0])
+    others = int(bad.sum()) - 1
     index = bad.reshape(shape).nonzero()[0].tolist()
     name = "x" if not index else f"problem {index[0] if len(index) == 1 else tuple(index)}"
     return first, name + (f" (like {others} more)" if others else "")
@@ -91,14 +92,17 @@ def read_batch(x: Tensor, mask: Tensor | None, space: Space, least: int) -> Batc
     if not isinstance(x, Tensor) or x.layout != torch.strided or x.is_complex():
         got = f"a {x.layout} {x.dtype} one" if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"x must be a dense, real tensor, got {got}")
-    manifold, space = getattr(x, "manifold", None), space.for_shape(x.shape)
+    manifold = getattr(x, "manifold", None)
+    space = space.for_shape(x.shape)
     x = x if manifold is None else x.as_subclass(Tensor)
     axis = x.ndim - space.ndim - 1
     if axis < 0 or not space.fits(tuple(x.shape[axis + 1 :])) or 0 in x.shape:
         layout = space.layout.replace("[", "[..., ", 1)
         raise ValueError(f"expected x of shape {layout}, and not empty, got {list(x.shape)}")
-    shape, rows = x.shape[:axis], x.shape[: axis + 1]
-    home, x = x.device, to_working(x).reshape(math.prod(shape), *x.shape[axis:])
+    shape = x.shape[:axis]
+    rows = x.shape[: axis + 1]
+    home = x.device
+    x = to_working(x).reshape(math.prod(shape), *x.shape[axis:])
     # Timestamps have more digits than float32 keeps.
     x = x.double() if space.has_offsets and x.dtype in LONG_INTEGERS else promote(x)
     if mask is None:

@@ -90,7 +90,8 @@ def dp_mixture(
     family = as_family(family)
     batch = read_batch(x, mask, family.space(), 1)
     check_generator(generator, None)
-    size, order = batch.mask.sum(1), batch.mask.argsort(dim=1, descending=True, stable=True)
+    size = batch.mask.sum(1)
+    order = batch.mask.argsort(dim=1, descending=True, stable=True)
     place = torch.arange(int(size.max()), device=size.device)
     rows = take(batch.x, order.gather(1, place % size[:, None]))
     streams = Streams(draw_seed(generator), size.device)
@@ -110,7 +111,8 @@ def dp_mixture(
         stack, chain = sampler.anneal(stack, chain, features, size.tolist(), spherical)
     stepper = Stepper(stack, Step(infer_alpha=alpha is None), compile)
     (labels, *samples), mean_alpha = sampler.sample(stepper, chain, n_samples, keep_samples)
-    count, back = labels.amax(1) + 1, order.argsort(1).clamp_max(len(place) - 1)
+    count = labels.amax(1) + 1
+    back = order.argsort(1).clamp_max(len(place) - 1)
     if (full := (count >= max_clusters) & (size > max_clusters)).any():
         warn(
             ClusterLimitWarning,

@@ -61,13 +61,15 @@ def fit_mixture(
     check_integer("n_clusters", n_clusters)
     check_integer("n_iter", n_iter, 0)
     family = as_family(family)
-    space, maximiser = family.space(), family.maximiser()
+    space = family.space()
+    maximiser = family.maximiser()
     batch = read_batch(x, mask, space, n_clusters if init is None else 1)
     check_generator(generator, batch.x.device)
     # Some steps take longer in a form that has gradients. A user's family may hold parameters.
     idle = isinstance(maximiser, ModelMaximiser) and not any(map(may_need_gradient, (x, init)))
     with full_precision(x), torch.set_grad_enabled(torch.is_grad_enabled() and not idle):
-        x, weight = batch.x, batch.mask.to(batch.x.dtype)
+        x = batch.x
+        weight = batch.mask.to(batch.x.dtype)
         if init is None:
             start = seeded_start(maximiser, x, weight, n_clusters, generator)
         else:

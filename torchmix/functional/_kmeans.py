@@ -62,5 +62,6 @@ def spherical_kmeans(
         labels = batch_labels(points, n_clusters, generator)
         labels, centres, _ = lloyd(points, labels, n_clusters, n_iter, batch.x[:, :n_clusters])
         order = batch.by_size(labels, n_clusters)
-        labels, centres = order.argsort(1).gather(1, labels), take(centres, order)
+        labels = order.argsort(1).gather(1, labels)
+        centres = take(centres, order)
     return KMeansResult(batch.labels(labels), batch.restore(centres))

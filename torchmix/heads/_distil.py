@@ -14,7 +14,8 @@ from ..families import VMFParams
 from ..special import vmf_log_normalizer
 from ._slots import by_cluster, shared_weights
 
-_PICKING_ROUNDS, _MOVES = 4, 25
+_PICKING_ROUNDS = 4
+_MOVES = 25
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,11 @@ class _Sketch:
 
         A row draws its cluster's best component towards it, and pushes the best other one away.
         """
-        terms, own, count = self._terms(x), self.owner == labels[:, None], len(self.owner)
-        step, rows = torch.zeros_like(self.loc), 1 / rate
+        terms = self._terms(x)
+        own = self.owner == labels[:, None]
+        count = len(self.owner)
+        step = torch.zeros_like(self.loc)
+        rows = 1 / rate
         for sign, others in ((1, ~own), (-1, own)):
             best = terms.masked_fill(others, -math.inf).argmax(1)
             pulls = count_labels(best, count)
@@ -66,7 +70,8 @@ def distil(
     ``component`` [N], would else go astray. Also return each one's cluster, and the clusters' log
     weights.
     """
-    sizes, rows = count_labels(labels, count), Rows.of(x)
+    sizes = count_labels(labels, count)
+    rows = Rows.of(x)
     kappa = fine.params.concentration
     kappa = kappa.amax().expand(count).scatter_reduce(0, fine.owner, kappa, "amin")
     sketch = _Sketch(
@@ -76,7 +81,8 @@ def distil(
         vmf_log_normalizer(x.shape[1], kappa),
         sizes.log().clamp_min(-1e9).log_softmax(0),
     )
-    unused, wrong = rows.zeros(len(fine)) + 1, sketch.mistakes(x, labels)
+    unused = rows.zeros(len(fine)) + 1
+    wrong = sketch.mistakes(x, labels)
     for left in range(_PICKING_ROUNDS, 0, -1):
         astray = count_labels(component[wrong], len(fine)) * unused
         astray, picked = astray.topk(min((room - len(sketch.owner)) // left, len(fine)))
@@ -86,11 +92,13 @@ def distil(
             sketch = replace(sketch, loc=loc, owner=torch.cat([sketch.owner, fine.owner[picked]]))
             wrong = sketch.mistakes(x, labels)
     typical_rows = (sizes / count_labels(sketch.owner, count))[sketch.owner] + 1
-    best, fewest = sketch, len(wrong)
+    best = sketch
+    fewest = len(wrong)
     for move in range(_MOVES):
         if not fewest:
             break
         sketch = sketch.corrected(x[wrong], labels[wrong], (1 - move / _MOVES) / typical_rows)
         if len(wrong := sketch.mistakes(x, labels)) < fewest:
-            best, fewest = sketch, len(wrong)
+            best = sketch
+            fewest = len(wrong)
     return fine.model.params(best.loc, kappa[best.owner]), best.owner, best.log_weights

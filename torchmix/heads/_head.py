@@ -117,8 +117,10 @@ class ClusteringHead(Resettable):
         check_integer("memory", memory, 16)
         check_integer("random_state", random_state, 0)
         check_number("temperature", temperature, optional=True)
-        self.dim, self.max_clusters = dim, max_clusters
-        self.temperature, self.random_state = temperature, random_state
+        self.dim = dim
+        self.max_clusters = max_clusters
+        self.temperature = temperature
+        self.random_state = random_state
         self._reservoir = Reservoir(memory, (dim,) * space.ndim)
 
         self._limits: dict[str, float | None] = {
@@ -253,7 +255,8 @@ class ClusteringHead(Resettable):
         if (costly and not is_traced() and not is_replica(self)) or x.device != owner.device:
             slots = self.active[owner].nonzero()[:, 0]
             components = components._select(slots, x.device)
-            owner, log_weights = owner[slots], log_weights[slots]
+            owner = owner[slots]
+            log_weights = log_weights[slots]
         with full_precision(x):
             return to_home(components.log_prob(x.unsqueeze(1)), owner.device) + log_weights, owner
 
@@ -277,10 +280,12 @@ class ClusteringHead(Resettable):
             raise ValueError(
                 f"expected a batch of shape [N, ..., *{list(shape)}], got {list(x.shape)}"
             )
-        leading, x = x.shape[: -len(shape)], promote(x).flatten(0, -1 - len(shape))
+        leading = x.shape[: -len(shape)]
+        x = promote(x).flatten(0, -1 - len(shape))
         if known is not None:
             self._check_known(known, leading)
-        low, high = x.detach().flatten(1).amin(1), x.detach().flatten(1).amax(1)
+        low = x.detach().flatten(1).amin(1)
+        high = x.detach().flatten(1).amax(1)
         real = (
             torch.ones_like(low, dtype=torch.bool) if mask is None else self._mask_of(mask, leading)
         )
@@ -299,10 +304,8 @@ class ClusteringHead(Resettable):
         loss = -log_total(terms).where(real, 0).sum() / real.sum().clamp_min(1) / math.prod(shape)
         log_joint = by_cluster(terms, owner, self.max_clusters).reshape(*leading, self.max_clusters)
         real = real.view(leading)
-        shares, labels = (
-            log_joint.softmax(-1) * real[..., None],
-            log_joint.argmax(-1).where(real, -1),
-        )
+        shares = log_joint.softmax(-1) * real[..., None]
+        labels = log_joint.argmax(-1).where(real, -1)
         return HeadOutput(shares, loss, labels, log_joint)
 
     @staticmethod
@@ -341,7 +344,8 @@ class ClusteringHead(Resettable):
         all the same if it has one cluster, a temperature or known rows, or would break a bound.
         """
         self._check_whole()
-        team, host = Team(dist.is_available() and dist.is_initialized()), torch.device("cpu")
+        team = Team(dist.is_available() and dist.is_initialized())
+        host = torch.device("cpu")
         sample, known = map(torch.cat, zip(*team.gather(self._reservoir.sample(host)), strict=True))
         if (broken := sum(team.gather(int(self._reservoir.broken)))) > len(sample):
             self._reservoir.clear()
@@ -367,7 +371,8 @@ class ClusteringHead(Resettable):
         return self.n_clusters
 
     def _plan(self, sample: Tensor, known: Tensor, search: bool) -> Plan:
-        device, slots = working_device(self.owner.device), self.max_clusters
+        device = working_device(self.owner.device)
+        slots = self.max_clusters
         table = read_table(sample.to(device), self._space, name="the head's input")
         old = table.rows.collect(
             lambda _, x: by_cluster(*self._terms(x), slots).argmax(1).to(device),

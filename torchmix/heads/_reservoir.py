@@ -25,7 +25,8 @@ class Reservoir:
     """
 
     def __init__(self, capacity: int, shape: tuple[int, ...]) -> None:
-        self.capacity, self.shape = capacity, shape
+        self.capacity = capacity
+        self.shape = shape
         self.clear()
 
     def clear(self) -> None:
@@ -61,7 +62,8 @@ class Reservoir:
                 store = x.new_zeros(self.capacity + 1, *self.shape)
                 return store, store.new_zeros(len(store), dtype=torch.long)
             if self.store.device != x.device:
-                self.seen, self.broken = int(self.seen), int(self.broken)
+                self.seen = int(self.seen)
+                self.broken = int(self.broken)
                 self.classes = self.classes.to(x.device)
             return self.store.to(x), self.classes
 

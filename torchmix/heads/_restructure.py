@@ -106,7 +106,8 @@ def _joined(context: FitContext, model: ClusterModel, labels: Tensor) -> Tensor:
         return labels
     chain = start_chain(context, model, labels, count, 1.0)
     while len(chain := sweep_and_merge(context, chain)) < count:
-        labels, count = chain.labels, len(chain)
+        labels = chain.labels
+        count = len(chain)
     return labels
 
 
@@ -149,7 +150,8 @@ def _followed(
 
     vMF clusters share one concentration, or the widest would take more loose rows at each update.
     """
-    points, (labels, count) = Shard(context.rows, model.features), renumber(old)
+    points = Shard(context.rows, model.features)
+    labels, count = renumber(old)
     first = direction(points.sums(labels[None], count)[0]) if spherical else None
     labels, count = renumber(lloyd(points, labels[None], count, _FOLLOWING_STEPS, first)[0][0])
     if not _distils(model):
@@ -184,7 +186,8 @@ def recluster(
     model = family.bind(rows)
     # Encoded rows have no units, so one tolerance tells their copies.
     first, group = distinct(model.encode(rows))
-    old, known = old[first], cluster_classes(group, known, len(first))
+    old = old[first]
+    known = cluster_classes(group, known, len(first))
     if len(first) < len(rows):
         model = family.bind(Rows.of(rows.read(first)))
     rows = model.encode(Rows.of(rows.read(first)))

@@ -52,7 +52,8 @@ def shared_weights(log_weights: Tensor, owner: Tensor) -> Tensor:
 def by_cluster(terms: Tensor, owner: Tensor, count: int) -> Tensor:
     """Return rows' log joint densities [N, count] with clusters, from those with components."""
     # Fresh memory costs more here than arithmetic, so the work is done in place.
-    index, shape = owner.expand_as(terms), (terms.shape[0], count)
+    index = owner.expand_as(terms)
+    shape = (terms.shape[0], count)
     top = terms.new_full(shape, MASKED).scatter_reduce_(1, index, terms.detach(), "amax")
     behind = top.gather(1, index).neg_().add_(terms)
     shares = behind.clamp_min(NEGLIGIBLE).exp_()

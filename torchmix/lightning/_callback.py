@@ -60,10 +60,12 @@ class SplitMerge(Callback):
         search: bool | None = None,
     ) -> None:
         check_integer("every_n_steps", every_n_steps, optional=True)
-        self.every_n_steps, self.search = every_n_steps, search
+        self.every_n_steps = every_n_steps
+        self.search = search
         check_integer("every_n_epochs", every_n_epochs)
         check_integer("start_epoch", start_epoch, 0)
-        self.every_n_epochs, self.start_epoch = every_n_epochs, start_epoch
+        self.every_n_epochs = every_n_epochs
+        self.start_epoch = start_epoch
 
     def _update(self, trainer: Trainer, module: LightningModule) -> None:
         since = trainer.current_epoch - self.start_epoch
@@ -91,10 +93,12 @@ class SplitMerge(Callback):
             raise ValueError(f"SplitMerge found no ClusteringHead in {type(pl_module).__name__}")
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        heads, self._step = list(heads_in(pl_module).values()), trainer.global_step
+        heads = list(heads_in(pl_module).values())
+        self._step = trainer.global_step
         for head in heads:
             head._check_whole()
-        average, self._lagging = _averaged_model(trainer), None
+        average = _averaged_model(trainer)
+        self._lagging = None
         if not isinstance(average, AveragedModel):
             return
         if average.avg_fn is None and average.multi_avg_fn is None:

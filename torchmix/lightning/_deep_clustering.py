@@ -36,7 +36,9 @@ from ._supply import PartnerSupply
 _LABELLED_SHARE = 0.5
 # A pretrained encoder forgets what it knows at the rate that suits a new one, and sooner still if
 # no labels hold it.
-_LR, _PRETRAINED_LR, _UNGUIDED_LR = 1e-3, 5e-5, 1e-5
+_LR = 1e-3
+_PRETRAINED_LR = 5e-5
+_UNGUIDED_LR = 1e-5
 
 
 def _is_measurable(view: View) -> TypeGuard[Tensor]:
@@ -142,10 +144,13 @@ class DeepClustering(LightningModule):
             "random_state": random_state,
         }
         self.head = ClusteringHead(dim, family, max_clusters, **options)
-        self.encoder, self.pooling = encoder, pooling
+        self.encoder = encoder
+        self.pooling = pooling
         self.contrast_temperature = contrast_temperature
         self.cluster_weight = cluster_weight
-        self._make_optimizer, self._make_scheduler, self._known = optimizer, scheduler, bool(known)
+        self._make_optimizer = optimizer
+        self._make_scheduler = scheduler
+        self._known = bool(known)
         self._input_keys = [input_key] if isinstance(input_key, str) else list(input_key or ())
         self._label_key = label_key
         # Plain values only, so that a checkpoint loads with weights_only=True.
@@ -246,10 +251,12 @@ class DeepClustering(LightningModule):
         self, supply: PartnerSupply, z: Tensor, known: Tensor | None, seed: int
     ) -> Tensor | None:
         """Return the loss against earlier embeddings, if any. It takes no second encoder pass."""
-        loss, own = None, None
+        loss = None
+        own = None
         if graph := supply.partners:
             partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
-            own, others = clusters[: len(z)], graph.clusters[seed % len(graph.clusters)]
+            own = clusters[: len(z)]
+            others = graph.clusters[seed % len(graph.clusters)]
             temperature = self.contrast_temperature
             with full_precision(z):
                 loss = contrast_with_sample(z, partner, own, graph.inputs, others, temperature)
@@ -265,7 +272,8 @@ class DeepClustering(LightningModule):
         if known is not None:
             size = len(x)
             more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
-            x, known = torch.cat([x, more.to(x)]), torch.cat([known, classes.to(known)])
+            x = torch.cat([x, more.to(x)])
+            known = torch.cat([known, classes.to(known)])
             z = torch.cat([z, self.embed(x[size:])]) if len(more) else z
         other, clusters = graph.draw(x, known, seed)
         # Only rows that come in the shape that they leave in are embeddings already.
@@ -275,7 +283,8 @@ class DeepClustering(LightningModule):
         self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int
     ) -> Tensor:
         """Return the terms that move the encoder, given the first view's embedding ``z``."""
-        x, clusters = views[0], None
+        x = views[0]
+        clusters = None
         supply = self._supply if len(views) == 1 else None
         seed = abs(hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx)))
         if supply and supply.among_embeddings:
@@ -283,15 +292,18 @@ class DeepClustering(LightningModule):
                 return loss
         elif supply and (graph := supply.partners) and _is_measurable(x) and graph.fits(x):
             views, z, clusters = self._with_partners(graph, x, z, known, seed)
-        size, z = len(z), torch.cat([z, *map(self.embed, views[1:])])
+        size = len(z)
+        z = torch.cat([z, *map(self.embed, views[1:])])
         with full_precision(z):
             if len(views) > 1:
                 partner = torch.arange(len(z), device=z.device).roll(size)
             else:
                 partner = nearest_in_batch(x if _is_measurable(x) else z)
-            temperature, weight = self.contrast_temperature, self.cluster_weight
+            temperature = self.contrast_temperature
+            weight = self.cluster_weight
             if clusters is None:
-                loss, weight = contrast(z, partner, temperature), 1.0 if weight is None else weight
+                loss = contrast(z, partner, temperature)
+                weight = 1.0 if weight is None else weight
             else:
                 centred = isinstance(self.encoder, Adapter)
                 loss = contrast_across_clusters(z, clusters, temperature, centred)
@@ -299,7 +311,8 @@ class DeepClustering(LightningModule):
 
     def _step(self, batch: object, batch_idx: int, stage: str) -> Tensor:
         views, truth = self._split(batch)
-        z, known = self.embed(views[0]), self._classes(truth) if stage == "train" else None
+        z = self.embed(views[0])
+        known = self._classes(truth) if stage == "train" else None
         output = self.head(z.detach(), stage == "train", known)
         loss = output.loss
         if self._trains_encoder:
@@ -318,8 +331,10 @@ class DeepClustering(LightningModule):
 
     def _first_sample(self, supply: PartnerSupply, team: Team) -> Sample | None:
         """Read the loader once, for inputs that come with one view or for their embeddings."""
-        trainer, loader = self.trainer, self.trainer.train_dataloader
-        pretrained, watch = self._pretrained, Neighbourhoods()
+        trainer = self.trainer
+        loader = self.trainer.train_dataloader
+        pretrained = self._pretrained
+        watch = Neighbourhoods()
         if not can_be_read_again(loader):
             return None
 
@@ -327,7 +342,8 @@ class DeepClustering(LightningModule):
             # This is how Lightning prepares a batch: a DataModule's hook comes before ours.
             batch = self._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
             views, labels = self._split(trainer.strategy.batch_to_device(batch))
-            x, classes = views[0], self._classes(labels)
+            x = views[0]
+            classes = self._classes(labels)
             if len(views) > 1:
                 return None, classes
             if _is_measurable(x) and not pretrained:
@@ -339,7 +355,8 @@ class DeepClustering(LightningModule):
                 supply.expect_embeddings(z.shape[1:])
             return z, classes
 
-        self._neighbourhoods, batches = watch, trainer.num_training_batches
+        self._neighbourhoods = watch
+        batches = trainer.num_training_batches
         batches = len(loader) if batches == math.inf else int(batches)  # type: ignore[arg-type]
         return sample_inputs(loader, batches, read, self.head._reservoir.capacity, team)  # type: ignore[arg-type]
 
@@ -348,7 +365,8 @@ class DeepClustering(LightningModule):
         self._judges_encoder = False  # From here on, it is our training that shows in its weights.
         if not self._trains_encoder:
             return
-        team, pretrained = Team(self.trainer.world_size > 1), self._pretrained
+        team = Team(self.trainer.world_size > 1)
+        pretrained = self._pretrained
         self._supply = supply = PartnerSupply(self.head, team, pretrained and not self._known)
         if pretrained:
             supply.expect_embeddings(self.head._reservoir.shape)

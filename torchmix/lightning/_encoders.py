@@ -14,7 +14,8 @@ Pooling: TypeAlias = str | Callable[[Any], Tensor]
 POOLINGS = "auto", "mean", "cls", "last"
 # The entries of an output that hold a model's own embedding, and then those of its tokens.
 _EMBEDDINGS = "sentence_embedding", "text_embeds", "image_embeds"
-_TOKENS, _POOLED = "last_hidden_state", "pooler_output"
+_TOKENS = "last_hidden_state"
+_POOLED = "pooler_output"
 
 
 def _comes_from(module: nn.Module | None, *packages: str) -> bool:

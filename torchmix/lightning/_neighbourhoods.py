@@ -10,7 +10,8 @@ from .._core.vectors import unit
 from ._encoders import View
 
 # So many inputs are watched, each with so many neighbours among them.
-_WATCHED, _NEAREST = 256, 10
+_WATCHED = 256
+_NEAREST = 10
 # Training that helps keeps about two thirds of the neighbours; chance would keep a twenty-fifth.
 _KEPT = 0.35
 
@@ -41,7 +42,8 @@ class Neighbourhoods:
         now = _neighbours(torch.cat([*map(embed, self.views)]))
         kept = float((before[:, :, None] == now[:, None]).any(2).float().mean())
         if kept < _KEPT:
-            self.views, self.embeddings = [], []
+            self.views = []
+            self.embeddings = []
             warn(
                 EncoderDriftWarning,
                 f"training is destroying the encoder's neighbourhoods: its inputs have kept "

@@ -10,7 +10,9 @@ from ..manifolds import logm
 
 # The default temperatures. Embeddings that are adapted or tuned have only their nearest rivals
 # left to be told from.
-_TEMPERATURE, _ADAPTING_TEMPERATURE, _TUNING_TEMPERATURE = 0.5, 0.05, 0.1
+_TEMPERATURE = 0.5
+_ADAPTING_TEMPERATURE = 0.05
+_TUNING_TEMPERATURE = 0.1
 
 
 def _directions(z: Tensor) -> Tensor:
@@ -48,7 +50,8 @@ def agreement(head: ClusteringHead, z: Tensor, partner: Tensor) -> Tensor:
     """
     # The head follows the likelihood alone; this term moves only the encoder.
     frozen = {name: value.detach() for name, value in head.named_parameters()}
-    log_joint, active = torch.func.functional_call(head, frozen, (z, False)).log_joint, head.active
+    log_joint = torch.func.functional_call(head, frozen, (z, False)).log_joint
+    active = head.active
     behind = (log_joint - log_joint.detach().amax(1, keepdim=True)).masked_fill(~active, 0)
     # Densities in many dimensions are far too sharp to give a gradient as they are.
     spread = (-behind.detach().sum(1).mean() / active.sum()).clamp_min(1e-6)

@@ -28,10 +28,12 @@ from ..heads import Reservoir
 #: Rows [M, ...] and their classes [M], which are −1 where unknown.
 Sample: TypeAlias = tuple[Tensor, Tensor]
 # A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
-_NEAREST, _STEPS = 10, 2
+_NEAREST = 10
+_STEPS = 2
 # Training steps take turns among so many partitions, so that the errors of none are learned.
 # Each is found on this share of the inputs.
-_PARTITIONS, _CLUSTERED_SHARE = 3, 0.9
+_PARTITIONS = 3
+_CLUSTERED_SHARE = 0.9
 # Every training step searches the sample, so large inputs get a smaller one.
 _SAMPLE_NUMBERS = 2**25
 # A row whose squared distance is under this share of the typical one is the input itself.
@@ -75,7 +77,8 @@ class Partners:
         clustered: bool = False,
     ) -> "Partners | None":
         """Link a sample of inputs, unless there are too few to have neighbours."""
-        inputs, classes = to_working(inputs), to_working(classes)
+        inputs = to_working(inputs)
+        classes = to_working(classes)
         flat = unit(inputs.flatten(1).float()) if spherical else inputs.flatten(1).float()
         centre = flat.mean(0)
         spread = (flat - centre).square().sum(1).mean().sqrt().clamp_min(1e-30)
@@ -112,7 +115,8 @@ class Partners:
     @torch.compiler.disable
     def labelled(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """Return up to so many random inputs of known classes, and those classes."""
-        generator, first = torch.Generator("cpu").manual_seed(seed), int((self.classes < 0).sum())
+        generator = torch.Generator("cpu").manual_seed(seed)
+        first = int((self.classes < 0).sum())
         row = (
             first
             + torch.randperm(len(self.classes) - first, generator=generator, device="cpu")[:count]

@@ -20,7 +20,9 @@ class PartnerSupply:
     """
 
     def __init__(self, head: ClusteringHead, team: Team, unguided: bool) -> None:
-        self._head, self._team, self._unguided = head, team, unguided
+        self._head = head
+        self._team = team
+        self._unguided = unguided
         self.partners: Partners | None = None
         self._seen: Reservoir | None = None  # The embeddings since the last linking.
 

@@ -38,7 +38,8 @@ class Chart(ABC):
     wraps = False
 
     def __init__(self, shape: tuple[int, ...], size: int) -> None:
-        self.shape, self.size = shape, size
+        self.shape = shape
+        self.size = size
         #: The lengths of the vectors that :meth:`from_free` and :meth:`to_frame` take.
         self.free_size = self.free_tangent_size = size
 

@@ -22,7 +22,8 @@ class _ProductChart(Chart):
     """Points are their factors' points, flattened and joined, as in geoopt."""
 
     def __init__(self, factors: list[Chart]) -> None:
-        self.factors, self.lengths = factors, [math.prod(chart.shape) for chart in factors]
+        self.factors = factors
+        self.lengths = [math.prod(chart.shape) for chart in factors]
         super().__init__((sum(self.lengths),), sum(chart.size for chart in factors))
         self.wraps = any(chart.wraps for chart in factors)
         self.free_size = sum(chart.free_size for chart in factors)
@@ -102,7 +103,9 @@ class OwnChart(Chart):
     """A user's manifold, through its ``OWN_METHODS``."""
 
     def __init__(self, manifold: Manifold, shape: tuple[int, ...]) -> None:
-        self.manifold, self.shape, self.axis = manifold, shape, -1 - len(shape)
+        self.manifold = manifold
+        self.shape = shape
+        self.axis = -1 - len(shape)
         held = next(iter(manifold.state_dict().values()), torch.empty(0, device="cpu"))
         frame = manifold.orthonormal_frame(self.origin(held.double()))
         if tuple(frame.shape[1:]) != shape:
@@ -134,7 +137,8 @@ class OwnChart(Chart):
     def pieces(self, x: Tensor, v: Tensor) -> list[Piece]:
         if not self.wraps:
             return super().pieces(x, v)
-        others, at = self.manifold.other_logmaps(x, self._tangent(x, v)), x.unsqueeze(self.axis)
+        others = self.manifold.other_logmaps(x, self._tangent(x, v))
+        at = x.unsqueeze(self.axis)
         every = torch.cat([v.unsqueeze(-2), self._coordinates(at, others)], -2)
         return [Piece(every, self.log_jacobian(at, every))]
 

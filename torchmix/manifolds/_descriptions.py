@@ -81,7 +81,8 @@ def fixed(m: Manifold) -> Manifold:
 
 def same_geometry(a: Manifold, b: Manifold) -> bool:
     """Tell whether two manifolds are of one kind, and have about the same curvature."""
-    first, second = fixed(a), fixed(b)
+    first = fixed(a)
+    second = fixed(b)
     kinds = [
         [type(part).__name__.removesuffix("Exact") for part in m.modules()] for m in (first, second)
     ]

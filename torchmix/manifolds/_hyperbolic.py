@@ -39,8 +39,10 @@ class _HyperbolicChart(Chart):
     def from_ball(self, p: Tensor, gap: Tensor) -> Tensor: ...
 
     def log(self, x: Tensor, y: Tensor) -> Tensor:
-        (p, own), (q, other) = self.in_ball(x), self.in_ball(y)
-        chord, gaps = q - p, own * other
+        p, own = self.in_ball(x)
+        q, other = self.in_ball(y)
+        chord = q - p
+        gaps = own * other
         length = dot(chord, chord)
         # This is sinh² of half the distance. The direction is that of the Möbius sum (−p) ⊕ q.
         square = length / gaps
@@ -50,7 +52,8 @@ class _HyperbolicChart(Chart):
         return (factor * own) * chord - (factor * length) * p
 
     def exp(self, x: Tensor, v: Tensor) -> Tensor:
-        (p, gap), half = self.in_ball(x), v / (2 * self.radius)
+        p, gap = self.in_ball(x)
+        half = v / (2 * self.radius)
         square = dot(half, half)
         length, small = _root(square)
         w = half * torch.where(small, 1 - square / 3 * (1 - 0.4 * square), length.tanh() / length)

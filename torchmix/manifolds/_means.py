@@ -22,7 +22,8 @@ class _Maps:
     """A manifold's maps, in its chart if it has one, since geoopt's own lose digits."""
 
     def __init__(self, manifold: Manifold, x: Tensor, axes: int) -> None:
-        self.manifold, self.axes = manifold, axes
+        self.manifold = manifold
+        self.axes = axes
         own = hasattr(manifold, "_start_mean") or missing_methods(manifold)
         self.chart: Chart | None = None if own else chart_for(manifold, x)
         self.log = self.chart.log if self.chart else manifold.logmap
@@ -49,13 +50,15 @@ class _Maps:
         """
         axis = -1 - self.axes
         places = golden_steps(min(_CANDIDATES, weight.shape[-1]), weight.device) * weight.shape[-1]
-        best, least = points.select(axis, 0), weight.new_full((), math.inf)
+        best = points.select(axis, 0)
+        least = weight.new_full((), math.inf)
         for place in places.long():
             candidate = points.index_select(axis, place[None])
             v = self.log(candidate, points)
             cost = (self.inner(candidate, v, v).flatten(-1 - self.tangent_axes) * weight).sum(-1)
             better = (cost < least).view(*cost.shape, *[1] * self.axes)
-            best, least = candidate.squeeze(axis).where(better, best), cost.fmin(least)
+            best = candidate.squeeze(axis).where(better, best)
+            least = cost.fmin(least)
         shape = v.shape[-self.tangent_axes :]
         aside = (golden_steps(shape.numel() + 1, v.device)[1:] - 0.4).view(shape)
         aside = aside if self.chart else self.manifold.proju(best, aside.expand_as(best))

@@ -16,7 +16,8 @@ from ._sphere import angle_over_sine, cos_root, sinc_root
 
 def _hat(v: Tensor) -> Tensor:
     """Return the matrices of the cross products with vectors [..., 3]."""
-    (a, b, c), zero = v.unbind(-1), torch.zeros_like(v[..., 0])
+    a, b, c = v.unbind(-1)
+    zero = torch.zeros_like(v[..., 0])
     return torch.stack([zero, -c, b, c, zero, -a, -b, a, zero], -1).unflatten(-1, (3, 3))
 
 
@@ -33,14 +34,16 @@ def from_quaternion(q: Tensor) -> Tensor:
     tensor([-1., -1.,  1.])
     """
     q = unit(real(q))
-    w, v = q[..., :1, None], q[..., 1:]
+    w = q[..., :1, None]
+    v = q[..., 1:]
     outer = v.unsqueeze(-1) * v.unsqueeze(-2)
     return (2 * w * w - 1) * eye_like(v) + 2 * (outer + w * _hat(v))
 
 
 def _outer_form(x: Tensor) -> Tensor:
     """Return 4·q·qᵀ for a rotation. For any matrix, its top eigenvector is the nearest one's q."""
-    trace, axis = x.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True), _axis(x)
+    trace = x.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+    axis = _axis(x)
     lower = torch.cat([axis.unsqueeze(-1), x + x.mT + (1 - trace[..., None]) * eye_like(x)], -1)
     return torch.cat([torch.cat([1 + trace, axis], -1).unsqueeze(-2), lower], -2)
 
@@ -121,7 +124,9 @@ class Rotations(geoopt.manifolds.Manifold):
     tensor(3.1416)
     """
 
-    name, ndim, reversible = "Rotations", 2, False
+    name = "Rotations"
+    ndim = 2
+    reversible = False
 
     def __init__(self) -> None:
         super().__init__()

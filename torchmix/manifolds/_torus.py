@@ -22,7 +22,9 @@ class Torus(geoopt.manifolds.Manifold):
     tensor(0.2832)
     """
 
-    name, ndim, reversible = "Torus", 1, True
+    name = "Torus"
+    ndim = 1
+    reversible = True
 
     def __init__(self) -> None:
         super().__init__()

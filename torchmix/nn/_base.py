@@ -42,7 +42,8 @@ class PointParameter(geoopt.ManifoldParameter):
 def _restore_manifolds(module: "DistributionModule") -> None:
     """Make points of the plain parameters that loaders leave, as with ``assign=True``."""
     for name in module._manifolds:
-        value, manifold = getattr(module, name), module._manifold_of(name)
+        value = getattr(module, name)
+        manifold = module._manifold_of(name)
         if isinstance(value, PointParameter):  # A file holds a manifold once for each mention.
             value.manifold = manifold
         if type(value) is nn.Parameter:  # A sharded one can't be wrapped.
@@ -78,7 +79,8 @@ class DistributionModule(Resettable):
 
     def __init__(self, start: Distribution) -> None:
         super().__init__()
-        self.batch_shape, self.event_shape = start.batch_shape, start.event_shape
+        self.batch_shape = start.batch_shape
+        self.event_shape = start.event_shape
         self._manifolds: dict[str, Any] = {}
 
     def _manifold_of(self, name: str) -> geoopt.manifolds.Manifold:

@@ -65,13 +65,15 @@ class Mixture(Resettable):
 
     def log_joint(self, x: Tensor) -> Tensor:
         """Return log(weight·density) of points [..., *event] under each component, [..., K]."""
-        event, x = self.components.event_shape, self.components._points(x)
+        event = self.components.event_shape
+        x = self.components._points(x)
         if x.shape[-len(event) :] != event:
             raise ValueError(f"expected points of shape [..., *{list(event)}], got {list(x.shape)}")
         return self.components.log_prob(x.unsqueeze(-1 - len(event))) + self.logits.log_softmax(-1)
 
     def _chunks(self, x: Tensor) -> Sequence[Tensor]:
-        event, x = self.components.event_shape, self.components._points(x)
+        event = self.components.event_shape
+        x = self.components._points(x)
         if x.ndim != len(event) + 1 or self.logits.ndim > 1 or is_traced():
             return [x]
         width = len(self.logits) * self.components._width
@@ -92,10 +94,8 @@ class Mixture(Resettable):
         """Return draws of shape ``shape + the leading batch shape + event_shape``."""
         count = torch.Size(shape).numel()
         event = self.components.event_shape
-        weights, shape = (
-            self.weights.view(-1, self.logits.shape[-1]),
-            (*shape, *self.logits.shape[:-1]),
-        )
+        weights = self.weights.view(-1, self.logits.shape[-1])
+        shape = (*shape, *self.logits.shape[:-1])
         if count == 0:
             return self.logits.new_empty(*shape, *event)
         labels = torch.multinomial(weights, count, replacement=True, generator=generator).mT

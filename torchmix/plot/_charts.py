@@ -46,7 +46,9 @@ def poincare_disc(
         raise ValueError(f"manifold must be a PoincareBall or a Lorentz, got {manifold!r}")
     shape = (2 + isinstance(manifold, geoopt.Lorentz),)
     table = read_table(x, Points(manifold), device="cpu", shape=shape)
-    own, disc, rows = chart_of(manifold, shape), chart_of(unit, (2,)), table.all_rows()
+    own = chart_of(manifold, shape)
+    disc = chart_of(unit, (2,))
+    rows = table.all_rows()
     # A distance in radii is the same in both charts.
     radius = float(manifold.k.detach().abs() ** (0.5 if shape == (3,) else -0.5))
     ax = ax or new_axes(6, 6)
@@ -92,7 +94,8 @@ def angle_pair(
         edges, cells = _cells(math.pi)
         shade_density(ax, (edges, edges), model, cells.flatten(0, 1)[:, list(columns)])
     scatter(ax, as_numpy(table.all_rows()[:, list(columns)]), read_labels(labels, table.size))
-    ticks, names = math.pi / 2 * np.arange(-2, 3), ["−π", "−π/2", "0", "π/2", "π"]
+    ticks = math.pi / 2 * np.arange(-2, 3)
+    names = ["−π", "−π/2", "0", "π/2", "π"]
     for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=True):
         axis.set_ticks(ticks, names)
         axis.set_label_text(f"angle {column}")

@@ -14,7 +14,8 @@ from ..regression import read_matrices
 from ._names import Names, name_of
 from ._style import as_numpy, colours_of, new_axes, read_labels
 
-_KEY_ROWS, _KEY_COLUMNS = 20, 2
+_KEY_ROWS = 20
+_KEY_COLUMNS = 2
 
 
 def _add_key(ax: Axes, labels: np.ndarray | None, names: Names) -> None:
@@ -83,7 +84,8 @@ def spd_ellipses(
             **style,
         )
     )
-    low, high = positions.min(0) - spacing, positions.max(0) + spacing
+    low = positions.min(0) - spacing
+    high = positions.max(0) + spacing
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     _add_key(ax, labels, names)
     return ax

@@ -65,7 +65,8 @@ def embeddings(
             dense(table.rows.read(chosen))
         ).numpy()
     drawn = np.isfinite(places).all(1)
-    view, labels = places[drawn], read_labels(labels, len(places))[drawn]
+    view = places[drawn]
+    labels = read_labels(labels, len(places))[drawn]
     kinds, counts = np.unique(labels, return_counts=True)
     side = 7 if len(kinds) <= 30 else 10
     ax = ax or new_axes(side, side)

@@ -29,7 +29,8 @@ def name_of(label: object, names: Names) -> str:
 def write_names(ax: Axes, points: np.ndarray, texts: list[str]) -> None:
     """Write each text at its point, or with a line to it from the nearest free place."""
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]
-    size, pixels = float(np.clip(60 / len(texts) ** 0.5, 6.5, 10)), ax.figure.dpi / 72
+    size = float(np.clip(60 / len(texts) ** 0.5, 6.5, 10))
+    pixels = ax.figure.dpi / 72
     turn = np.arange(_SPIRAL)
     # A sunflower's seeds: evenly spread, and ordered by their distance from the middle.
     spiral = (

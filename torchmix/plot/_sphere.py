@@ -21,15 +21,11 @@ def _globe(ax: Axes | None) -> Axes:
 def sphere_clusters(x: Data, labels: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """Draw directions [N, 3] by longitude and latitude, on an equal-area map by default."""
     table = read_table(x, Directions(), device="cpu", shape=(3,))
-    points, labels = (
-        as_numpy(table.spread(table.all_rows(), math.nan)),
-        read_labels(labels, table.size),
-    )
+    points = as_numpy(table.spread(table.all_rows(), math.nan))
+    labels = read_labels(labels, table.size)
     ax = _globe(ax)
-    longitude, latitude = (
-        np.arctan2(points[:, 1], points[:, 0]),
-        np.arcsin(points[:, 2].clip(-1, 1)),
-    )
+    longitude = np.arctan2(points[:, 1], points[:, 0])
+    latitude = np.arcsin(points[:, 2].clip(-1, 1))
     scatter(ax, np.stack([longitude, latitude], 1), labels)
     return ax
 

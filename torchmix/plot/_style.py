@@ -62,7 +62,8 @@ def shade_density(
     colours: str = "Greys",
 ) -> None:
     """Shade a grid by a model's log-density at ``points``: its cells, or those ``inside``."""
-    values, grid = _log_density(model, points), np.full([len(e) - 1 for e in edges[::-1]], np.nan)
+    values = _log_density(model, points)
+    grid = np.full([len(e) - 1 for e in edges[::-1]], np.nan)
     grid[np.ones(grid.shape, bool) if inside is None else inside.numpy()] = values
     high = np.quantile(values, 0.999)
     low = max(values.min(), high - 10)

@@ -57,9 +57,11 @@ def cluster_tree(
     for first, second in joins[::-1][: count - 1]:
         order.insert(order.index(first) + 1, second)
     tips = {leaf: (float(place), 1.25 * count) for place, leaf in enumerate(order)}
-    segments, owners = [], []
+    segments = []
+    owners = []
     for level, (first, second) in zip(range(count, 1, -1), joins, strict=False):
-        (left, left_height), (right, right_height) = tips[first], tips[second]
+        left, left_height = tips[first]
+        right, right_height = tips[second]
         segments.append([(left, left_height), (left, level), (right, level), (right, right_height)])
         owners.append(owner[first] if level > clusters else -1)
         tips[first] = (left + right) / 2, level
@@ -79,7 +81,8 @@ def cluster_tree(
     ax.minorticks_off()
     ax.set_xticks([])
     if count <= MAX_NAMES:
-        leaf, sizes = as_numpy(tree.cut(count)), as_numpy(model.cluster_sizes_)
+        leaf = as_numpy(tree.cut(count))
+        sizes = as_numpy(model.cluster_sizes_)
         held = [np.unique(owner[leaf == leaf[tip]]) for tip in order]
         largest = np.array([some[sizes[some].argmax()] for some in held])
         _name_leaves(ax, largest, np.array([len(some) - 1 for some in held]), names)

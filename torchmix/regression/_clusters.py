@@ -13,7 +13,9 @@ from ..special import spd_log_normalizer
 from ._dynamics import combine_blocks
 
 # The normal priors of a cluster's centre and log variance, in standardised covariates.
-CENTRE_VARIANCE, LOG_VARIANCE, LOG_VARIANCE_VARIANCE = 1.0, math.log(0.25), 2.0
+CENTRE_VARIANCE = 1.0
+LOG_VARIANCE = math.log(0.25)
+LOG_VARIANCE_VARIANCE = 2.0
 
 
 class RegressionParams(Batch):

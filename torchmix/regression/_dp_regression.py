@@ -35,7 +35,8 @@ from ._pairs import covariate_source, export_matrices
 _TUNING_STEPS = 20
 _GATE_ROWS = 2000
 # This many of a draw's likeliest clusters enter a prediction, or enough to hold this share.
-_CONTRIBUTORS, _HELD = 4, 0.95
+_CONTRIBUTORS = 4
+_HELD = 0.95
 
 
 class _TunedSampler(Sampler):
@@ -45,7 +46,8 @@ class _TunedSampler(Sampler):
         after = super()._warmed(state, chains)
         if not after.warm:
             return after
-        chain, context = after.chain, self.context
+        chain = after.chain
+        context = self.context
         model = cast(RegressionModel, chain.model)
         dynamics, point = model.dynamics(
             cast(RegressionStats, chain.stats),
@@ -150,9 +152,11 @@ class DPGeodesicRegression(Regressor):
         check_number("scale", self.scale, optional=True)
         table, responses = self._read_pairs(x, y, sample_weight)
         _, context, index = self._context(table)
-        covariates, matrices = table.all_rows(), responses.all_rows()
+        covariates = table.all_rows()
+        matrices = responses.all_rows()
         used = slice(None) if index is None else index
-        weight, scale = context.rows.weight, None if self.scale is None else float(self.scale)
+        weight = context.rows.weight
+        scale = None if self.scale is None else float(self.scale)
         model = RegressionModel.for_pairs(
             Rows.of(covariates[used], weight), Rows.of(matrices[used], weight), scale
         )
@@ -189,7 +193,8 @@ class DPGeodesicRegression(Regressor):
         ]
         sizes = context.counts(labels[used], int(labels.max()) + 1)
         self.labels_ = table.export(sizes.argsort(descending=True, stable=True).argsort()[labels])
-        self.n_clusters_, self._dtype = len(sizes), responses.dtype
+        self.n_clusters_ = len(sizes)
+        self._dtype = responses.dtype
         self._draws = state.draws or [Draw(final, params, log_weights.exp(), state.chain.alpha)]
         some = context.rows.thinned(_GATE_ROWS, context.streams.local)
         self._corrections = [
@@ -222,7 +227,8 @@ class DPGeodesicRegression(Regressor):
             shares, labels = logits.softmax(1).sort(descending=True)
             # Where the covariates tell little, many clusters have a say.
             count = max(_CONTRIBUTORS, 1 + int((shares.cumsum(1) < _HELD).any(0).sum()))
-            shares, labels = shares[:, :count], labels[:, :count]
+            shares = shares[:, :count]
+            labels = labels[:, :count]
             mean = self._local(draw.params, z, labels[:, 0])
             mixed = (shares[:, 0] < 0.999).nonzero()[:, 0]
             if len(mixed):
@@ -241,9 +247,11 @@ class DPGeodesicRegression(Regressor):
         """Return posterior predictive draws [n_samples, N, n, n] for each row of covariates."""
         check_integer("n_samples", n_samples)
         table = self._read_new(covariate_source(x))
-        covariates, device = table.all_rows(), table.rows.device
+        covariates = table.all_rows()
+        device = table.rows.device
         generator = Streams(draw_seed(random_state), device).shared
-        locs, scales = [], []
+        locs = []
+        scales = []
         for number in torch.randint(
             len(self._draws), (n_samples,), generator=generator, device=device
         ).tolist():

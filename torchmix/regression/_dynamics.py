@@ -98,7 +98,8 @@ class Hamiltonian:
     ) -> tuple[Point, Tensor]:
         """Find each chain's step size by dual averaging (Hoffman and Gelman 2014)."""
         log_step = average = step_size.log()
-        anchor, shortfall = log_step + math.log(2), torch.zeros_like(log_step)
+        anchor = log_step + math.log(2)
+        shortfall = torch.zeros_like(log_step)
         for count in range(1, steps + 1):
             point, info = self.step(point, log_step.exp(), generator)
             acceptance = (-info.energy_error).clamp_max(0).exp().nan_to_num(nan=0.0)

@@ -20,7 +20,8 @@ _CORRECTION = 3.0
 
 def _terms(draw: Draw, z: Tensor) -> tuple[Tensor, Tensor]:
     """Return the model's log odds [N, K], and the terms [N, K, 1 + 2d] that can correct them."""
-    model, params = cast(RegressionModel, draw.model), draw.params
+    model = cast(RegressionModel, draw.model)
+    params = draw.params
     odds = model.covariate_scores(z[:, None], params.centre, params.variance) + draw.sizes.log()
     u = (z[:, None] - params.centre) * params.variance.rsqrt()
     # Corrections level off outside a cluster's region, so that it can't claim distant ground.
@@ -36,7 +37,8 @@ def gate_odds(draw: Draw, correction: Tensor | None, z: Tensor) -> Tensor:
 
 def fit_correction(draw: Draw, rows: Rows) -> Tensor:
     """Return the correction [K, 1 + 2d] that best predicts the rows' responsibilities."""
-    x, weight = rows.read(slice(None)), rows.weights()[:, None]
+    x = rows.read(slice(None))
+    weight = rows.weights()[:, None]
     shares = log_joint(draw.model, x, draw.params, draw.sizes.log()).softmax(1)
     odds, terms = _terms(draw, x[:, : draw.params.centre.shape[1]])
     correction = torch.zeros_like(terms[0])

@@ -106,7 +106,8 @@ class GeodesicRegression(Regressor):
         """Fit covariates [N, d] to responses [N, n, n]."""
         check_integer("max_iter", self.max_iter)
         table, responses = self._read_pairs(x, y, sample_weight)
-        weight, matrices = mean_weights(table), responses.all_rows()
+        weight = mean_weights(table)
+        matrices = responses.all_rows()
         shift, scale = standardisation(table.rows)
         z = (table.all_rows() - shift) / scale
 
@@ -124,12 +125,15 @@ class GeodesicRegression(Regressor):
                     "with center=False the base lies at x = 0, which is too far from these "
                     "covariates to represent; use center=True"
                 )
-            z, shift = z + shift / scale, torch.zeros_like(shift)
+            z = z + shift / scale
+            shift = torch.zeros_like(shift)
             root, slopes = _least_squares(
                 z, matrices, weight, root @ expm(origin / 2), slopes, self.max_iter
             )
 
-        self._root, self._slopes, self._shift = root, slopes / scale[:, None, None], shift
+        self._root = root
+        self._slopes = slopes / scale[:, None, None]
+        self._shift = shift
         self._dtype = responses.dtype
         self.base_ = responses.export(symmetrize(root @ root.mT).to(self._dtype))
         self.slopes_ = responses.export(symmetrize(congruence(root, self._slopes)).to(self._dtype))

@@ -54,7 +54,9 @@ class ManifoldHMC:
     ) -> None:
         check_number("step_size", step_size)
         check_integer("n_leapfrog", n_leapfrog)
-        self.log_density, self.step_size, self.n_leapfrog = log_density, step_size, n_leapfrog
+        self.log_density = log_density
+        self.step_size = step_size
+        self.n_leapfrog = n_leapfrog
 
     def _target(self, root: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

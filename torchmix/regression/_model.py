@@ -221,10 +221,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
         self, stats: RegressionStats, at: RegressionParams, to: RegressionParams
     ) -> RegressionStats:
         # Take the rows to lie along the line that fits them, and space to be flat around it.
-        line, (step, _, inverse) = (
-            self._line(stats),
-            transported_frame(to.inverse, at.root @ at.root.mT),
-        )
+        line = self._line(stats)
+        step, _, inverse = transported_frame(to.inverse, at.root @ at.root.mT)
         own = torch.nn.functional.pad(at.slopes, (0, 0, 0, 0, 1, 0))
         square = (
             stats.square - ((line - own) * combine_blocks(stats.moments, line - own)).sum((1, 2, 3))
@@ -312,7 +310,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
     ) -> Self:
         if self.noise_prior.known:
             return self
-        weight, square = stats.weight.sum(), stats.square.sum()
+        weight = stats.weight.sum()
+        square = stats.square.sum()
 
         def log_likelihood(noise: Tensor) -> Tensor:
             return -noise / 2 * square - weight * spd_log_normalizer(self.size, noise.rsqrt())

@@ -48,11 +48,9 @@ class PrincipalGeodesicAnalysis(
         """Find the mean and the principal geodesics of matrices [N, n, n]; ``y`` is ignored."""
         check_integer("n_components", self.n_components)
         table = read_matrices(x, "x", weight=sample_weight)
-        matrices, weight, most = (
-            table.all_rows(),
-            mean_weights(table),
-            entries(table.rows.shape[0]),
-        )
+        matrices = table.all_rows()
+        weight = mean_weights(table)
+        most = entries(table.rows.shape[0])
         if self.n_components > most:
             raise ValueError(f"n_components must be at most {most}, got {self.n_components}")
         mean = karcher_mean(POSITIVE_DEFINITE, matrices, weight)

@@ -37,9 +37,12 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
     def __init__(
         self, terms: RegressionTerms, stats: RegressionStats, at: RegressionParams
     ) -> None:
-        self.terms, self.stats, self.at = terms, stats, at
+        self.terms = terms
+        self.stats = stats
+        self.at = at
         offset, square = terms.covariate_moments(stats)
-        self.mean, self.weight = at.centre + offset, stats.weight[:, None].expand_as(offset)
+        self.mean = at.centre + offset
+        self.weight = stats.weight[:, None].expand_as(offset)
         mean, weight, square = (part.reshape(-1, 1) for part in (self.mean, self.weight, square))
 
         def log_density(t: Tensor) -> Tensor:

@@ -66,7 +66,9 @@ _kept_expansion = constants(_expand)
 
 def _series(expansion: _Expansion, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return √(x² + ν²), and there Debye's series less 1 and its slope."""
-    nu, degree, traced = expansion.nu, expansion.degree, is_traced()
+    nu = expansion.nu
+    degree = expansion.degree
+    traced = is_traced()
     # ONNX has neither hypot nor cumprod.
     h = (x * x + nu * nu).sqrt() if traced else torch.hypot(x, nu)
     # The floor keeps high powers of a small number from becoming slow denormals.
@@ -88,7 +90,8 @@ def _quotients(
     """Return x·I(n, x) / I(n + 1, x) for n from ν down to the order."""
     plus_ratio = _plus_ratio if is_traced() else torch.addcdiv
     first = (expansion.nu + h).reciprocal() - (slope / (series + 1) + 0.5) / (h * h)
-    found, square = [first.reciprocal()], x * x if expansion.steps else x
+    found = [first.reciprocal()]
+    square = x * x if expansion.steps else x
     for step in expansion.steps:
         found.append(plus_ratio(step, square, found[-1]))
     return found
@@ -96,8 +99,10 @@ def _quotients(
 
 def _log_reduced(order: float, x: Tensor, scaled: bool = True) -> Tensor:
     """Return −log(I(order, x) / x^order) − log √(2π) in float64; if ``scaled``, plus x."""
-    expansion, x = _kept_expansion(order, x.device), x.double()
-    nu, (h, series, slope) = expansion.nu, _series(expansion, x)
+    expansion = _kept_expansion(order, x.device)
+    x = x.double()
+    nu = expansion.nu
+    h, series, slope = _series(expansion, x)
     value = h.log().sub(series.log1p(), alpha=2).mul(0.5).addcmul(nu, (nu + h).log())
     value = value - (nu * nu / (h + x) if scaled else h)
     if expansion.steps:
@@ -125,7 +130,8 @@ def bessel_ratio(order: float, x: Tensor) -> Tensor:
     >>> bessel_ratio(0.5, torch.tensor(2.0))
     tensor(0.5373)
     """
-    expansion, wide = _kept_expansion(order, x.device), x.double()
+    expansion = _kept_expansion(order, x.device)
+    wide = x.double()
     return (wide / _quotients(expansion, wide, *_series(expansion, wide))[-1]).to(float_dtype(x))
 
 

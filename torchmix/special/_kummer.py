@@ -22,7 +22,8 @@ def tilted_beta_mode(a: float, c: float, rate: Tensor) -> Tensor:
 def tilted_beta_peak(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mode of logit(s), and the curvature of its log-density there."""
     mode = tilted_beta_mode(a, c, rate)
-    s, rest = mode.sigmoid(), (-mode).sigmoid()
+    s = mode.sigmoid()
+    rest = (-mode).sigmoid()
     return mode, a * rest.square() + c * s.square()
 
 
@@ -46,7 +47,8 @@ def _quadrature(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
     fall = rise.reciprocal()
     logit = torch.addcmul(mode, width / 2, rise - fall)
     log_sum = logit.abs().clamp_max(700).neg().exp().log1p()
-    log_s, log_rest = logit.clamp_max(0) - log_sum, -log_sum - logit.clamp_min(0)
+    log_s = logit.clamp_max(0) - log_sum
+    log_rest = -log_sum - logit.clamp_min(0)
     level = (width * reach / (_NODES - 1)).log() - log_beta_function(a, c)
     log_mass = ((rise + fall).log() + level).add(log_s, alpha=a).add(log_rest, alpha=c)
     s = log_s.clamp_min(-700).exp()
@@ -98,7 +100,8 @@ def watson_concentration(
     dim: int, rank: int, residual: Tensor, limit: float, steps: int = 12
 ) -> Tensor:
     """Return the κ in [0, limit] whose mean squared distance to the subspace is ``residual``."""
-    a, c = (dim - rank) / 2, rank / 2
+    a = (dim - rank) / 2
+    c = rank / 2
     s = residual.double().clamp(a / limit, a / (a + c))
     # Newton's method on 1/mean, which is convex and nearly linear in the rate, from above.
     rate = a / s

@@ -12,7 +12,9 @@ from .._core.mapping import mapped
 # The points of a grid, and the number of grids. One problem wants few steps. A batch wants few
 # points, and its problems are small, with wide peaks.
 # The second of each is for a peak that is known to be within NEAR.
-_GRIDS, _MAPPED_GRIDS, NEAR = ((51, 2), (21, 2)), ((11, 3), (11, 2)), 3.0
+_GRIDS = ((51, 2), (21, 2))
+_MAPPED_GRIDS = ((11, 3), (11, 2))
+NEAR = 3.0
 
 
 class ScalarProposal:
@@ -31,10 +33,12 @@ class ScalarProposal:
             points = centre[:, None].add(grid, alpha=reach)
             values = log_density(points).nan_to_num(nan=-math.inf)
             best = values[:, 1:-1].argmax(1, keepdim=True)
-            centre, reach = points[:, 1:].gather(1, best)[:, 0], reach * 2 / (size - 1)
+            centre = points[:, 1:].gather(1, best)[:, 0]
+            reach = reach * 2 / (size - 1)
         left, self._top, right = (values[:, k:].gather(1, best)[:, 0] for k in range(3))
         self._bend = (-left - right).add(self._top, alpha=2).clamp_min(reach**2 / 16)
-        self._shift, self._spacing = ((right - left) / self._bend).clamp(-2, 2), reach
+        self._shift = ((right - left) / self._bend).clamp(-2, 2)
+        self._spacing = reach
         self.mode = centre.add(self._shift, alpha=reach / 2)
         self.scale = 0.85 * reach * self._bend.rsqrt()
 

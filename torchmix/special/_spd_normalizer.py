@@ -21,7 +21,8 @@ _NODES = 20
 # Above σ = e^2.5 every erf in the Pfaffian is 1 to rounding.
 _TOP = 2.5
 # A table takes seconds at size 64, and its cost grows with about the fifth power of the size.
-_SLOW_SIZE, _LARGEST_SIZE = 80, 192
+_SLOW_SIZE = 80
+_LARGEST_SIZE = 192
 _INSTEAD = "project them to fewer channels first, or use their logarithms as vectors"
 
 
@@ -108,8 +109,12 @@ def _curvature_term(size: int, scale: Tensor, derivative: bool = False) -> Tenso
     powers = torch.cat([torch.ones_like(u), u.expand(*t.shape, _NODES - 1)], -1).cumprod(-1)
     coefficients = table.index_select(0, piece.flatten())
     value = (coefficients.view(powers.shape) * powers).sum(-1)
-    pairs, variance, above, below = size * (size - 1) / 2, scale * scale, t > _TOP, t < bottom
-    growth, series = size * (size * size - 1) / 24, pairs * (size + 2) / 24
+    pairs = size * (size - 1) / 2
+    variance = scale * scale
+    above = t > _TOP
+    below = t < bottom
+    growth = size * (size * size - 1) / 24
+    series = pairs * (size + 2) / 24
     if derivative:
         slope = value.masked_fill(above, -pairs).add(variance, alpha=2 * growth)
         return torch.where(below, 2 * series * variance, slope)

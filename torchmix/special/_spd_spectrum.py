@@ -18,7 +18,8 @@ from .._core.linalg import eigvalsh
 from .._core.torch_internals import is_transformed
 
 # Up to this (size·σ)², rejection keeps about a third of its proposals or more.
-_REJECTION_LIMIT, _MAX_ROUNDS = 9.0, 200
+_REJECTION_LIMIT = 9.0
+_MAX_ROUNDS = 200
 _NEWTON_STEPS = 12
 _TRAJECTORIES = 24
 _LEAPFROGS = 5

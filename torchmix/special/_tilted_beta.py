@@ -18,10 +18,12 @@ from .._core.draws import metropolis, uniform_like
 from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
-_MAX_ROUNDS, _NODES = 200, 48
+_MAX_ROUNDS = 200
+_NODES = 48
 # Up to the first number of draws, each tries many candidates at once, so the host never has to
 # check whether one was accepted. With the second as its chance, none is, and the first is used.
-_FEW, _FAILURE = 512, 1e-7
+_FEW = 512
+_FAILURE = 1e-7
 
 
 @constants
@@ -79,7 +81,8 @@ def _slope(
     t = start + half * (nodes + 1)
 
     def log_density(t: Tensor) -> Tensor:
-        sin, cos = t.sin(), t.cos()
+        sin = t.sin()
+        cos = t.cos()
         return torch.xlogy(2 * a - 1, sin) + torch.xlogy(2 * c - 1, cos) - tilt * sin**2
 
     integrand = (mean - t.sin() ** 2) * (log_density(t) - log_density(start)).exp()

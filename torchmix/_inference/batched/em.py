@@ -61,5 +61,6 @@ def run_em(
     components, log_weights = start
     for _ in range(steps):
         shares = expectation(maximiser, x, weight, components, log_weights)[0]
-        components, log_weights = maximiser.step(x, shares, components), _log_weights(shares)
+        components = maximiser.step(x, shares, components)
+        log_weights = _log_weights(shares)
     return components, log_weights

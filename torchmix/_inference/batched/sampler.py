@@ -24,9 +24,11 @@ from ..passes import fit_labels
 from ..seeding import batch_labels
 
 # Halving a group of many clusters often gains nothing, so the best of these counts is the start.
-_FIRST_COUNTS, _ROWS_EACH = (1, 4, 16), 4
+_FIRST_COUNTS = (1, 4, 16)
+_ROWS_EACH = 4
 # Its rounds are as many whatever the problems hold, so that none has a say in another's.
-_MERGES, _CUTS = 2, (Cut.PRINCIPAL, Cut.OUTLIER, Cut.CORE, Cut.PRINCIPAL)
+_MERGES = 2
+_CUTS = (Cut.PRINCIPAL, Cut.OUTLIER, Cut.CORE, Cut.PRINCIPAL)
 _SCORE_EVERY = 10
 
 
@@ -35,7 +37,8 @@ def bind(
 ) -> tuple[Stack, ClusterModel, Tensor]:
     """Return problems whose own ``size`` [B] rows come first, their models and their features."""
     place = torch.arange(x.shape[1], device=x.device)
-    weight, source = (place < size[:, None]).double(), place % size[:, None]
+    weight = (place < size[:, None]).double()
+    source = place % size[:, None]
 
     def one(x: Tensor, weight: Tensor) -> tuple[ClusterModel, Tensor, Tensor]:
         rows = Rows.of(x, weight)
@@ -67,9 +70,11 @@ def _likelier(stack: Stack, chain: Chain, labels: Tensor, score: Tensor) -> tupl
 def warm_up(stack: Stack, model: ClusterModel, features: Tensor, alpha: Tensor) -> Chain:
     """Seed, then merge and split greedily, for rounds enough to double K up to its cap."""
     assert stack.weight is not None
-    size, weight = features.shape[1], stack.weight.to(features.dtype)
+    size = features.shape[1]
+    weight = stack.weight.to(features.dtype)
     most = min(stack.max_clusters, math.ceil(size / _ROWS_EACH))
-    labels, score = torch.zeros_like(weight, dtype=torch.long), torch.full_like(alpha, -math.inf)
+    labels = torch.zeros_like(weight, dtype=torch.long)
+    score = torch.full_like(alpha, -math.inf)
     for count in sorted({min(count, most) for count in _FIRST_COUNTS}):
         seeded = batch_labels(Dense(features, weight), count, stack.streams.shared)
         labels, score = _likelier(stack, fitted(stack, model, seeded, alpha), labels, score)
@@ -87,7 +92,8 @@ def anneal(
     stack: Stack, chain: Chain, features: Tensor, sizes: list[int], spherical: bool
 ) -> tuple[Stack, Chain]:
     """Return the problems at their best temperatures, from their warm chains at 1."""
-    model, place = chain.model, torch.arange(features.shape[1], device=features.device)
+    model = chain.model
+    place = torch.arange(features.shape[1], device=features.device)
     scored = [place[: size : math.ceil(size / annealing.SCORED_ROWS)] for size in sizes]
     judges = [
         annealing.judge_of(x[rows], spherical, stack.streams.shared)

@@ -84,7 +84,9 @@ class _Pass:
     def __init__(
         self, rows: Rows, threshold: float, memory: Memory, before: Clustering | None
     ) -> None:
-        self.rows, self.threshold, self.memory = rows, threshold, memory
+        self.rows = rows
+        self.threshold = threshold
+        self.memory = memory
         self.centres = (memory.mean if before is None else before.centres).clone()
         self._room = self.centres
         self.labels = torch.empty(len(rows), dtype=torch.long, device=rows.device)
@@ -96,11 +98,13 @@ class _Pass:
         self.active = self.last >= 0
         # Earlier rows' leads ignore later events: those before ``stale`` are void, and revivals
         # may have cost the others ``spent``.
-        self.stale, self.spent = 0, 0.0
+        self.stale = 0
+        self.spent = 0.0
 
     def _open(self, rows: Tensor) -> None:
         """Add centres, in room that grows by half at a time so that they are seldom copied."""
-        before, after = len(self.centres), len(self.centres) + len(rows)
+        before = len(self.centres)
+        after = len(self.centres) + len(rows)
         if after > len(self._room):
             self._room = self.centres.new_empty(after + after // 2, rows.shape[1])
             self._room[:before] = self.centres
@@ -179,10 +183,8 @@ class _Pass:
             )
         weight = self.rows.weights(slice(start, start + len(x)))
         found = settle(x, weight, self.centres, self.active, self.last - start, self.threshold)
-        self.active, self.last = (
-            self.active & ~found.closed,
-            self.last.masked_fill(found.closed, -1),
-        )
+        self.active = self.active & ~found.closed
+        self.last = self.last.masked_fill(found.closed, -1)
         if opened := len(found.openers):
             before = len(self.centres)
             quiet = before.bit_length() == (before + opened).bit_length()
@@ -194,8 +196,10 @@ class _Pass:
         return self._record(start, found.labels, found.best, found.second), opened > 0
 
     def _revive(self, position: int, label: int, mean: Tensor) -> None:
-        self.centres[label], self.active[label] = mean, True
-        self.labels[position], self.lead[position] = label, -math.inf
+        self.centres[label] = mean
+        self.active[label] = True
+        self.labels[position] = label
+        self.lead[position] = -math.inf
         moved = (mean - self.memory.mean[label]).norm()
         self.spent = max(self.spent, float(moved - self.memory.fading * self.memory.unseen[label]))
 
@@ -204,7 +208,8 @@ class _Pass:
         self.last[alone] = -1
         # A row that stands for several keeps itself company, for as long as it stays.
         if label != alone or self.rows.weight is None or self.rows.weight[position] <= 1:
-            self.active[alone], self.stale = False, position
+            self.active[alone] = False
+            self.stale = position
             if alone < len(self.memory):
                 self.centres[alone] = self.memory.mean[alone]
 
@@ -229,7 +234,8 @@ class _Pass:
             x = self.rows.read(slice(start, start + step))
             if busy:
                 start, busy = self._settle(start, x)
-                step, busy = _BUSY_BLOCK, busy and not len(self.memory)
+                step = _BUSY_BLOCK
+                busy = busy and not len(self.memory)
                 continue
             labels, best, second, revived = self._score(x)
             calm, alone = self._first_event(start, labels, best)
@@ -255,9 +261,11 @@ def _fitted(
     stats: DirectionSums,
 ) -> Clustering:
     """Move the centres to their rows, and count what that could cost a lead."""
-    filled, remembered = stats.weight > 0, len(memory)
+    filled = stats.weight > 0
+    remembered = len(memory)
     weights = stats.sum.norm(dim=1)
-    moved, score = direction(stats.sum), weights + threshold - 1
+    moved = direction(stats.sum)
+    score = weights + threshold - 1
     if remembered:
         index = torch.arange(remembered, device=labels.device)
         moved[:remembered], weights[:remembered], score[:remembered] = memory.moved(
@@ -290,13 +298,15 @@ def _quick_step(
     doubtful = (before.lead <= before.spent + 1e-6).nonzero()[:, 0]
     if len(doubtful) > len(rows) / 2:
         return None
-    some, old = rows.subset(doubtful), before.labels.index_select(0, doubtful)
+    some = rows.subset(doubtful)
+    old = before.labels.index_select(0, doubtful)
     filled = before.stats.weight > 0
     staying = before.stats.weight - tally(old, some.weights(), len(filled))
     if (filled & (staying < 1.5 * (1 if rows.weight is None else rows.weight.max()))).any():
         return None
     scoring = (before.centres,) if filled.all() else memory.scoring(before.centres, filled)
-    labels, lead = torch.empty_like(old), before.lead.new_empty(len(old))
+    labels = torch.empty_like(old)
+    lead = before.lead.new_empty(len(old))
     for part, x in some.chunks(len(filled)):
         labels[part], best, second = best_two_linear(x, *scoring)
         if best.amin() < threshold or not filled.index_select(0, labels[part]).all():
@@ -305,10 +315,8 @@ def _quick_step(
     if torch.equal(old, labels):
         return before
     stats = moved_sums(some, before.stats, old, labels)
-    labels, lead = (
-        before.labels.index_copy_(0, doubtful, labels),
-        before.lead.index_copy_(0, doubtful, lead),
-    )
+    labels = before.labels.index_copy_(0, doubtful, labels)
+    lead = before.lead.index_copy_(0, doubtful, lead)
     return _fitted(memory, threshold, before.centres, labels, lead, before.spent, stats)
 
 

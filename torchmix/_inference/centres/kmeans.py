@@ -17,7 +17,9 @@ from ..seeding import rough_centres, seed_centres
 from .nearest import nearest
 from .sums import moved_sums, sums
 
-_SAMPLED_STEPS, _ROWS_EACH, _MEMORY = 8, 128, 0.5
+_SAMPLED_STEPS = 8
+_ROWS_EACH = 128
+_MEMORY = 0.5
 
 
 @storable("KMeansState")
@@ -56,11 +58,13 @@ class KMeans:
 
     def _on_samples(self, centres: Tensor) -> Tensor:
         """Take the first steps each on a fresh sample, with a fading memory of the ones before."""
-        total, objective = torch.zeros_like(centres), -math.inf
+        total = torch.zeros_like(centres)
+        objective = -math.inf
         for _ in range(_SAMPLED_STEPS):
             rows = self.context.rows.thinned(_ROWS_EACH * self.count, self.context.streams.local)
             found = sums(rows, nearest(rows, centres)[0], self.count)
-            before, objective = objective, _mean_cosine(rows, found, centres)
+            before = objective
+            objective = _mean_cosine(rows, found, centres)
             total = _MEMORY * total + found.sum
             centres = direction(total).where(total.any(1, keepdim=True), centres)
             if objective - before <= self.tol * (1 - objective):
@@ -69,7 +73,8 @@ class KMeans:
 
     def _centres(self, state: KMeansState) -> Tensor:
         """Return the mean directions; an empty cluster takes the worst row of a loose one."""
-        rows, stats = self.context.rows, state.stats
+        rows = self.context.rows
+        stats = state.stats
         centres = direction(stats.sum)
         empty = (stats.weight <= 1e-12 * rows.total).nonzero()[:, 0]
         if len(empty):
@@ -81,7 +86,8 @@ class KMeans:
         return centres
 
     def advance(self, attempt: Attempt) -> Attempt:
-        state, rows = attempt.state, self.context.rows
+        state = attempt.state
+        rows = self.context.rows
         centres = self._centres(state)
         # No cosine changes by more than its centre moves (after Hamerly 2010).
         drift = (centres - state.centres).norm(dim=1).to(state.lead.dtype)

@@ -17,7 +17,8 @@ from ..._core.vectors import dense
 
 # Each row that may open a cluster costs a column of scores, and a dense copy. A block ends after so
 # many.
-_MOST_OPENERS, _MOST_SPARSE_OPENERS = 512, 32
+_MOST_OPENERS = 512
+_MOST_SPARSE_OPENERS = 32
 # So many centres are scored at a time, so that the scores stay in a cache.
 _TILE = 2048
 
@@ -55,16 +56,20 @@ def settle(
     ``last`` [K] is the position of each cluster's last row of the pass before, or negative if a
     row of this pass has joined it. A cluster that is left with that row alone closes there.
     """
-    size, count, never = len(x), len(centres), len(x) + 1
+    size = len(x)
+    count = len(centres)
+    never = len(x) + 1
     place = torch.arange(size, device=x.device)
     ending = (last >= 0) & (last < size)
     # Only the few clusters that may close here are looked at again in each round.
     steady, *two = _best_two_among(x, centres, (active & ~ending).nonzero()[:, 0])
     doubtful = (active & ending).nonzero()[:, 0]
-    old, firm = similarities(x, centres[doubtful]), torch.stack(two, 1)
+    old = similarities(x, centres[doubtful])
+    firm = torch.stack(two, 1)
     # A row that stands for several keeps itself company, for as long as it stays.
     end = (last + (weight[last.clamp(0, size - 1)] > 1)).where(ending, never)
-    opens, closes = torch.zeros_like(place, dtype=torch.bool), ending
+    opens = torch.zeros_like(place, dtype=torch.bool)
+    closes = ending
     while True:
         openers = opens.nonzero()[:, 0]
         if len(openers) > (most := _MOST_SPARSE_OPENERS if x.is_sparse else _MOST_OPENERS):
@@ -88,4 +93,5 @@ def settle(
         if torch.equal(torch.cat([opens, closes]), torch.cat([opening, closing])):
             own = count - 1 + opens.cumsum(0)
             return Settled(own.where(opens, labels), best, second, openers, closes)
-        opens, closes = opening, closing
+        opens = opening
+        closes = closing

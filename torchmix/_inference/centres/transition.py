@@ -24,7 +24,8 @@ def solve_angles(
     least, weakest = strength.min(0, keepdim=True)
     leads = torch.zeros_like(strength, dtype=torch.bool).scatter_(0, weakest, True)
     ratio = least / strength
-    low, high = torch.zeros_like(gap), gap / repeats.gather(0, weakest)[0]
+    low = torch.zeros_like(gap)
+    high = gap / repeats.gather(0, weakest)[0]
     angle = gap / (repeats * ratio).sum(0)
     for _ in range(_MAX_STEPS):
         angles = torch.where(leads, angle, (ratio * angle.sin()).asin())
@@ -32,7 +33,8 @@ def solve_angles(
         if not (excess.abs() > 1e-13).any():
             break
         slope = (repeats * torch.where(leads, 1.0, ratio * angle.cos() / angles.cos())).sum(0)
-        low, high = torch.where(excess < 0, angle, low), torch.where(excess < 0, high, angle)
+        low = torch.where(excess < 0, angle, low)
+        high = torch.where(excess < 0, high, angle)
         newton = angle - excess / slope
         angle = torch.where(
             (newton >= low) & (newton <= high) & (slope > 0), newton, (low + high) / 2
@@ -48,7 +50,8 @@ def transition(
     Returns the new means, the new weights, and the objective's share: the rows' cosines less the
     cost of the move.
     """
-    pull, along = total.norm(dim=1), (total * anchor).sum(1)
+    pull = total.norm(dim=1)
+    along = (total * anchor).sum(1)
     across = total - along[:, None] * anchor
     sideways = across.norm(dim=1)
     gap = torch.atan2(sideways, along)

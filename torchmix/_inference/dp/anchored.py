@@ -25,7 +25,8 @@ from .chain import Chain, log_split_prior
 from .halves import log_division, nearer_second, second_half_odds
 
 # With so many features the nearer anchor already tells the halves apart, and one refit is enough.
-_WIDE, _REFITS = 24, 2
+_WIDE = 24
+_REFITS = 2
 # Halves that were fitted to so few rows are too sure of them, so their odds are flattened.
 _FEW_ROWS = 64
 
@@ -34,7 +35,8 @@ def _anchors(
     context: FitContext, model: ClusterModel, pairs: int, guide: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return positions [M, 2] and rows [M, 2, ...] of anchors, more often near than far apart."""
-    rows, shared = context.rows, context.streams.shared
+    rows = context.rows
+    shared = context.streams.shared
     size = 8 * pairs + min(rows.count // 16, 32)
     draws = 1 - uniform_like(rows.zeros(size + pairs), shared)
     if guide is None:
@@ -91,7 +93,9 @@ def _judged(
     ``groups`` [n], and ``anchor`` [n, 2] tells whether it is that move's first or second anchor.
     ``guided`` [n, 2] tells whether the guide has it in the cluster of either.
     """
-    model, count, (is_first, is_second) = chain.model, len(owners), anchor.unbind(1)
+    model = chain.model
+    count = len(owners)
+    is_first, is_second = anchor.unbind(1)
     splitting = owners[:, 0] == owners[:, 1]
 
     # Fit two halves to each union, blind to its present division.
@@ -127,7 +131,8 @@ def _judged(
     proposed = torch.cat([splitting.repeat_interleave(2), ~splitting])
     present = chain.params[torch.cat([owners.flatten(), owners[:, 0]])]
     if shortcut := posterior.weigh(present, proposed, local.streams.shared):
-        weight, params = shortcut[0], shortcut[1]()
+        weight = shortcut[0]
+        params = shortcut[1]()
     else:
         params = posterior.sample(local.streams.shared).where(proposed, present)
         stats = stats if model.sufficient else measure_all(params)
@@ -150,7 +155,8 @@ def split_or_merge(
     At least ``pairs`` slots aren't ``used`` [S]. Also count the splits that were tried and made,
     and then the merges. The clusters' parameters must be resampled afterwards.
     """
-    rows, focus = context.rows, Focus(context, not chain.model.sufficient)
+    rows = context.rows
+    focus = Focus(context, not chain.model.sufficient)
     anchors, x = _anchors(context, chain.model, pairs, guide)
     owners = rows.fetch(chain.labels, anchors.flatten()).view(-1, 2)
     acts = anchors[:, 0] != anchors[:, 1]
@@ -163,7 +169,8 @@ def split_or_merge(
         named = owners.where(acts[:, None], -1)
     else:
         named = owners
-    count, slots = len(anchors), rows.arange(len(chain))
+    count = len(anchors)
+    slots = rows.arange(len(chain))
     inside, role = _first((named[:, :, None] == slots).any(1))
     local, index = focus.rows(inside[chain.labels])
     old = chain.labels[index]
@@ -174,7 +181,8 @@ def split_or_merge(
         local, replace(chain, labels=old), x.flatten(0, 1), owners, groups, anchor, guided
     )
 
-    splitting, accepted = owners[:, 0] == owners[:, 1], moves.accepted & acts
+    splitting = owners[:, 0] == owners[:, 1]
+    accepted = moves.accepted & acts
     if len(chain) > context.max_clusters:
         room = context.max_clusters - used.sum()
         accepted = accepted & (~splitting | ((accepted & splitting).cumsum(0) <= room))

@@ -19,7 +19,10 @@ from .merges import learn_prior, sweep_and_merge
 
 # Budgets for speed: the ratio of two temperatures, their number, the merges at each, and the rows
 # that are scored.
-_RATIO, _TEMPERATURES, _MERGES, SCORED_ROWS = 1.4, 40, 3, 4096
+_RATIO = 1.4
+_TEMPERATURES = 40
+_MERGES = 3
+SCORED_ROWS = 4096
 Judge = Callable[[Tensor], float]
 
 

@@ -90,7 +90,8 @@ def update_alpha(
         return (clusters - 0.5) * t - 0.5 / value + value.lgamma() - (value + rows).lgamma()
 
     proposal = ScalarProposal(log_density, torch.zeros_like(alpha)[None], 10.0)
-    old, new = alpha.log()[None], proposal.sample(generator)
+    old = alpha.log()[None]
+    new = proposal.sample(generator)
     ratio = log_density(new) - proposal.log_prob(new) - log_density(old) + proposal.log_prob(old)
     # The prior has no mean, and a sweep's cost grows with α: it is cut at the number of rows.
     accepted = metropolis(ratio, generator) & ((new.exp() < rows) | (new < math.log(10)))

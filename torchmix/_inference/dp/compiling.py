@@ -14,7 +14,8 @@ from ..._core.torch_internals import compiled_graph, trace_operations
 Result = TypeVar("Result")
 # Budgets for speed: the longest product that is written as a sum, and how many times larger than
 # an operand a result must be for that operand to be stored.
-_SHORT, _MUCH_LARGER = 7, 32
+_SHORT = 7
+_MUCH_LARGER = 32
 
 
 def _short_product(a: Tensor, b: Tensor) -> Tensor:
@@ -72,7 +73,8 @@ class Compiled:
         generator: Generator,
         *arguments: object,
     ) -> Result:
-        given, on_gpu = [*map(_plain, tensors_of(arguments))], generator.device.type == "cuda"
+        given = [*map(_plain, tensors_of(arguments))]
+        on_gpu = generator.device.type == "cuda"
         key = key, *(tensor.shape for tensor in given)
         if key not in self._graphs:
             results = []

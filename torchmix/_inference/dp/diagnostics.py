@@ -27,7 +27,8 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 def _plain_rhat(draws: np.ndarray) -> float:
     if not np.ptp(draws, axis=1).any():
         return math.inf if np.ptp(draws) else 1.0
-    within, steps = draws.var(1, ddof=1).mean(), draws.shape[1]
+    within = draws.var(1, ddof=1).mean()
+    steps = draws.shape[1]
     return math.sqrt(1 - 1 / steps + draws.mean(1).var(ddof=1) / within)
 
 
@@ -46,7 +47,8 @@ def effective_size(draws: np.ndarray) -> float:
     z = _normal_scores(_halves(draws))
     if not np.ptp(z):
         return float(z.size)
-    steps, padded = z.shape[1], next_fast_len(2 * z.shape[1])
+    steps = z.shape[1]
+    padded = next_fast_len(2 * z.shape[1])
     power = abs(rfft(z - z.mean(1, keepdims=True), padded)) ** 2
     covariance = irfft(power, padded)[:, :steps].mean(0) / steps
     within = covariance[0] * steps / (steps - 1)

@@ -10,7 +10,8 @@ from ...families import ClusterModel
 from ..context import FitContext
 
 # Budgets for speed: a few small rows are scored under all of a few halves sooner than paired.
-_FEW, _SMALL = 16, 2**12
+_FEW = 16
+_SMALL = 2**12
 
 
 def nearer_second(

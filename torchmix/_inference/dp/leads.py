@@ -19,10 +19,13 @@ from ..context import FitContext
 from ..passes import MARGIN
 
 # Under so many rows times clusters times columns, a whole sweep costs no more than the screen.
-_LEAST_WORK, _FEWEST_CLUSTERS = 2**27, 16
+_LEAST_WORK = 2**27
+_FEWEST_CLUSTERS = 16
 # Leads are used while this share of the rows are sure, and are measured again, at most every so
 # many steps, when under this part of those that were still are.
-_WORTH, _PAUSE, _WORN = 0.4, 16, 0.9
+_WORTH = 0.4
+_PAUSE = 16
+_WORN = 0.9
 _PROBES = 1024
 
 
@@ -58,7 +61,8 @@ def _sure(
     then: _Measured,
 ) -> Tensor:
     """Tell which rows are sure to stay, given how they stood ``then``."""
-    rows, offset = context.rows, log_weights / context.power
+    rows = context.rows
+    offset = log_weights / context.power
     gaps = model.drift(params, then.params)
     assert gaps is not None
     # A cluster is known by the earlier one that is nearest, if it is the nearest to that too.
@@ -66,7 +70,8 @@ def _sure(
     known = (gaps.argmin(0)[earlier] == rows.arange(len(params))) & (drift <= 3 * drift.median())
     rival = then.second + (offset + drift).where(known, -math.inf).max().to(then.second.dtype)
     if len(new := (~known & (offset > -math.inf)).nonzero()[:, 0]):
-        some, extra = params[new], offset[new].to(rival.dtype)
+        some = params[new]
+        extra = offset[new].to(rival.dtype)
         rival = rival.maximum(rows.collect(lambda _, x: (model.scores(x, some) + extra).amax(1)))
     own = (offset - drift).where(known, -math.inf).to(rival.dtype)[labels] + then.best
     enough = (MARGIN + math.log(len(params))) / context.power
@@ -78,7 +83,8 @@ class Leads:
 
     def __init__(self) -> None:
         self._then: _Measured | None = None
-        self._share, self._wait = 0.0, 0
+        self._share = 0.0
+        self._wait = 0
 
     def sure(
         self,
@@ -89,7 +95,8 @@ class Leads:
         labels: Tensor,
     ) -> Tensor | None:
         """Tell which of this rank's rows are sure to stay, or return None if that doesn't pay."""
-        rows, count = context.rows, len(params)
+        rows = context.rows
+        count = len(params)
         work = len(rows) * count * rows.shape.numel()
         if rows.weight is not None or work < _LEAST_WORK or count < _FEWEST_CLUSTERS:
             return None

@@ -22,7 +22,8 @@ from ..passes import (
 from .chain import Chain, estimated, log_evidences, log_split_prior
 
 # Budgets for speed: each cluster's candidates, and the passes that match them.
-_CANDIDATES, _PASSES = 3, 3
+_CANDIDATES = 3
+_PASSES = 3
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def survey_sweep(context: FitContext, chain: Chain) -> tuple[Chain, Overlap]:
 
 def _match(pairs: Tensor, gain: Tensor, count: int) -> Tensor:
     """Mark the best ``pairs`` [P, 2] with a positive gain, of which no two share a cluster."""
-    rank, free = gain.argsort(stable=True).argsort() + 1, gain > 0
+    rank = gain.argsort(stable=True).argsort() + 1
+    free = gain > 0
     none = rank.new_zeros(count)
     ends = pairs.flatten()
 
@@ -103,10 +105,15 @@ def merge(context: FitContext, chain: Chain, overlap: Overlap) -> tuple[Chain, T
 
     Also return the evidence of the clusters before, if it was needed.
     """
-    model, stats, params, count = chain.model, chain.stats, chain.params, len(chain)
+    model = chain.model
+    stats = chain.stats
+    params = chain.params
+    count = len(chain)
     if count == 1:
         return chain, None
-    own, used, focus = context.rows.arange(count), stats.weight > 0, Focus(context, costly=True)
+    own = context.rows.arange(count)
+    used = stats.weight > 0
+    focus = Focus(context, costly=True)
     barred = ~(used & used[:, None]) | (own == own[:, None])
     nearest = overlap.affinity.masked_fill(barred, -torch.inf).topk(min(_CANDIDATES, count - 1))[1]
     pairs = torch.stack([own[:, None].expand_as(nearest), nearest], 2).flatten(0, 1).sort(1).values
@@ -122,8 +129,10 @@ def merge(context: FitContext, chain: Chain, overlap: Overlap) -> tuple[Chain, T
 
     numbers = ((context.rows.arange(len(pairs)) + 1) * chosen).repeat_interleave(2)
     pair = torch.zeros_like(own).scatter_reduce(0, pairs.flatten(), numbers, "amax") - 1
-    merging, target = pair >= 0, left[pair]
-    pooled, at = pooled[pair], at[pair]
+    merging = pair >= 0
+    target = left[pair]
+    pooled = pooled[pair]
+    at = at[pair]
     if not model.sufficient and (not focus.gathers or merging.any()):
         # Pooled statistics only propose; the rows themselves decide.
         local, index = focus.rows(merging[chain.labels])

@@ -23,7 +23,8 @@ from .warmup import warmed
 _SCORED = 10
 # Budgets for speed. Up to so many numbers in all the chains' rows, a batch is faster than a loop.
 # It takes so many steps between two looks at Ctrl-C.
-_MOST_NUMBERS, _BLOCK = 2**21, 100
+_MOST_NUMBERS = 2**21
+_BLOCK = 100
 _MORE_PASSES = 64
 # In a batch, moves cost little more for being many: about one for each cluster, up to a cap.
 # Among fewer clusters than that, one move changes much, so every step has some.

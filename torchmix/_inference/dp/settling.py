@@ -17,9 +17,11 @@ from .state import SamplerState, sampled
 FIRST_STRETCH = 50
 # Work is counted in exact steps, of which a round of the warm-up is worth so many. The budget is
 # so many times the first chain's warm-up and a hundred steps.
-_ROUND, _BUDGET = 5, 3.7
+_ROUND = 5
+_BUDGET = 3.7
 # A step's work grows with K, beyond that of so many clusters and pairs of a row and a cluster.
-_FIXED_CLUSTERS, _FIXED_PAIRS = 32, 2**19
+_FIXED_CLUSTERS = 32
+_FIXED_PAIRS = 2**19
 # The last stretch is the one after which less than so many times its length would be left.
 _LAST = 2.0
 _SHORTEST = 40
@@ -30,7 +32,8 @@ _CLEAR = 1e-3
 _FEW_CLUSTERS = 8
 _FEW_ROWS = 256
 # K is still on its way if it has moved by so many clusters, and this share, in the first stretch.
-_DRIFT, _DRIFT_SHARE = 5, 0.08
+_DRIFT = 5
+_DRIFT_SHARE = 0.08
 _CHAINS = 4
 
 

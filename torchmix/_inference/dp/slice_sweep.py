@@ -23,9 +23,11 @@ from .leads import Leads
 # The floor, as a part of one row's share. About that part of the lone rows stay in a sweep.
 _FLOOR = 0.3
 # Each stick costs a cluster's parameters, so the cap on clusters also caps them.
-_STICKS_A_SLOT, _FEW_SLOTS = 4, 32
+_STICKS_A_SLOT = 4
+_FEW_SLOTS = 32
 # So many sticks are broken at a time, and at most so many in a sweep.
-_STICKS_AT_ONCE, _MOST_STICKS = 2**16, 2**26
+_STICKS_AT_ONCE = 2**16
+_MOST_STICKS = 2**26
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,10 @@ def slice_sweep(
     context: FitContext, chain: Chain, log_weights: Tensor, leads: Leads | None = None
 ) -> tuple[Chain, Tensor]:
     """Redraw every label at once, and return the slots' sizes too; clusters may open and close."""
-    rows, model, params, old = context.rows, chain.model, chain.params, chain.labels
+    rows = context.rows
+    model = chain.model
+    params = chain.params
+    old = chain.labels
     # Every row has its own draw, so that skipping some changes nothing for the others.
     draws = row_draws(context)
     staying = leads.sure(context, model, params, log_weights, old) if leads else None
@@ -135,9 +140,7 @@ def slice_sweep(
     counts = context.counts(labels, len(chain))
     if len(chain) > context.max_clusters:
         within = (counts > 0).sum() <= context.max_clusters
-        labels, counts = (
-            labels.where(within, old),
-            counts.where(within, context.counts(old, len(chain))),
-        )
+        labels = labels.where(within, old)
+        counts = counts.where(within, context.counts(old, len(chain)))
     stats = remeasure(context, model, old, labels, chain.stats, params)
     return replace(chain, labels=labels, stats=stats), counts

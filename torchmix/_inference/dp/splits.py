@@ -27,7 +27,8 @@ _REFINEMENTS = 3
 # Linear clusters part along a plane, which the first cut has nearly found.
 _LINEAR_REFINEMENTS = 2
 # Splits are judged on at most about this many rows of a cluster, or in all, whichever is more.
-_ROWS_EACH, _ROWS_IN_ALL = 2048, 32768
+_ROWS_EACH = 2048
+_ROWS_IN_ALL = 32768
 
 
 class Cut(Enum):
@@ -54,7 +55,9 @@ def _feature_means(context: FitContext, model: ClusterModel, groups: Tensor, cou
 def _first_sides(
     context: FitContext, model: ClusterModel, groups: Tensor, params: Batch, cut: Cut
 ) -> Tensor:
-    rows, count, weight = context.rows, len(params), context.rows.weights()
+    rows = context.rows
+    count = len(params)
+    weight = context.rows.weights()
 
     sizes = context.counts(groups, count)
 
@@ -100,7 +103,8 @@ class Level:
 def halve(
     context: FitContext, chain: Chain, groups: Tensor, nodes: Tensor, params: Batch, cut: Cut
 ) -> tuple[Level, Tensor]:
-    model, count = chain.model, len(params)
+    model = chain.model
+    count = len(params)
     side = _first_sides(context, model, groups, params, cut)
     rows = context.rows
     if model._slow_means:
@@ -197,7 +201,8 @@ def propose_splits(
         index = (
             uniform_like(context.rows.weights(), context.streams.local) <= share[labels]
         ).nonzero()[:, 0]
-        context, labels = context.on(index), labels[index]
+        context = context.on(index)
+        labels = labels[index]
     levels, sizes = _grow(
         discount_copies(context, chain.model),
         chain,
@@ -210,9 +215,12 @@ def propose_splits(
         best = torch.zeros_like(level.sizes).index_copy_(0, below.nodes, below.gain.clamp_min(0))
         level.gain = level.gain + best[0::2] + best[1::2]
 
-    leaves, weights = [], []
-    params, scale = chain.params, counts / sizes.clamp_min(1e-300)
-    alive, sizes = torch.ones_like(counts, dtype=torch.bool), counts
+    leaves = []
+    weights = []
+    params = chain.params
+    scale = counts / sizes.clamp_min(1e-300)
+    alive = torch.ones_like(counts, dtype=torch.bool)
+    sizes = counts
     for level in levels:
         gain = torch.where(alive[level.nodes], level.gain, -math.inf)
         split = (gain > 0) & (gain.argsort(descending=True).argsort() < room)
@@ -220,6 +228,8 @@ def propose_splits(
         leaf = alive.index_copy(0, level.nodes, alive[level.nodes] & ~split)
         leaves.append(params[leaf])
         weights.append(sizes[leaf])
-        scale, alive = scale[level.nodes].repeat_interleave(2), split.repeat_interleave(2)
-        params, sizes = level.halves, level.sizes * scale
+        scale = scale[level.nodes].repeat_interleave(2)
+        alive = split.repeat_interleave(2)
+        params = level.halves
+        sizes = level.sizes * scale
     return params[alive].cat(*leaves), torch.cat([sizes[alive], *weights])

@@ -118,7 +118,8 @@ class Stepper:
     _compiled: Compiled = field(default_factory=Compiled)
 
     def _weights(self, stack: Stack, chain: Chain) -> tuple[Tensor, Weights]:
-        counts, generator = stack.counts(chain), stack.streams.shared
+        counts = stack.counts(chain)
+        generator = stack.streams.shared
         weights = Weights.drawn(counts, chain.alpha, generator).broken(self._sticks, generator)
         return counts, weights.heaviest(stack.max_clusters)
 
@@ -138,7 +139,8 @@ class Stepper:
         self, step: Step, stack: Stack, chain: Chain
     ) -> tuple[Chain, Tensor, Tensor]:
         """Take a step that changes no shape, and tell last whether it had room enough."""
-        (counts, weights), slots = self._weights(stack, chain), self._slots
+        counts, weights = self._weights(stack, chain)
+        slots = self._slots
         log_weights, used, wanted = weights.in_slots(counts, stack.max_clusters)
         enough = (wanted + step.pairs <= slots) & (weights.lacking() <= 0)
         noise = Noise(log_weights[:, :slots], used[:, :slots], slots, stack.streams)
@@ -154,11 +156,15 @@ class Stepper:
         return chain if self.one_table else self.stack.packed(chain), info
 
     def _moved(self, chain: Chain, number: int) -> tuple[Chain, Tensor]:
-        stack, step, generator = self.stack, self.step.at(number), self.stack.streams.shared
+        stack = self.stack
+        step = self.step.at(number)
+        generator = self.stack.streams.shared
         if chain.stats.weight.shape[1] <= self._slots:
-            chain, before = resized(chain, self._slots), generator.get_state()
+            chain = resized(chain, self._slots)
+            before = generator.get_state()
             arguments = replace(stack, streams=Streams.default()), chain
-            take, key = partial(self._in_fixed_slots, step), (step.pairs, self._sticks)
+            take = partial(self._in_fixed_slots, step)
+            key = (step.pairs, self._sticks)
             after, info, enough = self._compiled(key, take, generator, *arguments)
             if enough:
                 return after, info
@@ -169,7 +175,8 @@ class Stepper:
             chain, counts, weights, step.pairs, stack.max_clusters, stack.streams
         )
         if self.compile:  # Each new shape is compiled again, so leave room to spare.
-            slots, sticks = noise.used.shape[1], weights.sticks.shape[1]
+            slots = noise.used.shape[1]
+            sticks = weights.sticks.shape[1]
             self._slots = self._slots if slots <= self._slots else slots + slots // 8 + 8
             self._sticks = max(self._sticks if sticks <= self._sticks else 2 * sticks, self._slots)
         return self._take(step, stack, chain, counts, noise)

@@ -60,8 +60,10 @@ class Step:
 
     def __call__(self, context: FitContext, chain: Chain, noise: Noise) -> tuple[Chain, Tensor]:
         """Return the next state, which leaves the posterior invariant, and its ``MOVES``."""
-        context, shared = replace(context, streams=noise.streams), noise.streams.shared
-        model, free = chain.model, ~noise.used
+        context = replace(context, streams=noise.streams)
+        shared = noise.streams.shared
+        model = chain.model
+        free = ~noise.used
         slot = torch.where(free, free.cumsum(0) + (len(chain) - 1), context.rows.arange(len(chain)))
         params = chain.params.cat(model.sample_prior(noise.fresh, shared))[slot]
         stats = chain.stats.where(noise.used, chain.stats.map(lambda field: field.new_zeros(())))
@@ -111,7 +113,8 @@ def prepared(
 
 def advance(context: FitContext, chain: Chain, step: Step) -> tuple[Chain, Tensor]:
     """Take a step of one chain, which has no empty slot before or after it."""
-    counts, shared = context.counts(chain.labels, len(chain)), context.streams.shared
+    counts = context.counts(chain.labels, len(chain))
+    shared = context.streams.shared
     weights = Weights.drawn(counts, chain.alpha, shared).completed(context.max_clusters, shared)
     ready = prepared(chain, counts, weights, step.pairs, context.max_clusters, context.streams)
     chain, moves = step(context, *ready)

@@ -17,8 +17,11 @@ _EM_STEPS = 3
 
 def supported(context: FitContext, chain: Chain) -> Tensor:
     """Tell which clusters, sorted by falling size, the larger ones can't do without."""
-    rows, model, count = context.rows, chain.model, len(chain)
-    sizes, order = chain.stats.weight / context.power, rows.arange(count)
+    rows = context.rows
+    model = chain.model
+    count = len(chain)
+    sizes = chain.stats.weight / context.power
+    order = rows.arange(count)
 
     def elsewhere(part: slice, x: Tensor) -> Tensor:
         labels = chain.labels[part]
@@ -41,7 +44,8 @@ def settle(context: FitContext, chain: Chain, prune: bool) -> Chain:
 
     The clusters are sorted by falling size. It stands in for EM where no shape may change.
     """
-    model, params = chain.model, estimated(chain)
+    model = chain.model
+    params = estimated(chain)
     sizes = chain.stats.weight * supported(context, chain) if prune else chain.stats.weight
     labels = assign(context.rows, model, params, sizes.log(), context.power)[0]
     return Chain(model, labels, params, measure(context, model, labels, params), chain.alpha)
@@ -51,19 +55,24 @@ def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Te
     """Return the clusters that the posterior really holds, from the largest: their parameters,
     their log weights, and each row's likeliest."""
     for _ in range(_MERGE_ROUNDS):
-        before, chain = len(chain), sweep_and_merge(context, chain)
+        before = len(chain)
+        chain = sweep_and_merge(context, chain)
         if len(chain) == before:
             break
     chain = chain.kept(chain.stats.weight.argsort(descending=True, stable=True))
-    keep, model = supported(context, chain), chain.model
-    stats, params = chain.stats[keep], chain.params[keep]
+    keep = supported(context, chain)
+    model = chain.model
+    stats = chain.stats[keep]
+    params = chain.params[keep]
     for _ in range(_EM_STEPS):
-        params, held = model.estimate(stats, params), stats.weight
+        params = model.estimate(stats, params)
+        held = stats.weight
         stats = expectation(context, model, params, held.clamp_min(1e-300).log())[0]
         # Where no row is in doubt, further steps would change nothing.
         if model.sufficient and ((stats.weight - held).abs() <= 1e-6 * held).all():
             break
-    params, log_weights = model.estimate(stats, params), stats.weight.clamp_min(1e-300).log()
+    params = model.estimate(stats, params)
+    log_weights = stats.weight.clamp_min(1e-300).log()
     log_weights = log_weights.log_softmax(0)
     labels = assign(context.rows, model, params, log_weights, context.power)[0]
     sizes, order = context.counts(labels, len(params)).sort(descending=True, stable=True)

@@ -23,7 +23,9 @@ _CUTS = list(Cut)
 # Clusters with so many parameters also start from k-means, with so many clusters of at least so
 # many rows, and so many rounds of merges.
 _MANY_PARAMETERS = 64
-_TRIED_COUNTS, _ROWS_EACH, _TRIAL_MERGES = (3, 6, 16), 8, 3
+_TRIED_COUNTS = (3, 6, 16)
+_ROWS_EACH = 8
+_TRIAL_MERGES = 3
 _DISPERSED_COUNTS = 4, 16, 64
 
 

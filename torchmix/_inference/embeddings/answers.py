@@ -28,7 +28,8 @@ from .steps import as_step
 from .tracked import FREE
 
 # Budgets for speed: questions are about so many joins, and of so many rows on either side.
-_JOINS, _SIDE_ROWS = 192, 512
+_JOINS = 192
+_SIDE_ROWS = 512
 _TYPICAL_ROWS = 4  # So many rows speak for their side of a join.
 
 

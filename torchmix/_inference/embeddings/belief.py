@@ -21,18 +21,25 @@ from .state import Clustering
 
 THRESHOLD_LOGIT = math.log(THRESHOLD / (1 - THRESHOLD))
 # A twig has at most this share of all rows, and this share of a usual cluster's.
-_TWIG_OF_TABLE, _TWIG_OF_CLUSTER = 1 / 50, 1 / 4
+_TWIG_OF_TABLE = 1 / 50
+_TWIG_OF_CLUSTER = 1 / 4
 # The network's logits are drawn in to this size, since the user may want any level, and put this
 # far on the side of the threshold that the fit took, so that no answer means no change.
-_SUREST, _MARGIN = 4.0, 0.2
+_SUREST = 4.0
+_MARGIN = 0.2
 # The standard deviations of what a logit shares with all others, with those of branches of about
 # its size, and with those near it in the tree, and of what is its own.
-_OF_ALL, _OF_LEVEL, _OF_KIN, _OWN = 0.3, 1.3, 1.35, 0.25
+_OF_ALL = 0.3
+_OF_LEVEL = 1.3
+_OF_KIN = 1.35
+_OWN = 0.25
 _REACH = 2.0  # The middle two fall off over this distance in the logarithm of a branch's size.
 # A probit of this scale is close to the logistic function. So many answers are taken to be wrong,
 # which also covers rows that aren't what most of their branch is.
-_PROBIT_SCALE, _WRONG = 1.7, 0.17
-_STEPS, _DAMPING = 8, 0.6
+_PROBIT_SCALE = 1.7
+_WRONG = 0.17
+_STEPS = 8
+_DAMPING = 0.6
 _MOST_ANSWERS = 256  # A budget for speed: so many count as evidence.
 _TWIGS = WeakIdKeyDictionary()  # Apart from the state, so that they are never stored with it.
 

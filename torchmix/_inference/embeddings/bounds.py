@@ -94,7 +94,8 @@ def _without_small(
         sizes = tally(owner, mass, count)
         small = (sizes < smallest) & (tally(owner, fixed, count) == 0)
         if noise:
-            reach, mass = reach * ~small[owner], mass * ~small[owner]
+            reach = reach * ~small[owner]
+            mass = mass * ~small[owner]
         small[sizes.argmax()] = False
         if not small.any():
             return replace(components, owner=owner, reach=reach.nan_to_num(nan=0))

@@ -91,7 +91,8 @@ def stability(labels: Tensor, runs: Tensor, weight: Tensor, count: int) -> tuple
     weight = weight * (runs[:, 0] >= 0) * (labels >= 0)
     labels, size = labels.clamp_min(0), len(labels)
     sizes = tally(labels, weight, count)[labels].clamp_min(1e-300)
-    clusters, rows = sizes.new_zeros(count), torch.zeros_like(sizes)
+    clusters = sizes.new_zeros(count)
+    rows = torch.zeros_like(sizes)
     for run in runs.unbind(1):
         run = renumber(run)[0]
         pair = renumber(labels * size + run)[0]

@@ -40,8 +40,10 @@ class Groups:
             group.fixed = label
 
     def separate(self, first: int, second: int) -> None:
-        first, second = self._name[first], self._name[second]
-        one, other = self.groups[first], self.groups[second]
+        first = self._name[first]
+        second = self._name[second]
+        one = self.groups[first]
+        other = self.groups[second]
         if one is not other and (one.fixed is None or one.fixed != other.fixed):
             one.rivals.add(second)
             other.rivals.add(first)
@@ -49,7 +51,8 @@ class Groups:
     def join(self, first: int, second: int) -> None:
         names = self._name[first], self._name[second]
         gone, stays = sorted(names, key=lambda name: len(self.groups[name].rows))
-        small, large = self.groups[gone], self.groups[stays]
+        small = self.groups[gone]
+        large = self.groups[stays]
         if gone == stays or gone in large.rivals or -1 in (small.fixed, large.fixed):
             return
         if not (self._may_take(small, large.fixed) and self._may_take(large, small.fixed)):

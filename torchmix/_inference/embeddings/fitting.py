@@ -36,7 +36,8 @@ from .votes import by_majority, known_rows
 
 # Budgets for speed: the rows that a sample missed are added if they outnumber this share of its
 # clusters, and again while they are this share of its rows.
-_ROUNDS, _WORTH_A_ROUND = 4, 0.01
+_ROUNDS = 4
+_WORTH_A_ROUND = 0.01
 
 
 @dataclass(frozen=True)

@@ -24,13 +24,17 @@ from .tracked import track
 # A row is suspect if too many of its nearest few, or nearest several, are as new as itself.
 _NEAREST = (4, 8, 16)
 # Budgets for speed: so many pairs of rows are compared, and so many rows of each cluster probed.
-_PAIRS, _CLUSTER_PROBES = 2**27, 16
+_PAIRS = 2**27
+_CLUSTER_PROBES = 16
 # Budgets for speed: so many neighbours of a suspect, and at least so many other earlier rows, are
 # clustered beside a batch. They show the scale; with too few, a new topic comes out in pieces.
-_COMPANY, _LEAST_CONTEXT = 64, 2000
+_COMPANY = 64
+_LEAST_CONTEXT = 2000
 # A cluster is new if its rows have under this share of the earlier neighbours that they would,
 # among their nearest few, and chance would give that with this probability at most.
-_NEW, _FEW, _BY_CHANCE = 0.4, 3, 0.05
+_NEW = 0.4
+_FEW = 3
+_BY_CHANCE = 0.05
 
 
 def _neighbours(x: Tensor, probes: Tensor, count: int) -> Tensor:

@@ -20,7 +20,8 @@ from .state import Clustering
 
 # A branch moves once so many more answers tie it to another cluster than part it from that. One
 # alone may be wrong. If the branch has this share of its cluster's rows, the rest goes with it.
-_TIES, _MOST_OF_IT = 2, 1 / 3
+_TIES = 2
+_MOST_OF_IT = 1 / 3
 _FIRM = 1.5  # Rows that joins of this logit hold together move together.
 _TIER = 1000.0  # More than any two logits differ by.
 

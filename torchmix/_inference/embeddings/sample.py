@@ -14,10 +14,12 @@ from ..graph.neighbours import nearest_rows
 
 # Budgets for speed: so many rows are clustered, unless so many probes among so many ask for more.
 ORDINARY_ROWS = 2**16
-_PROBES, _PROBED_ROWS = 128, 2**21
+_PROBES = 128
+_PROBED_ROWS = 2**21
 # A cluster needs so many rows in the sample. Its rows show as a jump in a probe's distances, which
 # is so many times what the next sixteen-fold step in rank adds.
-_NEEDED, _JUMP = 8, 2.0
+_NEEDED = 8
+_JUMP = 2.0
 # The sample doubles while this share of the probes lie in clusters that it would miss.
 _MISSED = 0.2
 # So many outliers that are like each other make a group. Pairs come by chance too often.
@@ -107,7 +109,8 @@ def rows_needed(rows: Rows, generator: Generator) -> int:
     """Return the size of a sample that holds several rows of nearly every row's cluster."""
     if rows.count <= ORDINARY_ROWS:
         return ORDINARY_ROWS
-    team, count = rows.team, min(rows.count, _PROBED_ROWS)
+    team = rows.team
+    count = min(rows.count, _PROBED_ROWS)
     order = torch.randperm(len(rows), generator=generator, device=rows.device)
     probes = team.cat(rows.read(order[: -(-_PROBES * len(rows) // rows.count)].sort().values))
     if rows.count > count:
@@ -144,7 +147,8 @@ def grouped_strays(
     Such a row is nearer to a few others than its ``distance`` [N] to the mixture. All ranks
     draw alike from the ``shared`` generator.
     """
-    team, room = rows.team, 4 * ORDINARY_ROWS // rows.team.size
+    team = rows.team
+    room = 4 * ORDINARY_ROWS // rows.team.size
     stray = stray[priority_sample(rows.weights()[stray], room, generator)[0]]
     x = team.cat(rows.read(stray))
     if len(x) < _STRAY_GROUP:

@@ -12,7 +12,8 @@ from ..graph.components import Components
 WIDTH = 8
 # A sketch matches within a share of its component's radius. That is wide enough for a row that was
 # stored in bytes, unless it would hold another of the component's rows with more than this chance.
-_WIDEST, _CHANCE = 0.05, 1e-8
+_WIDEST = 0.05
+_CHANCE = 1e-8
 # Sketches are filed in the cells of a grid, by one multiplier for each of their first coordinates.
 _MULTIPLIERS = [0x9E3779B97F4A7C15**power % 2**63 | 1 for power in range(1, 7)]
 _CELL_RADII = 12  # A cell's width. A sketch lies in about six of them.

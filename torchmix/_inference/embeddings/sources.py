@@ -19,10 +19,13 @@ from ..._storage.registry import storable
 from ...data import Rows
 
 # Budgets for speed: so many rows are matched, or so many of each source, in so many steps.
-_ROWS, _LEAST_ROWS, _STEPS = 3000, 32, 6
+_ROWS = 3000
+_LEAST_ROWS = 32
+_STEPS = 6
 # A match is close if it is no worse than the source's match at this quantile, give or take this
 # share of the squared distance between neighbours.
-_BEST, _SLACK = 0.15, 0.3
+_BEST = 0.15
+_SLACK = 0.3
 # Matches across several shared topics vary together. Under this correlation they show none.
 _SHARED = 0.3
 
@@ -53,7 +56,8 @@ def _nearest(x: Tensor, source: Tensor, among: Tensor) -> tuple[Tensor, Tensor, 
 
     They are to that row, and to the nearest of any source.
     """
-    keys, squares = x[among], x.square().sum(1)
+    keys = x[among]
+    squares = x.square().sum(1)
 
     def search(part: slice, some: Tensor) -> Tensor:
         distance = torch.addmm(squares[among], some, keys.mT, alpha=-2)
@@ -102,7 +106,8 @@ def _offsets(x: Tensor, source: Tensor, count: int, anchored: bool) -> Tensor:
         pairs = tally(source, close, count).clamp_min(1)
         ours, theirs = (group_sum(v, source, close, count) / pairs[:, None] for v in (z, z[other]))
         offsets = offsets * bool(turn) + step * (ours - theirs).to(x.dtype)
-    ours, theirs = z - ours.to(x.dtype)[source], z[other] - theirs.to(x.dtype)[source]
+    ours = z - ours.to(x.dtype)[source]
+    theirs = z[other] - theirs.to(x.dtype)[source]
     product, *squares = (
         tally(source, (u * v).sum(1) * close, count)
         for u, v in ((ours, theirs), (ours, ours), (theirs, theirs))
@@ -138,7 +143,8 @@ def find_sources(
     x, own = (rows.team.cat(v) for v in (rows.read(order), source[order] - len(done)))
     if rows.team.size > 1:  # Ranks hold different sources, so their rows are shuffled together.
         order = golden_steps(len(x), x.device).argsort()
-        x, own = x[order], own[order]
+        x = x[order]
+        own = own[order]
     if kept is not None and len(order):
         kept = kept[:: math.ceil(len(kept) / _ROWS)].to(x.dtype)
         own = torch.cat([own.new_zeros(len(kept)), own + 1])

@@ -17,7 +17,9 @@ from .sketches import match, sketched, sketches
 #: The pin of a row that no decision binds.
 FREE = -2
 # Budgets for speed: an anchor is one of so many rows of its group, with so many numbers in all.
-_FEWEST_ANCHORS, _MOST_ANCHORS, _ANCHOR_NUMBERS = 4, 32, 2**23
+_FEWEST_ANCHORS = 4
+_MOST_ANCHORS = 32
+_ANCHOR_NUMBERS = 2**23
 
 
 class Tracked(Batch):

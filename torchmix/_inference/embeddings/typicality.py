@@ -61,7 +61,8 @@ def typicality(remote: Tensor, ordinary: Tensor) -> Tensor:
     """
     size = len(ordinary)
     above = torch.searchsorted(ordinary, remote)
-    low, high = ordinary[(above - 1).clamp_min(0)], ordinary[above.clamp_max(size - 1)]
+    low = ordinary[(above - 1).clamp_min(0)]
+    high = ordinary[above.clamp_max(size - 1)]
     low = low * (above > 0)
     between = ((remote - low) / (high - low).clamp_min(1e-300)).clamp(0, 1)
     tail = (ordinary[-1] - ordinary[-math.ceil(size / 20)]).clamp_min(ordinary[-1] / 100 + 1e-6)

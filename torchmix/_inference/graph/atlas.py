@@ -19,9 +19,11 @@ from .partition import THRESHOLD, Partition
 from .tree import Branches, Ranges, Tree
 
 # Budgets for speed: the rows, and pairs of a row and a cluster, that calibrate probabilities.
-_CALIBRATION_ROWS, _CALIBRATION_PAIRS = 400, 2**17
+_CALIBRATION_ROWS = 400
+_CALIBRATION_PAIRS = 2**17
 # Budgets for speed: a component has up to so many rows or, if that is more, this share of all.
-_COMPONENT_ROWS, _COMPONENT_SHARE = 8, 1 / 200
+_COMPONENT_ROWS = 8
+_COMPONENT_SHARE = 1 / 200
 _APART = -3.0  # Under this logit, two rows are surely of different clusters.
 # More than any two logits differ by. Adding it puts one kind of join before another.
 _TIER = 1000.0

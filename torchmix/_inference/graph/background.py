@@ -14,12 +14,14 @@ from .partition import Partition
 # Background begins this part of the way from a typical row's distance to its neighbours to that
 # between two random rows. The typical row is at this quantile, which lies in a cluster even if
 # most rows don't.
-_WAY, _TYPICAL = 0.44, 0.1
+_WAY = 0.44
+_TYPICAL = 0.1
 # In few dimensions all neighbours are near, so it also begins at this ratio of squared distances.
 _SPARSER = 30.0
 # A loose cluster that stands apart is no background until this part of the way. It stands apart
 # if under this share of its links leave it.
-_WAY_APART, _APART = 0.8, 0.02
+_WAY_APART = 0.8
+_APART = 0.02
 # A small cluster's rows have few neighbours of their own. Chance brings a few nearer, so their
 # distance counts so many times.
 _FEW_NEIGHBOURS = 1.2
@@ -27,7 +29,8 @@ _FEW_NEIGHBOURS = 1.2
 
 def _remoteness(partition: Partition) -> Tensor:
     """Return half of each node's mean squared distance to its neighbours, in the rows' units."""
-    graph, labels = partition.graph, partition.labels
+    graph = partition.graph
+    labels = partition.labels
     distance = graph.neighbours.distance * (graph.variance / 2)
     own = count_labels(labels, len(labels))[labels, None] - 1
     counted = torch.arange(distance.shape[1], device=own.device) < own.where(own > 0, math.inf)
@@ -58,7 +61,8 @@ class Background:
 
     def marked(self, components: Components, partition: Partition, component: Tensor) -> Components:
         """Give components their reach, from the ``component`` [n] of each of a partition's rows."""
-        node, owner = partition.graph.node, components.owner
+        node = partition.graph.node
+        owner = components.owner
 
         def mean(values: Tensor, groups: Tensor) -> Tensor:
             rows = count_labels(groups, len(components)).clamp_min(1)

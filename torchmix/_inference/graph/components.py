@@ -34,7 +34,8 @@ _PULL = 0.3
 _TYPICAL_ROWS = 30
 # A row is an outlier from so many standard deviations of the log distance, or on the sphere from
 # this part of the way between a typical row and one at right angles.
-_EDGE, _EDGE_WAY = 3.5, 0.6
+_EDGE = 3.5
+_EDGE_WAY = 0.6
 
 
 @storable("Components")
@@ -82,7 +83,8 @@ class Components:
         )
 
         def both(name: str) -> Any:
-            mine, theirs = getattr(self, name), getattr(other, name)
+            mine = getattr(self, name)
+            theirs = getattr(other, name)
             return mine.cat(theirs) if name == "params" else torch.cat([mine, theirs])
 
         return self._changed(both)
@@ -94,8 +96,11 @@ class Components:
 
     def scorer(self, like: Tensor) -> Callable[..., Tensor]:
         """Return what maps rows like these to their log joint densities [n, M], or a slice."""
-        kappa, loc, dtype = self.params.concentration, self.params.loc, widen(like).dtype
-        natural, offset = kappa[:, None] * loc, self.params.log_normalizer + self.log_weights
+        kappa = self.params.concentration
+        loc = self.params.loc
+        dtype = widen(like).dtype
+        natural = kappa[:, None] * loc
+        offset = self.params.log_normalizer + self.log_weights
         if self.flat:
             natural = torch.cat([natural, kappa[:, None] / -2], 1)
             offset = offset + kappa * (1 - loc.square().sum(1) / 2)
@@ -117,13 +122,15 @@ class Components:
     def nearest(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Return each row's likeliest component, and its :meth:`distance` to that."""
         scores = self.scorer(rows.like)
-        labels, best = rows.zeros(len(rows), dtype=torch.long), rows.zeros(len(rows))
+        labels = rows.zeros(len(rows), dtype=torch.long)
+        best = rows.zeros(len(rows))
         for part, x in rows.chunks(min(len(self), _TILE) // 2):
             top, index = highest(scores(x, slice(_TILE)), 1)
             for start in range(_TILE, len(self), _TILE):
                 rival, place = highest(scores(x, slice(start, start + _TILE)), 1)
                 top, index = top.maximum(rival), index.where(top >= rival, place + start)
-            best[part], labels[part] = top[:, 0], index[:, 0]
+            best[part] = top[:, 0]
+            labels[part] = index[:, 0]
         return labels, self.distance(labels, best)
 
     def best_within(self, rows: Rows, cluster: Tensor) -> Tensor:
@@ -184,17 +191,17 @@ def fit_components(
     damping = partition.graph.damping
     node = partition.graph.node
     straying = 1 - partition.links.held(labels[partition.row])[node]
-    x, clusters, spherical = widen(x), int(labels.max()) + 1, isinstance(model, VMFModel)
+    x = widen(x)
+    clusters = int(labels.max()) + 1
+    spherical = isinstance(model, VMFModel)
     # Rows with no part are described by their cluster's mean, and give no component.
     piece, count = renumber(part.where(part >= 0, -1 - labels))
     owner = labels.new_zeros(count).scatter_(0, piece, labels)
     keep = (part.new_zeros(count).scatter_(0, piece, part) >= 0).nonzero()[:, 0]
     # Flat rows come about their median already, and one far row would carry their mean away.
     centre = x.mean(0) * spherical
-    (means, sizes), (whole, all_rows) = (
-        group_means(x, piece, count),
-        group_means(x, labels, clusters),
-    )
+    means, sizes = group_means(x, piece, count)
+    whole, all_rows = group_means(x, labels, clusters)
     pull = _PULL + (1 - _PULL) * tally(labels, straying, clusters) / all_rows
     pull = pull.to(x.dtype)[owner]
 
@@ -202,7 +209,8 @@ def fit_components(
         return damping(means.lerp(whole[owner], pull[:, None]) - centre, times=2).add_(centre)
 
     # Leave each row out of its own mean, or small components would look far too tight.
-    means, own = located(means), ((1 - pull) / sizes + pull / all_rows[owner])[piece]
+    means = located(means)
+    own = ((1 - pull) / sizes + pull / all_rows[owner])[piece]
     distance = Rows.of(x).collect(
         lambda at, rows: _left_out_distances(rows, means[piece[at]], own[at], spherical)
     )
@@ -228,7 +236,8 @@ def fit_components(
     familiar = (distance < edge[labels]).double()
     kin = tally(piece, familiar, count)[:, None]
     means = (group_sum(x, piece, familiar, count) / kin.clamp_min(1)).to(x.dtype)
-    means, owner = located(means.where(kin > 0, whole[owner]))[keep].double(), owner[keep]
+    means = located(means.where(kin > 0, whole[owner]))[keep].double()
+    owner = owner[keep]
     share = tally(labels, weight, clusters) / count_labels(owner, clusters)
     return Components(
         model,

@@ -11,7 +11,9 @@ from ...data import Rows
 from ...families import leading_axes
 
 # Budgets for speed: the rows that axes and entropies are estimated on, and the axes examined.
-_AXES_ROWS, _ENTROPY_ROWS, _EXAMINED = 4096, 600, 3
+_AXES_ROWS = 4096
+_ENTROPY_ROWS = 600
+_EXAMINED = 3
 # Axes with this much less entropy than a Gaussian, in nats, hold clusters. Two groups that are four
 # standard deviations apart have about as much.
 _STRUCTURE = 0.2
@@ -32,7 +34,8 @@ def negentropy(z: Tensor) -> Tensor:
     The estimate is that of Kozachenko and Leonenko (1987), from the distances to near rows.
     """
     size, dim = z.shape
-    z, rank = (z - z.mean(0)) / z.std(0).clamp_min(1e-30), math.isqrt(size) // 3 + 1
+    z = (z - z.mean(0)) / z.std(0).clamp_min(1e-30)
+    rank = math.isqrt(size) // 3 + 1
     radius = torch.cdist(z, z).topk(rank + 1, largest=False).values[:, -1].clamp_min(1e-30)
     ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
     entropy = math.log((size - 0.5) / (rank - 0.5)) + ball + dim * radius.log().mean()
@@ -61,7 +64,8 @@ def find_damping(x: Tensor, spherical: bool) -> Damping:
     axes = widest_axes(centred, 2 * _EXAMINED + 2)
     count = min(_EXAMINED, axes.shape[1] - 1)
     variance = (centred @ axes).double().square().mean(0).clamp_min(1e-300)
-    total, scales = centred.double().square().sum(1).mean(), torch.ones_like(variance[:count])
+    total = centred.double().square().sum(1).mean()
+    scales = torch.ones_like(variance[:count])
     some = x[:: math.ceil(len(x) / _ENTROPY_ROWS)].double()
     for dominant in range(1, count + 1):
         along = some @ axes[:, :dominant].double()

@@ -79,7 +79,8 @@ def inverse_dimension(neighbours: Neighbours) -> Tensor:
 
 def _near_copies(neighbours: Neighbours) -> tuple[Tensor, int]:
     """Return each row's group of near-copies, and the number of groups."""
-    index, distance = neighbours.index, neighbours.distance
+    index = neighbours.index
+    distance = neighbours.distance
     # In few dimensions chance brings rows close. Within this ratio it puts one in a row's k.
     chance = (index.shape[1] + 1) ** (-4 * inverse_dimension(neighbours))
     farthest = distance[:, -1:].minimum(distance[index, -1])
@@ -97,10 +98,13 @@ def build_graph(
     A ``team`` whose ranks all have these rows shares the neighbour search.
     """
     if len(x) == 1:  # A lone row is its own neighbour.
-        node, zero = x.new_zeros(1, dtype=torch.long), x.new_zeros(1, 1, dtype=torch.float32)
-        alone, damping = Neighbours(index=node[None], distance=zero), Damping(x.mT[:, :0], x[0, :0])
+        node = x.new_zeros(1, dtype=torch.long)
+        zero = x.new_zeros(1, 1, dtype=torch.float32)
+        alone = Neighbours(index=node[None], distance=zero)
+        damping = Damping(x.mT[:, :0], x[0, :0])
         none = zero[0, 0]
-        members, radius = torch.ones_like(weight), torch.zeros_like(weight)
+        members = torch.ones_like(weight)
+        radius = torch.zeros_like(weight)
         return Graph(standardised(x), alone, weight, members, radius, damping, none, none, node)
     x = x if spherical else _drawn_in(x)
     damping = find_damping(x, spherical)
@@ -112,12 +116,15 @@ def build_graph(
     node, count = _near_copies(neighbours)
     if not 1 < count < len(x):
         node = torch.arange(len(x), device=x.device)
-        members, radius = torch.ones_like(weight), torch.zeros_like(weight)
+        members = torch.ones_like(weight)
+        radius = torch.zeros_like(weight)
         return Graph(x, neighbours, weight, members, radius, *whole, node)
     members = count_labels(node, count)
     groups = Groups.single(x).pooled(node, count)
-    means, radius = groups.mean, groups.spread.double().sqrt()
+    means = groups.mean
+    radius = groups.spread.double().sqrt()
     spread = means.square().sum(1).mean() - means.mean(0).square().sum()
-    x, neighbours = standardised(means), neighbours.replace(distance=neighbours.distance / spread)
+    x = standardised(means)
+    neighbours = neighbours.replace(distance=neighbours.distance / spread)
     neighbours = merged_neighbours(neighbours, node, x, generator)
     return Graph(x, neighbours, tally(node, weight, count), members, radius, *whole, node)

@@ -19,7 +19,9 @@ from .neighbours import nearest_rows
 # Budgets for speed. A join is made once it costs at most so many times the best that either side
 # could still make, since exact linkage can take a round for every row. A search lists so many
 # candidates for each group, and serves so many rounds.
-_SLACK, _CANDIDATES, _ROUNDS = 1.2, 8, 4
+_SLACK = 1.2
+_CANDIDATES = 8
+_ROUNDS = 4
 _CHEAP_SEARCH = 2000  # Among more groups than this, links serve until they nearly run out.
 # A level that a user names by its distance should be the one that exact linkage has there.
 _SLACK_TO_A_LIMIT = 1.00001
@@ -81,10 +83,12 @@ class Linkage:
     """
 
     def __init__(self, groups: Groups, slack: float | None = None) -> None:
-        self.groups, self.slack = groups, slack or _SLACK
+        self.groups = groups
+        self.slack = slack or _SLACK
         self.height = torch.zeros_like(groups.size)
         self.name = torch.arange(len(groups), device=groups.size.device)
-        self._joins, self._heights = [self.name.new_zeros(0, 2)], [self.height[:0]]
+        self._joins = [self.name.new_zeros(0, 2)]
+        self._heights = [self.height[:0]]
 
     def __len__(self) -> int:
         return len(self.name)
@@ -115,14 +119,16 @@ class Linkage:
         moves = (cost <= limit.minimum(limit[choice])) & ((choice[choice] != own) | (choice < own))
         moves &= cost <= limit[roots(choice.where(moves, own))]
         root = roots(choice.where(moves, own))
-        gone, kept = moves.nonzero()[:, 0], (~moves).nonzero()[:, 0]
+        gone = moves.nonzero()[:, 0]
+        kept = (~moves).nonzero()[:, 0]
         label = (~moves).cumsum(0).sub_(1)[root]
         # A join never comes before those that it builds on.
         below = self.height[kept].scatter_reduce_(0, label, self.height, "amax")
         self._joins.append(torch.stack([self.name[root[gone]], self.name[gone]], 1))
         self._heights.append(cost[gone].maximum(below[label[gone]]))
         self.height = below.scatter_reduce_(0, label[gone], self._heights[-1], "amax")
-        self.groups, self.name = self.groups.pooled(label, len(kept)), self.name[kept]
+        self.groups = self.groups.pooled(label, len(kept))
+        self.name = self.name[kept]
         return label
 
     def finish(self) -> tuple[Tensor, Tensor]:
@@ -163,7 +169,8 @@ def average_linkage(groups: Groups, limit: float, generator: Generator) -> tuple
                 break
             # A union's distance to any group is the mean of its parts', and so is its bound.
             bound = torch.zeros_like(linkage.height).scatter_add_(0, label, bound * size)
-            bound, cost = bound / linkage.groups.size, linkage.groups.distance(first, second)
+            bound = bound / linkage.groups.size
+            cost = linkage.groups.distance(first, second)
     return linkage.finish()
 
 
@@ -177,7 +184,8 @@ def graph_linkage(groups: Groups, links: Links, generator: Generator) -> Tensor:
             apart = (first != second).nonzero()[:, 0]
             if not len(apart):
                 break
-            first, second = first[apart], second[apart]
+            first = first[apart]
+            second = second[apart]
             first, second, weight = sum_pairs(
                 first.minimum(second), first.maximum(second), weight[apart], len(linkage)
             )
@@ -185,13 +193,15 @@ def graph_linkage(groups: Groups, links: Links, generator: Generator) -> Tensor:
             density = (weight / size[first].minimum(size[second])).add_(_FEW_LINKS)
             cost = linkage.groups.distance(first, second) * density.pow_(-_LINK_POWER)
             label = linkage.join(first, second, cost)
-            first, second = label[first], label[second]
+            first = label[first]
+            second = label[second]
         # While links are many, they stand in for a search.
         enough = _CANDIDATES if len(linkage) <= _CHEAP_SEARCH else 1
         if len(linkage) > 1 and len(apart) <= enough * len(linkage):
             # Near groups may have no link, and so a graph in pieces still has one tree.
             near = listed_pairs(candidates(linkage.groups, generator))
-            first, second = torch.cat([first, near[0]]), torch.cat([second, near[1]])
+            first = torch.cat([first, near[0]])
+            second = torch.cat([second, near[1]])
             weight = pad(weight, (0, len(near[0])))
     return linkage.finish()[0]
 

@@ -59,7 +59,9 @@ def connected(first: Tensor, second: Tensor, size: int) -> Tensor:
     root = torch.arange(size, device=first.device)
     while len(first):
         root = roots(root.scatter_reduce_(0, first.maximum(second), first.minimum(second), "amin"))
-        first, second = root.gather(0, first), root.gather(0, second)
+        first = root.gather(0, first)
+        second = root.gather(0, second)
         apart = (first != second).nonzero()[:, 0]
-        first, second = first.gather(0, apart), second.gather(0, apart)
+        first = first.gather(0, apart)
+        second = second.gather(0, apart)
     return root

@@ -16,7 +16,8 @@ from .tree import Ranges
 _SMOOTHED_AXES = 32
 # They are averaged with their neighbours so many times √N, which draws a curved cluster together.
 # More rows make a cluster more links wide. The cap is a budget for speed.
-_SMOOTHING, _MOST_ROUNDS = 0.25, 12
+_SMOOTHING = 0.25
+_MOST_ROUNDS = 12
 # A link fades with this power of its length over that of its target's longest. Otherwise a small
 # cluster would be drawn into its neighbour.
 _ONE_WAY = 4

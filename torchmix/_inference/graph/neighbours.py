@@ -14,11 +14,14 @@ from ..seeding import Shard
 
 # All of these are budgets for speed. Up to here a full search is the faster one. An accelerator
 # multiplies quickly, and would wait for each cell's launches.
-_EXACT_ROWS, _EXACT_ROWS_OFF_THE_CPU = 5000, 65_536
+_EXACT_ROWS = 5000
+_EXACT_ROWS_OFF_THE_CPU = 65_536
 # A cell has √N rows or this many, and each row is looked at by so many cells. On real embeddings
 # that finds about 95% of the neighbours.
-_ROWS_PER_CELL, _NEAR_CELLS = 200, 12
-_CELL_STEPS, _CELL_SAMPLE = 4, 48
+_ROWS_PER_CELL = 200
+_NEAR_CELLS = 12
+_CELL_STEPS = 4
+_CELL_SAMPLE = 48
 _DOUBTED = 32  # One row in so many gets a full search afterwards.
 # Searching for more rows than this in full costs as much as searching for all through cells.
 _STALE_ROWS = 4000
@@ -51,7 +54,8 @@ def _cells(queries: Tensor, generator: Generator) -> Tensor:
     order = torch.randperm(len(queries), generator=generator, device=queries.device)
     sample = queries[order[: _CELL_SAMPLE * count], :-1]
     # A centre with few rows lies far out and would lose them, so all get the same length.
-    points, first = Shard(Rows.of(sample)), torch.nn.functional.normalize(sample[:count])[None]
+    points = Shard(Rows.of(sample))
+    first = torch.nn.functional.normalize(sample[:count])[None]
     centres = lloyd(points, points.best(first), count, _CELL_STEPS, first)[1][0]
     return torch.nn.functional.pad(centres.to(sample.dtype), (0, 1))
 
@@ -78,7 +82,8 @@ def _through_cells(
             values, position = _best(
                 queries.index_select(0, members), keys.index_select(0, seen), count
             )
-            products[members], found[members] = values, seen[position]
+            products[members] = values
+            found[members] = seen[position]
     return team.sum(products), team.sum(found)
 
 
@@ -136,7 +141,8 @@ def repaired(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -
 
     A list's last good entry fills the places left over. One with too few is searched for again.
     """
-    count, good = bad.shape[1], (~bad).sum(1, keepdim=True)
+    count = bad.shape[1]
+    good = (~bad).sum(1, keepdim=True)
     stale = (3 * good[:, 0] < 2 * count).nonzero()[:, 0]
     if len(stale) > min(_STALE_ROWS, len(x) // 2) or len(x) <= count:
         return nearest_rows(x, generator, count)

@@ -30,7 +30,8 @@ _CLEAR = -2.2
 _FRAGMENT_PAIRS = 0.002  # A fragment has under this share of the clustered pairs.
 # Among more nodes than this, the search misses many neighbours, and a small cluster's links
 # stray. So a fragment must then give this share of the links that leave it to one branch.
-_MANY_NODES, _LEANING = 2**16, 0.25
+_MANY_NODES = 2**16
+_LEANING = 0.25
 
 
 @dataclass(frozen=True)

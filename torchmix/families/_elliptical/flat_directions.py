@@ -14,7 +14,9 @@ from ..._core.linalg import compose, eigh
 from ..._core.mapping import surely
 from ...data import Rows
 
-_SAMPLE, _MOST_COLUMNS = 256, 600  # Budgets for speed.
+# Budgets for speed.
+_SAMPLE = 256
+_MOST_COLUMNS = 600
 # A direction is flat under about this share of the variance between neighbours.
 _FLAT = 1e-3
 # Neighbours are the nearest rows, one in so many.

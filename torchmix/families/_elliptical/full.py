@@ -100,7 +100,8 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         return stats.scatter - stats.sum[:, :, None] * mean_tangent(stats)[:, None] + slack
 
     def rebase(self, stats: TangentStats, at: TangentParams, to: TangentParams) -> TangentStats:
-        scatter, carry = self.centred_scatter(stats), self.geometry.chart.carry
+        scatter = self.centred_scatter(stats)
+        carry = self.geometry.chart.carry
         moved, offset = self.geometry.moved(stats, _trace(scatter), at.loc, to.loc)
         scatter = carry(at.loc, to.loc, carry(at.loc, to.loc, scatter).mT)
         return TangentStats(
@@ -112,7 +113,8 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         return stats.weight * self.log_peak(params) - stats.log_jacobian - square / 2
 
     def estimate(self, stats: TangentStats, at: TangentParams, prior: float = 1.0) -> TangentParams:
-        geometry, centred = self.geometry, self.centred_scatter(stats)
+        geometry = self.geometry
+        centred = self.centred_scatter(stats)
         frame = geometry.chart.frame(at.loc)
         scatter = frame.mT @ centred @ frame + prior * self.prior(0)[1] ** 2
         covariance = scatter / (stats.weight + prior * (geometry.size + 2))[:, None, None]
@@ -198,7 +200,8 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
     def log_ratio(self, params: TangentParams) -> Tensor:
         geometry = self.model.geometry
         whitener = geometry.chart.carry(params.loc, self.at.loc, params.whitener)
-        factor, step = self.frame.mT @ whitener, geometry.chart.log(self.at.loc, params.loc)
+        factor = self.frame.mT @ whitener
+        step = geometry.chart.log(self.at.loc, params.loc)
         square = ((step - self.mean)[:, None] @ whitener).square().sum((1, 2))
         log_q = (
             self.model.log_peak(params)

@@ -62,7 +62,8 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
 
     @property
     def n_parameters(self) -> int:
-        size, rank = self.geometry.size, self.axes.shape[1]
+        size = self.geometry.size
+        rank = self.axes.shape[1]
         return size + 1 + size * rank - rank * (rank - 1) // 2
 
     def _round(self, loc: Tensor, precision: Tensor) -> LowRankParams:
@@ -113,8 +114,10 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         return values, axes, rest.clamp_min(0)
 
     def rebase(self, stats: LowRankStats, at: LowRankParams, to: LowRankParams) -> LowRankStats:
-        geometry, (values, axes, rest) = self.geometry, self.spectrum(stats, at)
-        square, others = values.sum(1) + rest, geometry.size - axes.shape[2]
+        geometry = self.geometry
+        values, axes, rest = self.spectrum(stats, at)
+        square = values.sum(1) + rest
+        others = geometry.size - axes.shape[2]
         moved, offset = geometry.moved(stats, square, at.loc, to.loc)
         sketch = resketch(
             values, geometry.chart.carry(at.loc, to.loc, axes), rest / others, to.axes
@@ -130,9 +133,12 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         return stats.weight * self.log_peak(params) - stats.log_jacobian - square / 2
 
     def estimate(self, stats: LowRankStats, at: LowRankParams, prior: float = 1.0) -> LowRankParams:
-        geometry, rank = self.geometry, self.axes.shape[1]
+        geometry = self.geometry
+        rank = self.axes.shape[1]
         values, axes, rest = self.spectrum(stats, at)
-        typical, doubt, others = prior / self.precision.typical, min(prior, 1), geometry.size - rank
+        typical = prior / self.precision.typical
+        doubt = min(prior, 1)
+        others = geometry.size - rank
         # The mean and the axes use up rows, which would else make a small cluster look tight.
         free, spare = ((stats.weight - doubt * k).clamp_min(0) + prior for k in (1, rank + 1))
         least = 1 / self.precision.limit
@@ -141,7 +147,8 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
         variances = bulk * _believed(seen / bulk, doubt * geometry.size / free[:, None])
         unexplained = (rest / others + typical) / free + (seen - variances).sum(1) / others
         # EM's pull is a hundredth of a row, whatever a row weighs.
-        rows, weight = stats.weight / min(prior / RIDGE, 1), stats.weight + prior
+        rows = stats.weight / min(prior / RIDGE, 1)
+        weight = stats.weight + prior
         vouched = supported_noise(values / weight[:, None], rest / weight, rows, geometry.size)
         noise = unexplained.maximum(vouched).clamp_min(least)
         variances = variances.maximum(noise[:, None])
@@ -199,7 +206,8 @@ class _Posterior(Posterior[LowRankParams, LowRankStats]):
         return self.best
 
     def log_ratio(self, params: LowRankParams) -> Tensor:
-        model, stats = self.model, self.stats
+        model = self.model
+        stats = self.stats
         return self.log_evidence() - model.log_likelihood(
             model.rebase(stats, self.at, params), params
         )

@@ -111,7 +111,8 @@ def supported_noise(values: Tensor, rest: Tensor, rows: Tensor, size: int) -> Te
     others. Axes beyond those that BIC keeps follow the sample, so a new row lies far off them all.
     """
     order = torch.arange(values.shape[-1] + 1, device=values.device)
-    values, rows = values.clamp_min(1e-30), rows[..., None].clamp_min(2)
+    values = values.clamp_min(1e-30)
+    rows = rows[..., None].clamp_min(2)
     before = torch.nn.functional.pad(values.log().cumsum(-1), (1, 0))
     after = torch.nn.functional.pad(values.flip(-1).cumsum(-1).flip(-1), (0, 1)) + rest[..., None]
     # Each axis uses up a row, which then lies on the axes by construction.

@@ -40,7 +40,10 @@ from .means import (
 
 # By default covariances are full up to the first dimension, or up to the second if the table has
 # so many rows for each. Else they have this rank: beyond it, clusters seldom have rows enough.
-_ALWAYS_FULL, _EVER_FULL, _ROWS_EACH, _RANK = 10, 15, 10, 8
+_ALWAYS_FULL = 10
+_EVER_FULL = 15
+_ROWS_EACH = 10
+_RANK = 8
 
 
 def _low_rank(rank: int | None, dim: int, rows: float) -> int:
@@ -75,7 +78,8 @@ class SPDTangentFamily(Family):
         return ModelMaximiser(self, SPDTangentGaussian)
 
     def bind(self, rows: Rows) -> ClusterModel:
-        dim, (near, whitener, variance, reach) = entries(rows.shape[0]), reach_of(rows)
+        dim = entries(rows.shape[0])
+        near, whitener, variance, reach = reach_of(rows)
         # A head's shapes must not depend on the size of its sample.
         geometry = SPDMeans(whitener, reach, _low_rank(self.rank, dim, math.inf) or dim)
 
@@ -124,7 +128,8 @@ class SPDMeans(MeanSpace):
         return symmetrize(root @ root.mT), scale, factor
 
     def step(self, stats: TangentMoments, square: Tensor) -> Tensor:
-        mean, spread = mean_tangent(stats), square / stats.weight.clamp_min(1e-300)
+        mean = mean_tangent(stats)
+        spread = square / stats.weight.clamp_min(1e-300)
         return coordinates(newton_step(from_coordinates(mean), spread)[0])
 
     def sample_means(self, count: int, generator: Generator) -> Tensor:

@@ -160,12 +160,10 @@ class LowRankTangentModel(IsotropicPriorModel, LowRankModel):
 
     def _dense_statistics(self, x: Tensor, shares: Tensor, params: LowRankParams) -> LowRankStats:
         """A tangent is θ / sin θ times the row's part across the mean, so none need be made."""
-        x, shares, loc, project = (
-            x.double(),
-            shares.double(),
-            params.loc,
-            self.geometry.chart.tangent_part,
-        )
+        x = x.double()
+        shares = shares.double()
+        loc = params.loc
+        project = self.geometry.chart.tangent_part
         sine_square = (1 - (loc @ x.mT).square()).clamp_min(0)
         stretch = angle_over_sine(sine_square, loc @ x.mT).clamp_max(1e4)
         along = project_all(x, params.axes) * (shares * stretch.square()).mT[:, None]

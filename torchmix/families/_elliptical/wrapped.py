@@ -48,7 +48,8 @@ NAMED: dict[str, Callable[[], Manifold]] = {
     "rotation": Rotations,
 }
 # Budgets for speed: the rows' centre takes so many steps, from the most central of so many rows.
-_CENTRING_STEPS, _CANDIDATES = 4, 32
+_CENTRING_STEPS = 4
+_CANDIDATES = 32
 _STEP_LENGTHS = 8
 # Turns that can't come within so many nats of a row's best cluster are left out of its density.
 _NEGLIGIBLE_TURNS = 12.0
@@ -102,7 +103,8 @@ class WrappedNormalFamily(Family):
     def bind(self, rows: Rows) -> ClusterModel:
         if special := self._special(manifold := self._fixed()):
             return special.bind(rows)
-        chart, rows = chart_of(manifold, rows.shape), rows.map(lambda x: x.double())
+        chart = chart_of(manifold, rows.shape)
+        rows = rows.map(lambda x: x.double())
         some = rows.take(rows._spread_out(_CANDIDATES, rows.count))
         costs = torch.linalg.vector_norm(chart.log(some.unsqueeze(1), some), dim=2).sum(1)
         centre = some.index_select(0, costs.argmin()[None])[0]
@@ -112,7 +114,8 @@ class WrappedNormalFamily(Family):
             mean, log_jacobian, variance = _moments(chart, centre, near)
             centre = chart.exp(centre, mean / _stiffness(log_jacobian, chart.size))
         variance, reach = (_moments(chart, centre, part)[2] for part in (near, rows))
-        geometry, tangents = WrappedMeans(manifold, centre, reach), partial(chart.log, centre)
+        geometry = WrappedMeans(manifold, centre, reach)
+        tangents = partial(chart.log, centre)
         if self.rank is not None and self.rank < chart.size - 1:
             precision = Precision(chart.size / 2, 1 / variance, 1 / reach, 1e10)
             axes = leading_axes(near.map(tangents), int(self.rank))
@@ -223,7 +226,8 @@ class _OnChart(ClusterModel):
         return self.geometry.chart.log_with_jacobian(loc.unsqueeze(1), x)
 
     def _with_turns(self, x: Tensor, params: Batch, logits: Tensor, offset: Tensor) -> Tensor:
-        chart, manifold = self.geometry.chart, self.geometry.manifold
+        chart = self.geometry.chart
+        manifold = self.geometry.manifold
         if not chart.wraps:
             return logits
         loc, scale, factor = self._law_arguments(params)
