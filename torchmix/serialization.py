@@ -11,10 +11,19 @@ __all__ = ["load", "save"]
 
 
 def save(obj: object, path: FilePath) -> None:
-    """Save an estimator, a family or a module. If saving fails, an old file stays whole."""
+    """Save an estimator, a family or a module. If saving fails, an old file stays whole.
+
+    Args:
+        obj: what to save.
+        path: the file, whose folder must exist.
+    """
     write_archive(obj, path)
 
 
 def load(path: FilePath, device: Device = None) -> Any:
-    """Load what :func:`save` wrote onto ``device``, the CPU by default, running no code from it."""
+    """Load what :func:`save` wrote onto ``device``, the CPU by default, running no code from it.
+
+    Args:
+        path: the file.
+    """
     return read_archive(path, choose_device(device, None))

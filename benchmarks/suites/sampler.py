@@ -22,7 +22,7 @@ from .levels import fresh_tasks
 
 
 def no_skipping():
-    return mock.patch("torchmix._inference.dp.leads.Leads.sure", return_value=None)
+    return mock.patch("torchmix._inference.dp.leads.Leads.staying", return_value=None)
 
 
 def stepper(x, labels, count):

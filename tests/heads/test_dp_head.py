@@ -122,7 +122,7 @@ def test_bad_input_is_refused():
         (lambda: head(x[..., 1:]), "shape"),
         (lambda: head(x, labels[0] > 0), "mask"),
         (lambda: head(x * math.nan), "NaN"),
-        (lambda: head.loss(x, labels.float()), "integer labels"),
+        (lambda: head.loss(x, labels.float()), "labels to hold an integer"),
         (lambda: head.fit(x[0], 0 * labels[0]), "two classes"),
         (lambda: head.fit(x[0], torch.arange(24)), "more labelled rows"),
     ]:

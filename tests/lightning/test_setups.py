@@ -15,8 +15,8 @@ from tests.storage.test_released import RELEASED
 from torchmix._core.geoopt import geoopt
 from torchmix.heads import Adapter
 from torchmix.lightning import DeepClustering, SplitMerge
-from torchmix.lightning._objective import contrast_with_sample
 from torchmix.lightning._partners import Partners
+from torchmix.lightning._terms import contrast_with_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 averaging = pytest.mark.skipif(

@@ -122,7 +122,7 @@ def test_files_and_pickles_share_migrations_and_refuse_newer_versions(monkeypatc
     with monkeypatch.context() as later:
         for module in (migrations, registry):
             later.setattr(module, "FORMAT_VERSION", present + 1)
-        step = {("SphericalKMeans", present): lambda fields: fields | {"tol": 0.5}}
+        step = {("SphericalKMeans", present): [lambda fields: fields | {"tol": 0.5}]}
         later.setattr(migrations, "_MIGRATIONS", step)
         newer = pickle.dumps(make("kmeans"))
         assert pickle.loads(older).tol == torchmix.load(tmp_path / "older").tol == 0.5

@@ -59,14 +59,6 @@ def rank_in_group(labels: Tensor) -> Tensor:
     return torch.empty_like(rank).scatter_(0, order, rank)
 
 
-def majority(labels: Tensor, other: Tensor) -> Tensor:
-    """Return, for each label, the value of ``other`` that most of its rows have."""
-    span = other.max() + 1
-    pairs, rows = (labels * span + other).unique(return_counts=True)
-    best = labels.new_zeros(int(labels.max()) + 1)
-    return best.scatter_reduce_(0, pairs // span, rows * span + pairs % span, "amax") % span
-
-
 def _suits_onednn(x: Tensor, count: int) -> bool:
     if not (x.is_cpu and x.dtype == torch.float32 and x.numel() * count >= _ONEDNN_WORK):
         return False

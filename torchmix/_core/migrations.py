@@ -6,12 +6,20 @@ from typing import Any
 FORMAT_VERSION = 4
 Fields = dict[str, Any]
 Migration = Callable[[Fields], Fields]
-_MIGRATIONS: dict[tuple[str, int], Migration] = {}
+_MIGRATIONS: dict[tuple[str, int], list[Migration]] = {}
+#: What ``_legacy`` lets a file hold beyond today's: readers of entries, and globals for torch.load.
+OLD_ENTRIES: dict[str, Callable[[Any, Callable[[Any], Any]], Any]] = {}
+OLD_GLOBALS: list[Any] = []
 
 
 def migration(name: str, version: int) -> Callable[[Migration], Migration]:
-    """Register the step that takes the attributes of a ``name`` from ``version`` to the next."""
-    return lambda step: _MIGRATIONS.setdefault((name, version), step)
+    """Register a step that takes the attributes of a ``name`` from ``version`` to the next."""
+
+    def register(step: Migration) -> Migration:
+        _MIGRATIONS.setdefault((name, version), []).append(step)
+        return step
+
+    return register
 
 
 def check_version(what: object, version: object) -> int:
@@ -26,7 +34,7 @@ def check_version(what: object, version: object) -> int:
 
 def migrate(name: str, version: int, fields: Fields) -> Fields:
     """Return what an object stored under ``version`` holds in the present format."""
-    for step in range(check_version(f"the stored {name}", version), FORMAT_VERSION):
-        if (name, step) in _MIGRATIONS:
-            fields = _MIGRATIONS[name, step](fields)
+    for earlier in range(check_version(f"the stored {name}", version), FORMAT_VERSION):
+        for step in _MIGRATIONS.get((name, earlier), ()):
+            fields = step(fields)
     return fields

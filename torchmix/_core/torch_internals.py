@@ -1,6 +1,7 @@
 """Every use of torch that is private, or that only its later releases offer."""
 
 import contextlib
+import copy
 import logging
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -131,6 +132,13 @@ def index_sampler(loader: object) -> Any:
     """Return what draws the positions for a DataLoader, its iterator or a wrapper; else None."""
     sampler = getattr(loader, "_index_sampler", None)
     return getattr(loader, "batch_sampler", None) if sampler is None else sampler
+
+
+def with_fresh_workers(loader: Any) -> Any:
+    """Return a copy of a DataLoader that shares no persistent workers with it."""
+    loader = copy.copy(loader)
+    loader._iterator = None
+    return loader
 
 
 def may_need_gradient(x: object) -> bool:

@@ -41,9 +41,9 @@ class Estimator(EitherX, BaseEstimator):
         table = read_table(x, space, weight, self.device, team=self._team(), fitting=True)
         return self._context(table)
 
-    def _context(self, table: Table, salt: int = 0) -> tuple[Table, FitContext, Tensor | None]:
+    def _context(self, table: Table) -> tuple[Table, FitContext, Tensor | None]:
         rows, index = weighted_rows(table)
-        streams = Streams(draw_seed(self.random_state) + salt, rows.device, rows.team)
+        streams = Streams(draw_seed(self.random_state), rows.device, rows.team)
         return table, FitContext(rows, streams), index
 
     def _remember(self, table: Table) -> None:
@@ -115,7 +115,16 @@ class Clusterer(ClusterMixin, Estimator):
     def fit_predict(
         self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
     ) -> Array:
-        """Fit, and return ``labels_``."""
+        """Fit, and return ``labels_``.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            Labels [N].
+        """
         return self.fit(x, y, sample_weight).labels_
 
 

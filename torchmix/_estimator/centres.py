@@ -45,13 +45,26 @@ class CentreEstimator(Clusterer):
 
     @numerical
     def predict(self, x: Data) -> Array:
-        """Return each row's nearest centre, or −1 for an all-zero row."""
+        """Return each row's nearest centre, or −1 for an all-zero row.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+
+        Returns:
+            Labels [N].
+        """
         table = self._read_new(x)
         return table.report(nearest(table.rows, self._centres)[0], -1)
 
     @numerical
     def score(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> float:
-        """Return the mean cosine of the usable rows to their nearest centres."""
+        """Return the mean cosine of the usable rows to their nearest centres.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+        """
         rows = self._read_new(x, sample_weight).rows
         best = rows.collect(lambda _, x: similarities(x, self._centres).amax(1), self.n_clusters_)
         return float(rows.weights() @ best.double()) / rows.total

@@ -49,7 +49,7 @@ def _plain(value: object, depth: int = 0) -> Plain:
 
 
 def _sample_of_data(rows: Rows) -> str:
-    """Describe 64 of the rows, which is all that a checkpoint of release 0.1 knows of them."""
+    """Describe the rows by their number, their shape, and a checksum of 64 of them."""
     probe = rows.take(rows.arange(64) * (rows.count - 1) // 63).flatten(1).double()
     checksum = float((rows.arange(probe.numel()).view_as(probe).sin() * probe).sum())
     return f"{len(rows)} of {rows.count}, {tuple(rows.shape)}, {rows.total:.6g}, {checksum:.4g}"
@@ -60,8 +60,6 @@ def fit_identity(estimator: BaseEstimator, table: Table, context: FitContext) ->
     settings = estimator.get_params(deep=False)
     if not isinstance(settings["random_state"], numbers.Integral | None):
         settings["random_state"] = f"a generator that gave {context.streams.shared.initial_seed()}"
-    if settings.get("tol", 0) is None:  # Release 0.1 recorded this as the default.
-        settings["tol"] = 1e-4
     identity = {name: _plain(value) for name, value in settings.items() if name not in _INCIDENTAL}
     weight = table.rows.weight
     return identity | {

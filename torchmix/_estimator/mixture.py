@@ -97,14 +97,25 @@ class MixtureEstimator(Clusterer):
 
     @numerical
     def predict(self, x: Data) -> Array:
-        """Return each row's likeliest cluster, or −1 for an all-zero row."""
+        """Return each row's likeliest cluster, or −1 for an all-zero row.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+
+        Returns:
+            Labels [N].
+        """
         table, rows = self._encode(x)
         labels = assign(rows, self._model, self._params, self._log_weights, self._power)[0]
         return table.report(labels, -1)
 
     @numerical
     def predict_proba(self, x: Data) -> Array:
-        """Return each row's probability of each cluster, [N, K]; zeros for an all-zero row."""
+        """Return each row's probability of each cluster, [N, K]; zeros for an all-zero row.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+        """
         table, rows = self._encode(x)
         check_probabilities(table, self.n_clusters_)
 
@@ -124,12 +135,25 @@ class MixtureEstimator(Clusterer):
 
     @numerical
     def score_samples(self, x: Data) -> Array:
-        """Return each row's log-density; after sampling, the posterior predictive one."""
+        """Return each row's log-density; after sampling, the posterior predictive one.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+
+        Returns:
+            [N].
+        """
         table, rows = self._encode(x)
         return table.report(self._log_density(rows).to(table.dtype), -torch.inf)
 
     @numerical
     def score(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> float:
-        """Return the mean of :meth:`score_samples` over the usable rows."""
+        """Return the mean of :meth:`score_samples` over the usable rows.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+        """
         rows = self._encode(x, sample_weight)[1]
         return float(rows.weights() @ self._log_density(rows)) / rows.total

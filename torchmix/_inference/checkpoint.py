@@ -59,7 +59,8 @@ class Checkpoint:
 
     def _check(self, path: Path, content: object) -> None:
         identity = content.get("identity", {}) if isinstance(content, dict) else {}
-        stored = migrate("a checkpoint's settings", 1, identity)
+        both = {"stored": identity, "present": self.identity}
+        stored = migrate("a checkpoint's settings", 1, both)["stored"]
         open_ones = [name for name in _LENGTHS if self.identity.get(name) == "auto"]
         self.adopted = {name: stored[name] for name in open_ones if name in stored}
         self.identity = {**self.identity, **self.adopted}

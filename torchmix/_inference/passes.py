@@ -243,7 +243,7 @@ def log_density(rows: Rows, model: ClusterModel, params: Batch, log_weights: Ten
 
     def chunk(_: slice, x: Tensor) -> Tensor:
         logits = log_joint(model, x, params, log_weights)
-        mass, top = relative_mass(model._with_turns(x, params, logits, log_weights))
+        mass, top = relative_mass(model.with_turns(x, params, logits, log_weights))
         return mass.sum(1).double().log() + top[:, 0]
 
     return rows.collect(chunk, len(params) * model.width)

@@ -114,8 +114,11 @@ def stages(team: Team, progress: bool | None) -> Iterator[Callable[[], bool]]:
         )
 
 
-def run_quietly(algorithm: Algorithm[State], state: State) -> State:
+def run_quietly(
+    algorithm: Algorithm[State], state: State, after_step: Callable[[], object] = lambda: None
+) -> State:
     """Step until done, as one part of a larger algorithm."""
     while not algorithm.done(state):
         state = algorithm.step(state)
+        after_step()
     return state

@@ -56,12 +56,7 @@ def _with_a_uniform_density(fields: Fields) -> Fields:
     if isinstance(fields["family"], VMFFamily) and fields["temperature"] is None:
         logits = fields["_parameters"]["logits"]
         density = logits.new_zeros(len(logits), fields["dim"] + 1)
-    return {"_limits": {}, **fields, "_buffers": {**fields["_buffers"], "density": density}}
-
-
-@migration("Reservoir", 3)
-def _with_no_broken_rows(fields: Fields) -> Fields:
-    return {"broken": 0, **fields}
+    return {**fields, "_buffers": {**fields["_buffers"], "density": density}}
 
 
 @migration("lightning.DeepClustering", 1)
@@ -82,15 +77,8 @@ def _knowing_its_encoder(fields: Fields) -> Fields:
 
 
 @migration("DPMixture", 3)
-def _with_one_chain(fields: Fields) -> Fields:
-    """Releases 0.1 and 0.2 had neither setting, and none before 0.4 kept statistics."""
-    fitted = {"_stats": None} if "_params" in fields else {}
-    return {"n_chains": 1, "compile": False, **fitted, **fields}
-
-
-@migration("SamplerState", 3)
-def _of_a_set_length(fields: Fields) -> Fields:
-    return {"goal": None, "verdict": None, **fields}
+def _with_no_statistics(fields: Fields) -> Fields:
+    return {**fields, "_stats": None} if "_params" in fields else fields
 
 
 def _without_the_loading_hook(fields: Fields) -> Fields:

@@ -14,7 +14,7 @@ from .._core.groups import tally
 from .._core.migrations import Fields
 from .._inference.embeddings.pins import obeying, with_copies_named
 from .._inference.embeddings.record import Kind, decisions
-from .._inference.embeddings.sample import Sample
+from .._inference.embeddings.sample import KeptRows
 from .._inference.embeddings.sketches import WIDTH, match, sketched
 from .._inference.embeddings.state import Clustering
 from .._inference.embeddings.tracked import FREE, Tracked, in_order, track
@@ -131,15 +131,13 @@ def with_a_record(fields: Fields) -> Fields:
     component = tracked.component[torch.searchsorted(tracked.position, old.position)]
     region = atlas.owner[component]
     edited = torch.isin(old.label, old.label[old.held >= 0])
-    sample = Sample(
-        **{
-            name: getattr(old, name)
-            for name in ("x", "weight", "position", "runs", "copied", "settled")
-        },
+    sample = KeptRows(
+        **{name: getattr(old, name) for name in ("x", "weight", "position", "runs", "copied")},
         place=atlas.place[component],
         found=region,
         region=region,
-        held=edited & (old.settled | (old.held >= 0)),
+        was_clustered=old.settled,
+        in_edit=edited & (old.settled | (old.held >= 0)),
     )
     stop = fields["start"] + len(fields["latest"])
     seen = stop + fields.get("after", 0)

@@ -64,12 +64,13 @@ def _with_a_list_of_chains(fields: Fields) -> Fields:
 @migration("a checkpoint's settings", 2)
 def _with_later_settings(fields: Fields) -> Fields:
     """Add the settings that earlier releases lacked, with the values under which they ran."""
-    implied = (
-        {"n_chains": 1, "compile": False}
-        if fields.get("estimator", "").startswith("DPMixture")
-        else {}
-    )
-    return implied | fields
+    stored = dict(fields["stored"])
+    if stored.get("estimator", "").startswith("DPMixture"):
+        stored = {"n_chains": 1, "compile": False} | stored
+    # Up to format 3, k-means recorded its default tolerance as this number.
+    if stored.get("tol") == 1e-4 and fields["present"].get("tol") is None:
+        stored["tol"] = None
+    return {**fields, "stored": stored}
 
 
 @migration("an output layer's state dict", 1)

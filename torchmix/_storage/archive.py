@@ -9,10 +9,9 @@ from typing import Any, BinaryIO
 import torch
 
 from .._core.aliases import FilePath
-from .._core.migrations import FORMAT_VERSION, check_version
+from .._core.migrations import FORMAT_VERSION, OLD_GLOBALS, check_version
 from .._core.torch_internals import with_checksums
 from .encoding import decode, encode
-from .numpy_keys import reading_numpy_keys
 from .rows_file import beside, own_files, references, set_apart
 from .staging import replacing
 
@@ -86,7 +85,7 @@ def write_archive(value: object, path: FilePath) -> None:
 
 
 def _check_sums(file: BinaryIO) -> None:
-    """Raise if a checksum is wrong. Release 0.2 wrote zeros for them, if torch was set to."""
+    """Raise if a checksum is wrong. An entry with none has 0."""
     archive = zipfile.ZipFile(file)
     for entry in archive.infolist():
         if entry.CRC:
@@ -116,7 +115,7 @@ def _read(file: BinaryIO, path: FilePath) -> tuple[Any, int]:
     """Return a file's encoded content, and its version."""
     try:
         _check_sums(file)
-        with reading_numpy_keys():
+        with torch.serialization.safe_globals(OLD_GLOBALS):
             content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
     except MemoryError:
         raise

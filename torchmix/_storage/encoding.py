@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.devices import restore_generator
 from .._core.geoopt import geoopt
-from .._core.migrations import migrate
+from .._core.migrations import OLD_ENTRIES, migrate
 from .._core.torch_internals import COMPILED_CALL, uncompiled
 from ..manifolds import build_manifold, describe_manifold
 from ..nn import DistributionModule, PointParameter, restore_manifolds
@@ -121,8 +121,6 @@ def decode(node: Any, device: torch.device, version: int) -> Any:
             return int(body, 16)
         case "array":
             return body.numpy()
-        case "strings":
-            return np.array(body, dtype=object)
         case "objects":
             entries = (decode(item, device, version) for item in body)
             return np.fromiter(entries, object, len(body)).reshape(rest[0])
@@ -149,21 +147,14 @@ def decode(node: Any, device: torch.device, version: int) -> Any:
             # A fit only takes a seed from it, so any device will do.
             home = device if torch.device(device).type == torch.device(rest[0]).type else "cpu"
             return restore_generator(torch.Generator(home), body)
-        case "random_state":
-            legacy = np.random.RandomState()
-            legacy.set_state(decode(body, device, version))
-            return legacy
-        case "pcg64":
-            bits = np.random.PCG64()
-            body["state"] = {k: int(v) for k, v in body["state"].items()}
-            bits.state = body
-            return np.random.Generator(bits)
         case "manifold":
             return build_manifold(body).to(device)
         case "product":
             return geoopt.ProductManifold(*decode(body, device, version))
         case "object":
             return _rebuild(body, migrate(body, version, decode(rest[0], device, version)))
+    if tag in OLD_ENTRIES:
+        return OLD_ENTRIES[tag](body, lambda part: decode(part, device, version))
     raise ValueError(f"unknown entry {tag!r}")
 
 

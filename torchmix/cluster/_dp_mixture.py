@@ -227,7 +227,16 @@ class DPMixture(MixtureEstimator):
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Sample the posterior given the rows of ``x``; ``y`` is ignored."""
+        """Sample the posterior given the rows of ``x``.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         with self._team().together():
             check_sampler(self)
             check_temperature(self.temperature)

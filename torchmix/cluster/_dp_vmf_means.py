@@ -15,12 +15,12 @@ from .._core.precision import numerical
 from .._estimator.centres import SPACE, CentreEstimator
 from .._inference.centres.dp_means import DPMeans, Memory
 from .._inference.centres.nearest import nearest
-from .._inference.run import run, run_quietly
+from .._inference.run import progress_bar, run, run_quietly
 from .._storage.registry import storable
 from ..data import Batch, Rows, Table, read_table
 
 
-class _Known(Batch):
+class _Remembered(Batch):
     id: Tensor  # [K]
     mean: Tensor  # [K, D], where each cluster was last seen
     weight: Tensor  # [K], its certainty then
@@ -93,7 +93,16 @@ class DPVMFMeans(CentreEstimator):
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Find the clusters; ``y`` is ignored."""
+        """Find the clusters.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         threshold = _threshold(self)
         table, context, index = self._read_fit(x, SPACE, sample_weight)
         rows = _resolved(context.rows, threshold)
@@ -146,7 +155,7 @@ class DDPVMFMeans(CentreEstimator):
     [[0], [1], [0]]
     """
 
-    _known: _Known
+    _known: _Remembered
     _next_id: int
 
     def __init__(
@@ -172,14 +181,32 @@ class DDPVMFMeans(CentreEstimator):
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Start a new stream with this frame; ``y`` is ignored."""
+        """Start a new stream with this frame.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         return self._advance(self._read_fit(x, SPACE, sample_weight)[0], fresh=True)
 
     @numerical
     def partial_fit(
         self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Cluster the next frame, which may be empty."""
+        """Cluster the next frame, which may be empty.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         if getattr(self, "_next_id", 0):
             return self._advance(self._read_new(x, sample_weight, allow_empty=True), fresh=False)
         return self._advance(
@@ -200,7 +227,7 @@ class DDPVMFMeans(CentreEstimator):
             rows = rows.subset(index)
         if fresh:
             empty = _no_memory(rows)
-            known = _Known(
+            known = _Remembered(
                 id=empty.weight.long(), mean=empty.mean, weight=empty.weight, unseen=empty.unseen
             )
         else:
@@ -219,14 +246,17 @@ class DDPVMFMeans(CentreEstimator):
                 (threshold - 1) / self.memory,
             )
             means = DPMeans(_resolved(rows, threshold), threshold, memory, self.max_iter, self.tol)
-            state = run_quietly(means, means.start())
+            with progress_bar(self.progress, initial=1, unit=" passes") as bar:
+                state = run_quietly(means, means.start(), bar.update)
             found = state.clustering
             trace = state.trace
             old = len(known)
             born = len(found.centres) - old
             weight = found.weights
             ids = torch.cat([known.id, next_id + rows.arange(born)])
-            now = _Known(id=ids, mean=found.centres, weight=weight, unseen=torch.zeros_like(weight))
+            now = _Remembered(
+                id=ids, mean=found.centres, weight=weight, unseen=torch.zeros_like(weight)
+            )
             known = now.where(found.stats.weight > 0, known.cat(now[old:]))
             next_id = next_id + born
             labels = ids.index_select(0, found.labels)
@@ -252,7 +282,14 @@ class DDPVMFMeans(CentreEstimator):
     @numerical
     def predict(self, x: Data) -> Array:
         """Return the id of each row's nearest cluster, among those of the latest frame if it had
-        any; the stream is left as it is."""
+        any; the stream is left as it is.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+
+        Returns:
+            Labels [N].
+        """
         table = self._read_new(x)
         known = self._known
         if len(known) == 0:

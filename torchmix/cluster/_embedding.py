@@ -83,8 +83,6 @@ class EmbeddingClustering(SteeredClusters):
     tensor([50., 50., 50.])
     """
 
-    distributed = False  # For models that were stored without it.
-
     def __init__(
         self,
         n_clusters: int | None = None,
@@ -126,11 +124,19 @@ class EmbeddingClustering(SteeredClusters):
         known: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Self:
-        """Find the clusters among the rows of ``x``; ``y`` is ignored.
+        """Find the clusters among the rows of ``x``.
 
         ``known`` [N] gives the classes of some rows as integers or strings, and −1 or None for the
         others. Each class becomes one cluster, and classes with no example are still discovered.
         ``groups`` [N] names each row's source, whose offset is then removed.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
         """
         with (team := self._team()).together():
             check_choice("metric", self.metric, tuple(_SPACES))
@@ -177,7 +183,18 @@ class EmbeddingClustering(SteeredClusters):
         known: ArrayLike | None = None,
         groups: ArrayLike | None = None,
     ) -> Array:
-        """Fit, and return ``labels_``."""
+        """Fit, and return ``labels_``.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+            known: [N], as in :meth:`fit`.
+            groups: [N], each row's source, if the fit was given sources.
+
+        Returns:
+            Labels [N].
+        """
         return self.fit(x, y, sample_weight, known=known, groups=groups).labels_
 
     @numerical

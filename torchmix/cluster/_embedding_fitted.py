@@ -114,6 +114,7 @@ class FittedClusters(Clusterer):
 
     @property
     def linkage_(self) -> np.ndarray:
+        """The tree over the clusters, as a linkage matrix in SciPy's form."""
         check_is_fitted(self, "n_features_in_")
         return linkage(self._labeller, self.cluster_successors_.tolist())
 
@@ -258,7 +259,15 @@ class FittedClusters(Clusterer):
     def predict(
         self, x: Data, n_clusters: int | None = None, *, groups: ArrayLike | None = None
     ) -> Array:
-        """Return each row's cluster, or −1 as in ``labels_``; ``n_clusters`` as in :meth:`cut`."""
+        """Return each row's cluster, or −1 as in ``labels_``; ``n_clusters`` as in :meth:`cut`.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            groups: [N], each row's source, if the fit was given sources.
+
+        Returns:
+            Labels [N].
+        """
         table = self._read_new(x)
         rows = self._rows(table, groups)
         return table.report(self._placed_at(rows, self._labeller.place(rows), n_clusters), -1)
@@ -273,7 +282,13 @@ class FittedClusters(Clusterer):
     def predict_proba(
         self, x: Data, n_clusters: int | None = None, *, groups: ArrayLike | None = None
     ) -> Array:
-        """Return each row's probability of each cluster, [N, K]; equal ones far from them all."""
+        """Return each row's probability of each cluster, [N, K]; equal ones far from them all.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            n_clusters: another level, as in :meth:`cut`.
+            groups: [N], each row's source, if the fit was given sources.
+        """
         owner, count = self._owners_at(n_clusters)
         table = self._read_new(x)
         check_probabilities(table, count)
@@ -286,6 +301,13 @@ class FittedClusters(Clusterer):
         """Return, for each new row, the share of ordinary new rows that would score lower.
 
         So ``typicality(x) < 0.05`` flags one ordinary row in twenty, and strays far more often.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            groups: [N], each row's source, if the fit was given sources.
+
+        Returns:
+            [N], from 0 to 1.
         """
         kept = self._with_rows().sample
         table = self._read_new(x)
@@ -296,7 +318,15 @@ class FittedClusters(Clusterer):
 
     @numerical
     def score_samples(self, x: Data, *, groups: ArrayLike | None = None) -> Array:
-        """Return each row's log-density under ``model_``; see :meth:`typicality` for outliers."""
+        """Return each row's log-density under ``model_``; see :meth:`typicality` for outliers.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            groups: [N], each row's source, if the fit was given sources.
+
+        Returns:
+            [N].
+        """
         table = self._read_new(x)
         density = self._labeller.atlas.log_density(self._rows(table, groups))
         return table.report(density.to(table.dtype), -torch.inf)
@@ -310,6 +340,13 @@ class FittedClusters(Clusterer):
         *,
         groups: ArrayLike | None = None,
     ) -> float:
-        """Return the mean of :meth:`score_samples` over the usable rows."""
+        """Return the mean of :meth:`score_samples` over the usable rows.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+            groups: [N], each row's source, if the fit was given sources.
+        """
         rows = self._rows(self._read_new(x, sample_weight), groups)
         return float(rows.weights() @ self._labeller.atlas.log_density(rows)) / rows.total

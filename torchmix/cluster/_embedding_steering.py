@@ -89,7 +89,14 @@ class SteeredClusters(FittedClusters):
 
     @numerical
     def merge(self, clusters: ArrayLike) -> Self:
-        """Join clusters under the first one's id. The others go out of use."""
+        """Join clusters under the first one's id. The others go out of use.
+
+        Args:
+            clusters: two or more ids.
+
+        Returns:
+            The estimator.
+        """
         ids = self._ids("clusters", clusters)
         if len(ids) < 2:
             raise ValueError(f"expected at least two clusters to merge, got {ids.tolist()}")
@@ -98,7 +105,15 @@ class SteeredClusters(FittedClusters):
 
     @numerical
     def split(self, cluster: int, n_clusters: int = 2) -> Self:
-        """Cut a cluster into so many. The largest part keeps the id, and the rest get new ones."""
+        """Cut a cluster into so many. The largest part keeps the id, and the rest get new ones.
+
+        Args:
+            cluster: an id.
+            n_clusters: the number of parts.
+
+        Returns:
+            The estimator.
+        """
         check_integer("n_clusters", n_clusters, 2)
         cluster = _only(self._ids("cluster", cluster))
         self._keep(edits.split(self._revised(), cluster, int(n_clusters)), self._home)
@@ -109,6 +124,12 @@ class SteeredClusters(FittedClusters):
         """Put rows, and any copies of them, into a cluster. With ``noise``, −1 makes them noise.
 
         ``rows`` are positions among all the rows so far, as ``exemplars_`` are.
+
+        Args:
+            cluster: an id.
+
+        Returns:
+            The estimator.
         """
         state = self._revised()
         positions = read_integers("rows", rows, self._like.device)

@@ -90,7 +90,16 @@ class FiniteMixture(MixtureEstimator):
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit the mixture to the rows of ``x``; ``y`` is ignored."""
+        """Fit the mixture to the rows of ``x``.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         with self._team().together():
             for name in ("n_clusters", "n_init", "max_iter"):
                 check_integer(name, getattr(self, name))
@@ -121,6 +130,10 @@ class FiniteMixture(MixtureEstimator):
         """Return the Bayesian information criterion on ``x``; lower is better.
 
         Under Gaussian clusters, a value in a rounded column counts as its whole cell.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            sample_weight: [N]; a row of weight w counts as w copies.
         """
         rows = self._encode(x, sample_weight)[1]
         params: Any = self._params

@@ -80,7 +80,16 @@ class SphericalKMeans(CentreEstimator):
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Find the centres; ``y`` is ignored."""
+        """Find the centres.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         with self._team().together():
             for name in ("n_clusters", "n_init", "max_iter"):
                 check_integer(name, getattr(self, name))
@@ -117,6 +126,14 @@ class SphericalKMeans(CentreEstimator):
 
         Clusters keep their numbers, and ``labels_`` describes this batch. The first batch is
         fitted in full, so it needs at least ``n_clusters`` rows.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
         """
         if not hasattr(self, "_stats"):
             return self.fit(x, y, sample_weight)

@@ -114,7 +114,16 @@ class SubspaceClustering(MixtureEstimator):
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Find the subspaces; ``y`` is ignored."""
+        """Find the subspaces.
+
+        Args:
+            x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         for name in ("n_clusters", "n_init", "max_iter"):
             check_integer(name, getattr(self, name))
         check_integer("n_start", self.n_start, self.n_clusters, optional=True)

@@ -65,7 +65,11 @@ class Batch(Record):
         return self._like({k: function(v, *(getattr(o, k) for o in others)) for k, v in fields})
 
     def replace(self, **fields: Tensor) -> Self:
-        """Return a copy with some fields changed or added."""
+        """Return a copy with some fields changed or added.
+
+        Args:
+            fields: tensors [K, ...], by name.
+        """
         return self._like({**vars(self), **fields})
 
     def __getitem__(self, index: int | slice | Tensor) -> Self:

@@ -86,9 +86,7 @@ def _uncollate(value: Any) -> Tensor:
 
 def _may_be_collated(value: Any) -> bool:
     """Tell whether these could be columns that collation has made of Python's floats."""
-    leaf = _first_leaf(value)
-    made = leaf.dtype == torch.float64 and leaf._base is None and leaf.untyped_storage().resizable()
-    return made and isinstance(value, list) and len(value) > 1
+    return _first_leaf(value).dtype == torch.float64 and isinstance(value, list) and len(value) > 1
 
 
 def _is_indicator(value: Any) -> bool:

@@ -72,7 +72,12 @@ class Files:
         return f"Files({len(self.paths)} files, shape={self.shape})"
 
     def share(self, rank: int, world_size: int) -> slice:
-        """Return the rows that a rank reads, and that its ``labels_`` are for."""
+        """Return the rows that a rank reads, and that its ``labels_`` are for.
+
+        Args:
+            rank: counted from 0.
+            world_size: the number of ranks.
+        """
         return slice(len(self) * rank // world_size, len(self) * (rank + 1) // world_size)
 
 

@@ -79,7 +79,12 @@ class Rows:
 
     @classmethod
     def of(cls, x: Tensor, weight: Tensor | None = None) -> "Rows":
-        """Wrap a dense tensor that needs no checking."""
+        """Wrap a dense tensor that needs no checking.
+
+        Args:
+            x: [N, ...].
+            weight: float64 [N], or None for ones.
+        """
         return cls(tensor_reader(x), x.shape[0], x[:0], weight, Team(), resident=True)
 
     def __len__(self) -> int:
@@ -87,6 +92,7 @@ class Rows:
 
     @property
     def device(self) -> torch.device:
+        """Where the chunks are."""
         return self.like.device
 
     @property
@@ -115,20 +121,34 @@ class Rows:
 
     @property
     def nbytes(self) -> int:
+        """The size of this rank's rows, if they were dense."""
         return self.size * self.shape.numel() * self.like.element_size()
 
     def zeros(self, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return zeros on the rows' device."""
+        """Return zeros on the rows' device.
+
+        Args:
+            shape: of the result.
+            dtype: of the result.
+        """
         if self.like.is_sparse:
             return torch.zeros(shape, dtype=dtype, device=self.device)
         return self.like.new_zeros(shape, dtype=dtype)  # In a batch, each problem gets its own.
 
     def arange(self, count: int) -> Tensor:
-        """Return 0 … count − 1 on the rows' device."""
+        """Return 0 … count − 1 on the rows' device.
+
+        Args:
+            count: the number of positions.
+        """
         return torch.arange(count, device=self.device)
 
     def weights(self, part: slice = slice(None)) -> Tensor:
-        """Return the float64 weights of a slice of the rows, ones if none were given."""
+        """Return the float64 weights of a slice of the rows, ones if none were given.
+
+        Args:
+            part: the rows' positions.
+        """
         if self.weight is not None:
             return self.weight[part]
         return torch.ones(len(range(self.size)[part]), dtype=torch.float64, device=self.device)
@@ -143,14 +163,22 @@ class Rows:
         return 0 < self.size <= _SHORTEST_CHUNK or 0 < self.size <= self.chunk_length(width)
 
     def chunks(self, width: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """Yield slices and their rows, :meth:`chunk_length` at a time."""
+        """Yield slices and their rows, :meth:`chunk_length` at a time.
+
+        Args:
+            width: the temporary numbers that each row needs.
+        """
         step = self.chunk_length(width)
         for start in range(0, self.size, step):
             part = slice(start, min(start + step, self.size))
             yield part, self.read(part)
 
     def collect(self, function: Callable[[slice, Tensor], Tensor], width: int = 1) -> Tensor:
-        """Return one tensor of what ``function`` gives for each chunk."""
+        """Return one tensor of what ``function`` gives for each chunk.
+
+        Args:
+            width: the temporary numbers that each row needs.
+        """
         if self._is_one_chunk(width):
             return function(part := slice(0, self.size), self.read(part))
         result = None
@@ -164,7 +192,12 @@ class Rows:
         return function(slice(0, 0), self.like) if result is None else result
 
     def sum(self, function: Callable[[slice, Tensor], _Summand], width: int = 1) -> _Summand:
-        """Return the float64 sum, over chunks and ranks, of a tensor or of statistics."""
+        """Return the float64 sum, over chunks and ranks, of a tensor or of statistics.
+
+        Args:
+            function: takes a chunk's slice and its rows [n, ...].
+            width: the temporary numbers that each row needs.
+        """
         if self.team.size == 1 and self._is_one_chunk(width):
             value = function(part := slice(0, self.size), self.read(part))
             return cast(_Summand, value.double() if isinstance(value, Tensor) else value)
@@ -186,7 +219,11 @@ class Rows:
         return rows
 
     def reweighted(self, weight: Tensor | None) -> "Rows":
-        """Return the same rows with these weights."""
+        """Return the same rows with these weights.
+
+        Args:
+            weight: float64 [N], or None for ones.
+        """
         return self.shared(self.team, weight)
 
     def held(self, limit: int | None = None) -> "Rows":
@@ -198,7 +235,11 @@ class Rows:
         return self._with(read=tensor_reader(self.collect(lambda _, x: x)), resident=True)
 
     def local(self, index: Tensor) -> "Rows":
-        """Return some of this rank's rows as if there were no other rank; copied if few."""
+        """Return some of this rank's rows as if there were no other rank; copied if few.
+
+        Args:
+            index: positions [m].
+        """
         weight = None if self.weight is None else self.weight[index]
         rows = Rows(
             lambda part: self.read(index[part]), len(index), self.like, weight, Team(), False
@@ -206,16 +247,29 @@ class Rows:
         return rows.held(_GATHER_BYTES // (4 if self.resident else 1))
 
     def shared(self, team: Team, weight: Tensor | None) -> "Rows":
-        """Return these rows, with these weights, as this rank's part of a team's."""
+        """Return these rows, with these weights, as this rank's part of a team's.
+
+        Args:
+            team: the ranks that hold the other rows.
+            weight: float64 [N], or None for ones.
+        """
         return Rows(self.read, self.size, self.like, weight, team, self.resident)
 
     def subset(self, index: Tensor) -> "Rows":
-        """Return the rows that each rank chooses among its own."""
+        """Return the rows that each rank chooses among its own.
+
+        Args:
+            index: positions [m].
+        """
         rows = self.local(index)
         return rows.shared(self.team, rows.weight)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Rows":
-        """Return the rows transformed, once if they are resident and else on every pass."""
+        """Return the rows transformed, once if they are resident and else on every pass.
+
+        Args:
+            function: maps a chunk [n, ...] to new rows.
+        """
         if self.resident and self._is_one_chunk(1):
             x = function(self.read(slice(None)))
             return self._with(read=tensor_reader(x), like=x[:0])
@@ -225,11 +279,19 @@ class Rows:
         return rows.held(2 * resident_bytes(self.device)) if self.resident else rows
 
     def fetch(self, values: Tensor, index: Tensor) -> Tensor:
-        """Return per-row ``values`` at positions counted over all ranks, on every rank."""
+        """Return per-row ``values`` at positions counted over all ranks, on every rank.
+
+        Args:
+            index: positions [m].
+        """
         return self._fetch(tensor_reader(values), values[:0], index)
 
     def take(self, index: Tensor) -> Tensor:
-        """Return the few rows at positions counted over all ranks, dense and on every rank."""
+        """Return the few rows at positions counted over all ranks, dense and on every rank.
+
+        Args:
+            index: positions [m].
+        """
         return self._fetch(lambda local: dense(self.read(local)), self.like, index)
 
     def _fetch(self, read: Reader, like: Tensor, index: Tensor) -> Tensor:
@@ -249,14 +311,24 @@ class Rows:
         return (golden_steps(count, self.device) * size).long()
 
     def thinned(self, count: float, generator: Generator) -> "Rows":
-        """Return a random sample of about ``count`` rows over all ranks, or all if fewer."""
+        """Return a random sample of about ``count`` rows over all ranks, or all if fewer.
+
+        Args:
+            generator: the source of random numbers.
+        """
         if self.count <= count:
             return self
         draws = torch.rand(self.size, device=self.device, generator=generator)
         return self.subset((draws < count / self.count).nonzero()[:, 0])
 
     def argmax(self, values: Tensor, groups: Tensor, count: int) -> Tensor:
-        """Return the position, over all ranks, of the highest value in each group; 0 if empty."""
+        """Return the position, over all ranks, of the highest value in each group; 0 if empty.
+
+        Args:
+            values: [N].
+            groups: [N], each row's group.
+            count: the number of groups.
+        """
         best = values.new_full((count,), -math.inf).scatter_reduce(0, groups, values, "amax")
         position = torch.where(
             values == self.team.max(best)[groups], self.arange(self.size) + self.offset, 0

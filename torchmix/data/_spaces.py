@@ -43,35 +43,67 @@ class Space:
     _manifolds: ClassVar[tuple[type, ...]] = (Manifold,)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
-        """Tell whether rows can have this shape."""
+        """Tell whether rows can have this shape.
+
+        Args:
+            shape: that of one row.
+        """
         return len(shape) == 1 and shape[0] >= 1
 
     def prepare(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return rows in standard form, and each one's status, or None if all are valid."""
+        """Return rows in standard form, and each one's status, or None if all are valid.
+
+        Args:
+            x: rows [n, ...].
+        """
         raise NotImplementedError
 
     def shrunk(self, x: Tensor) -> Tensor:
-        """Return rows as any shrinkage leaves them, with no check."""
+        """Return rows as any shrinkage leaves them, with no check.
+
+        Args:
+            x: rows [n, ...].
+        """
         return x
 
     def for_shape(self, shape: tuple[int, ...]) -> "Space":
-        """Return the space for data whose shape ends like this, if rows come in several forms."""
+        """Return the space for data whose shape ends like this, if rows come in several forms.
+
+        Args:
+            shape: that of the user's data.
+        """
         return self
 
     def standard_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """Return the shape that rows of this one have once they are prepared."""
+        """Return the shape that rows of this one have once they are prepared.
+
+        Args:
+            shape: that of one row.
+        """
         return shape
 
     def from_noise(self, noise: Tensor) -> Tensor:
-        """Return prepared rows that are well spread, from standard normal ones."""
+        """Return prepared rows that are well spread, from standard normal ones.
+
+        Args:
+            noise: [n, ...], of the rows' shape.
+        """
         return self.prepare(noise if self.ndim == 1 else expm(noise / noise.shape[1] ** 0.5))[0]
 
     def has_geometry_of(self, manifold: Manifold) -> bool:
-        """Tell whether points of this manifold are measured here as they should be."""
+        """Tell whether points of this manifold are measured here as they should be.
+
+        Args:
+            manifold: the geoopt manifold that the rows came with.
+        """
         return isinstance(manifold, self._manifolds)
 
     def check_manifold(self, manifold: Manifold | None) -> None:
-        """Raise if the rows came as a geoopt tensor or parameter of another geometry."""
+        """Raise if the rows came as a geoopt tensor or parameter of another geometry.
+
+        Args:
+            manifold: the geoopt manifold that the rows came with.
+        """
         if manifold is not None and not self.has_geometry_of(manifold):
             raise ValueError(
                 f"the rows lie on {manifold!r}, whose geometry would be ignored here; use a "
@@ -80,7 +112,11 @@ class Space:
             )
 
     def check_units(self, x: Tensor) -> None:
-        """Raise if some of the user's rows are valid, but can't be meant as they would be read."""
+        """Raise if some of the user's rows are valid, but can't be meant as they would be read.
+
+        Args:
+            x: rows [n, ...].
+        """
 
 
 def row_status(x: Tensor, zero_is_empty: bool) -> Tensor:

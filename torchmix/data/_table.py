@@ -237,11 +237,11 @@ def read_table(
     if table is None:
         if not (kinds or allow_empty):
             raise ValueError(f"expected at least one row in {name}, got 0 samples")
-        row, held, given = (
+        row, working, given = (
             kinds.pop() if kinds else (shape or source.shape[1:], source.dtype, source.dtype)
         )
         table = Table(
-            Rows.of(torch.empty(0, *row, dtype=held, device=target), weights),
+            Rows.of(torch.empty(0, *row, dtype=working, device=target), weights),
             space,
             0,
             None,

@@ -209,7 +209,12 @@ class ManifoldDistribution(HasRegions):
     def rsample(
         self, sample_shape: Sequence[int] = (), generator: Generator | None = None
     ) -> Tensor:
-        """Return draws that carry unbiased gradients to the parameters."""
+        """Return draws that carry unbiased gradients to the parameters.
+
+        Args:
+            sample_shape: the leading axes of the result.
+            generator: the source of random numbers.
+        """
         if not self.has_rsample:
             raise NotImplementedError(f"{type(self).__name__} has no rsample; use sample")
         return self._draw(self._extended_shape(torch.Size(sample_shape)), generator)
@@ -217,7 +222,12 @@ class ManifoldDistribution(HasRegions):
     def sample(
         self, sample_shape: Sequence[int] = (), generator: Generator | None = None
     ) -> Tensor:
-        """Return draws of shape ``sample_shape + batch_shape + event_shape``."""
+        """Return draws of shape ``sample_shape + batch_shape + event_shape``.
+
+        Args:
+            sample_shape: the leading axes of the result.
+            generator: the source of random numbers.
+        """
         with torch.no_grad():
             return self._draw(self._extended_shape(torch.Size(sample_shape)), generator)
 

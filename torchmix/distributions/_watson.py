@@ -90,7 +90,11 @@ class GeneralizedWatson(ManifoldDistribution):
         return value.to(self.basis.dtype)
 
     def symmetric_kl(self, other: "GeneralizedWatson") -> Tensor:
-        """Return the mean of the KL divergences in both directions."""
+        """Return the mean of the KL divergences in both directions.
+
+        Args:
+            other: a law in the same dimension, whose batch shape broadcasts.
+        """
         return (_kl(self, other) + _kl(other, self)) / 2
 
     def background_kl(self) -> Tensor:

@@ -1,9 +1,10 @@
 """Families of clusters: a distribution, its prior and its statistics."""
 
-from ._base import ClusterModel, Family, Posterior, Statistics
+from ._base import ClusterModel, Posterior, Statistics
 from ._elliptical.spd import SPDTangentFamily
 from ._elliptical.sphere import TangentGaussianFamily
 from ._elliptical.wrapped import WrappedNormalFamily
+from ._family import Family
 from ._gaussian import GaussianFamily
 from ._maximiser import Maximiser
 from ._spd import SPDFamily
@@ -26,8 +27,9 @@ __all__ = [
 ]
 
 # For the project's other packages; only what is in __all__ is public.
-from ._base import Params, Stats, bind_checked
+from ._base import Params, Stats
 from ._em_steps import ModelMaximiser
+from ._family import bind_checked
 from ._far_rows import without_far_values
 from ._gaussian import GaussianModel, standardisation
 from ._maximiser import RIDGE, Components

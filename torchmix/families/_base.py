@@ -3,18 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Generic, Self, TypeVar, cast
+from typing import ClassVar, Generic, Self, TypeVar
 
 import torch
-from sklearn.base import BaseEstimator
 from torch import Generator, Tensor
 
 from .._core.draws import metropolis
-from .._core.groups import soft_sum
-from ..data import Batch, Rows, Space, Vectors
+from ..data import Batch, Rows
 from ..nn import DistributionModule
 from ..special import log_sphere_area
-from ._maximiser import Maximiser
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -33,24 +30,6 @@ Params = TypeVar("Params", bound=Batch)
 Stats = TypeVar("Stats", bound=Statistics)
 
 
-class Family(BaseEstimator, ABC):
-    """The settings of a kind of cluster, before it has seen any data."""
-
-    def space(self) -> Space:
-        """Check the settings, and return the kind of row that this family takes."""
-        return Vectors()
-
-    @abstractmethod
-    def bind(self, rows: Rows) -> "ClusterModel":
-        """Return the model for these rows, with its prior scaled to them."""
-
-    def maximiser(self) -> Maximiser:
-        """Return the differentiable steps of EM, which only ``functional.fit_mixture`` needs."""
-        raise TypeError(
-            f"fit_mixture needs the method maximiser, which {type(self).__name__} lacks"
-        )
-
-
 class Posterior(ABC, Generic[Params, Stats]):
     """An approximation to the posteriors of K clusters, from which parameters are proposed.
 
@@ -65,24 +44,26 @@ class Posterior(ABC, Generic[Params, Stats]):
     #: Whether this is the posterior itself, so that a move can be judged before anything is drawn.
     exact = False
 
-    def __init__(
-        self,
-        model: "ClusterModel[Params, Stats] | None" = None,
-        stats: Stats | None = None,
-        at: Params | None = None,
-    ) -> None:
-        # The defaults are for subclasses that keep what they need themselves.
-        self.model = cast("ClusterModel[Params, Stats]", model)
-        self.stats = cast(Stats, stats)
-        self.at = cast(Params, at)
+    def __init__(self, model: "ClusterModel[Params, Stats]", stats: Stats, at: Params) -> None:
+        self.model = model
+        self.stats = stats
+        self.at = at
 
     @abstractmethod
     def sample(self, generator: Generator) -> Params:
-        """Return parameters for each cluster; a draw that must be rejected holds NaN."""
+        """Return parameters for each cluster; a draw that must be rejected holds NaN.
+
+        Args:
+            generator: the source of random numbers.
+        """
 
     @abstractmethod
     def log_ratio(self, params: Params) -> Tensor:
-        """Return log prior − log proposal, [K]."""
+        """Return log prior − log proposal, [K].
+
+        Args:
+            params: K clusters.
+        """
 
     def log_evidence(self) -> Tensor:
         """Return the log marginal likelihood [K], as exactly as this is the posterior."""
@@ -97,6 +78,9 @@ class Posterior(ABC, Generic[Params, Stats]):
         Clusters that are ``proposed`` [K] are drawn, and the others are ``present``. Return their
         log likelihood·prior/proposal [K], and a function that finishes the draws. It need not
         draw what the model's ``resample``, which follows, draws anew without looking.
+
+        Args:
+            generator: the source of random numbers.
         """
         return (self.log_evidence(), lambda: self.sample(generator)) if self.exact else None
 
@@ -114,8 +98,8 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
     #: Whether :meth:`scores` gives upper bounds, to be sharpened by :meth:`paired` where needed.
     bounded: ClassVar[bool] = False
-    # Whether a mean takes many estimates to travel far, so that a split's halves start at rows.
-    _slow_means: ClassVar[bool] = False
+    #: Whether a mean takes many estimates to travel far, so that a split's halves start at rows.
+    slow_means: ClassVar[bool] = False
     #: Whether its methods need no gradients and work under ``torch.vmap``, so that chains can run
     #: together. A subclass must say so again, as its own methods may not.
     is_plain_torch: ClassVar[bool] = False
@@ -129,33 +113,66 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
     @abstractmethod
     def scores(self, x: Tensor, params: Params) -> Tensor:
-        """Return a new tensor [n, K] of the log-likelihood of every row under every cluster."""
+        """Return a new tensor [n, K] of the log-likelihood of every row under every cluster.
+
+        Args:
+            x: encoded rows [n, ...].
+            params: K clusters.
+        """
 
     @abstractmethod
     def statistics(self, x: Tensor, labels: Tensor, weight: Tensor, params: Params) -> Stats:
-        """Return each cluster's statistics, measured at ``params``."""
+        """Return each cluster's statistics, measured at ``params``.
+
+        Args:
+            x: encoded rows [n, ...].
+            labels: [n], each row's cluster.
+            weight: [n], float64.
+        """
 
     @abstractmethod
     def log_likelihood(self, stats: Stats, params: Params) -> Tensor:
-        """Return each cluster's total log-likelihood, from statistics measured at ``params``."""
+        """Return each cluster's total log-likelihood, from statistics measured at ``params``.
+
+        Args:
+            stats: the statistics of K clusters.
+        """
 
     @abstractmethod
     def estimate(self, stats: Stats, at: Params, prior: float = 1.0) -> Params:
         """Return better parameters: the best ones, if the statistics are sufficient.
 
         ``prior`` is the weight, in rows, of the pull towards a typical spread.
+
+        Args:
+            stats: the statistics of K clusters.
+            at: the parameters at which those were measured.
         """
 
     @abstractmethod
     def posterior(self, stats: Stats, at: Params) -> Posterior[Params, Stats]:
-        """Return a proposal that depends on nothing but its arguments and the prior."""
+        """Return a proposal that depends on nothing but its arguments and the prior.
+
+        Args:
+            stats: the statistics of K clusters.
+            at: the parameters at which those were measured.
+        """
 
     @abstractmethod
     def sample_prior(self, count: int, generator: Generator) -> Params:
-        """Return clusters drawn from the prior."""
+        """Return clusters drawn from the prior.
+
+        Args:
+            count: how many.
+            generator: the source of random numbers.
+        """
 
     def module(self, params: Params) -> DistributionModule:
-        """Return the clusters as a float64 module on the user's rows, for a ``model_``."""
+        """Return the clusters as a float64 module on the user's rows, for a ``model_``.
+
+        Args:
+            params: K clusters.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no module")
 
     @property
@@ -174,15 +191,27 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         return None
 
     def encode(self, rows: Rows) -> Rows:
-        """Return checked rows in the form that the other methods take."""
+        """Return checked rows in the form that the other methods take.
+
+        Args:
+            rows: this rank's rows.
+        """
         return rows
 
     def features(self, x: Tensor) -> Tensor:
-        """Return vectors [n, F] whose distances guide seeding and splitting."""
+        """Return vectors [n, F] whose distances guide seeding and splitting.
+
+        Args:
+            x: encoded rows [n, ...].
+        """
         return x
 
     def start(self, x: Tensor) -> Params:
-        """Return a cluster of typical spread at each of a few dense rows."""
+        """Return a cluster of typical spread at each of a few dense rows.
+
+        Args:
+            x: encoded rows [n, ...].
+        """
         params = self.sample_prior(len(x), torch.Generator(x.device).manual_seed(0))
         own = torch.arange(len(x), device=x.device)
         for _ in range(1 if self.sufficient else 6):
@@ -190,45 +219,84 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             params = self.estimate(stats, params)
         return params
 
-    def _start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> Params:
-        """Do as :meth:`start`, where a cluster's shape needs the ``rows`` around it."""
+    def start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> Params:
+        """Do as :meth:`start`, where a cluster's shape needs the ``rows`` around it.
+
+        Args:
+            x: the rows [K, ...] to start at.
+            weight: [N], of the ``rows``.
+        """
         return self.start(x)
 
     def rough_estimate(self, stats: Stats, at: Params) -> Params:
-        """Return what :meth:`estimate` does, only as nearly as proposing a split needs."""
+        """Return what :meth:`estimate` does, only as nearly as proposing a split needs.
+
+        Args:
+            stats: the statistics of K clusters.
+            at: the parameters at which those were measured.
+        """
         return self.estimate(stats, at)
 
     def linear_form(self, params: Params) -> tuple[Tensor, Tensor] | None:
         """Return vectors [K, D] and constants [K], if :meth:`scores` is x @ vectors.T + constants.
 
         Labels then come from one fused product.
+
+        Args:
+            params: K clusters.
         """
         return None
 
     def rough_scores(self, x: Tensor, params: Params) -> tuple[Tensor, Tensor] | None:
-        """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can."""
+        """Return :meth:`scores` from bfloat16 products and bounds [K] on their error, if it can.
+
+        Args:
+            x: encoded rows [n, ...].
+            params: K clusters.
+        """
         return None
 
     def likely_scores(self, x: Tensor, params: Params) -> Tensor | None:
         """Return guesses [n, K] that rank the clusters well, if :meth:`scores` gives loose bounds.
 
         A sweep then offers each row only its few likeliest clusters.
+
+        Args:
+            x: encoded rows [n, ...].
+            params: K clusters.
         """
         return None
 
     def drift(self, params: Params, earlier: Params) -> Tensor | None:
-        """Return bounds [K, K'] on how far a row's scores under two clusters differ, if it can."""
+        """Return bounds [K, K'] on how far a row's scores under two clusters differ, if it can.
+
+        Args:
+            params: K clusters.
+            earlier: K' clusters.
+        """
         return None
 
     def paired(self, x: Tensor, params: Params, labels: Tensor) -> Tensor:
-        """Return the log-likelihood [n] of each row under the cluster of its label."""
+        """Return the log-likelihood [n] of each row under the cluster of its label.
+
+        Args:
+            x: encoded rows [n, ...].
+            params: K clusters.
+            labels: [n], each row's cluster.
+        """
         return Rows.of(x).collect(
             lambda part, some: self.scores(some, params).gather(1, labels[part, None])[:, 0],
             len(params) * self.width,
         )
 
     def soft_statistics(self, x: Tensor, shares: Tensor, params: Params) -> Stats:
-        """Return the statistics when rows are shared among clusters with weights [n, K]."""
+        """Return the statistics when rows are shared among clusters with weights [n, K].
+
+        Args:
+            x: encoded rows [n, ...].
+            shares: [n, K].
+            params: K clusters.
+        """
         row, labels = (shares > 1e-7 * shares.amax(1, keepdim=True)).nonzero().unbind(1)
         parts = [
             self.statistics(x[some], owner, shares[some, owner].double(), params)
@@ -238,33 +306,61 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         ]
         return sum(parts[1:], parts[0])
 
-    def _dense_statistics(self, x: Tensor, shares: Tensor, params: Params) -> Stats:
-        """Return them for weights [K, n], from every pair of a row and a cluster."""
+    def dense_statistics(self, x: Tensor, shares: Tensor, params: Params) -> Stats:
+        """Return them for weights [K, n], from every pair of a row and a cluster.
+
+        Args:
+            x: encoded rows [n, ...].
+            shares: [K, n].
+            params: K clusters.
+        """
         labels = torch.arange(len(params), device=x.device).repeat_interleave(len(x))
         every = x.expand(len(params), *x.shape).flatten(0, 1)
         return self.statistics(every, labels, shares.flatten().double(), params)
 
-    def _with_turns(self, x: Tensor, params: Params, logits: Tensor, offset: Tensor) -> Tensor:
-        """Return ``logits``, the scores plus ``offset`` [K], with any mass that wraps round."""
+    def with_turns(self, x: Tensor, params: Params, logits: Tensor, offset: Tensor) -> Tensor:
+        """Return ``logits``, the scores plus ``offset`` [K], with any mass that wraps round.
+
+        Args:
+            x: encoded rows [n, ...].
+            params: K clusters.
+        """
         return logits
 
-    def _law_arguments(self, params: Params) -> tuple[Tensor, ...]:
-        """Return the arguments of the clusters' distribution on the user's rows, with gradients."""
+    def law_arguments(self, params: Params) -> tuple[Tensor, ...]:
+        """Return the arguments of the clusters' distribution on the user's rows, with gradients.
+
+        Args:
+            params: K clusters.
+        """
         raise NotImplementedError
 
     def rebase(self, stats: Stats, at: Params, to: Params) -> Stats:
-        """Return, approximately, what statistics measured ``at`` would be if measured ``to``."""
+        """Return, approximately, what statistics measured ``at`` would be if measured ``to``.
+
+        Args:
+            stats: the statistics of K clusters.
+        """
         return stats
 
     def update_prior(self, stats: Stats, params: Params, generator: Generator) -> Self:
         """Return the model with its hyperparameters, if it has any, drawn given the clusters.
 
         Those with no weight are draws from the prior, and may be counted or left out.
+
+        Args:
+            stats: the statistics of K clusters.
+            params: K clusters.
+            generator: the source of random numbers.
         """
         return self
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
-        """Return the log-density [n] of rows in a new cluster; by default, by Monte Carlo."""
+        """Return the log-density [n] of rows in a new cluster; by default, by Monte Carlo.
+
+        Args:
+            x: encoded rows [n, ...].
+        """
         params = self.sample_prior(32, torch.Generator(x.device).manual_seed(0))
         labels = torch.zeros(len(x), dtype=torch.long, device=x.device)
         values = torch.stack([self.paired(x, params, labels + k) for k in range(len(params))])
@@ -274,7 +370,13 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         self, stats: Stats, params: Params, measure: Callable[[Params], Stats], generator: Generator
     ) -> tuple[Stats, Params]:
         """Move the parameters so that their posterior stays invariant; return their statistics
-        and them. ``measure`` makes a pass over the rows at the parameters that it is given."""
+        and them. ``measure`` makes a pass over the rows at the parameters that it is given.
+
+        Args:
+            stats: the statistics of K clusters.
+            params: K clusters.
+            generator: the source of random numbers.
+        """
         forward = self.posterior(stats, params)
         proposed = forward.sample(generator)
         there = stats if self.sufficient else measure(proposed)
@@ -286,7 +388,14 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         return there.where(accepted, stats), proposed.where(accepted, params)
 
     def pool(self, stats_a: Stats, a: Params, stats_b: Stats, b: Params) -> tuple[Stats, Params]:
-        """Return the statistics of merged pairs of clusters, and the parameters they are at."""
+        """Return the statistics of merged pairs of clusters, and the parameters they are at.
+
+        Args:
+            stats_a: those of each pair's first cluster.
+            a: the parameters at which they were measured.
+            stats_b: those of its second.
+            b: likewise.
+        """
         if self.sufficient:
             return stats_a + stats_b, a
         at = a.where(stats_a.weight >= stats_b.weight, b)
@@ -295,31 +404,8 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         return self.rebase(stats_a, a, at) + self.rebase(stats_b, b, at), at
 
 
-def bind_checked(family: Family, rows: Rows) -> ClusterModel:
-    """Return a family's model, once sure that a fit won't end at a method that it lacks."""
-    model = family.bind(rows)
-    if not isinstance(model, ClusterModel):
-        raise TypeError(f"{type(family).__name__}.bind must return a ClusterModel, got {model!r}")
-    kind = type(model)
-    if kind.module is ClusterModel.module:
-        raise TypeError(f"{kind.__name__} needs the method module, which makes a fit's model_")
-    if model.bounded and kind.paired is ClusterModel.paired:
-        raise TypeError(f"{kind.__name__} needs the method paired, since its scores are bounds")
-    return model
-
-
 class IsotropicPriorModel(ClusterModel[Params, Stats]):
     """A model on the sphere whose prior favours no direction."""
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         return torch.full((len(x),), -log_sphere_area(x.shape[1]), dtype=x.dtype, device=x.device)
-
-
-def resolution(rows: Rows) -> float:
-    """Return the least mean of 1 − cosine that the rows' dtype can tell from zero."""
-    return max(2 * torch.finfo(rows.like.dtype).eps, 1e-10)
-
-
-def mean_row(rows: Rows) -> Tensor:
-    """Return the weighted mean [D] of the rows on all ranks."""
-    return rows.sum(lambda part, x: soft_sum(x, rows.weights(part)[:, None]))[0] / rows.total

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._core.limits import check_memory
-from .._core.mapping import filled, for_each, map_tensors, tensors_of
+from .._core.mapping import for_each
 from .._core.vectors import dot
 from ..data import Batch, Rows
 from ..distributions import VonMisesFisher
 from ..special import vmf_concentration, vmf_log_peak
-from ._base import ClusterModel, Family
+from ._base import ClusterModel
+from ._family import Family
 from ._maximiser import RIDGE, Components, Maximiser
 
 
@@ -22,9 +23,9 @@ def _encoded(model: ClusterModel, x: Tensor) -> Tensor:
 
 
 class ModelMaximiser(Maximiser):
-    """Maps a family's own ``estimate`` over the problems. ``law`` takes its ``_law_arguments``.
+    """Maps a family's own ``estimate`` over the problems. ``law`` takes its ``law_arguments``.
 
-    Components are those arguments, the parameters, and a copy for each of its problem's model.
+    Components are those arguments, the parameters, and each problem's model.
     """
 
     def __init__(self, family: Family, law: Callable[..., Distribution]) -> None:
@@ -35,13 +36,11 @@ class ModelMaximiser(Maximiser):
         return self.family.bind(Rows.of(x, weight.double()))
 
     def _components(self, model: ClusterModel, params: Batch, x: Tensor) -> Components:
-        """Return one problem's components, and remember their form."""
-        arguments = model._law_arguments(params)
+        """Return one problem's components."""
+        arguments = model.law_arguments(params)
         # The laws of matrices compute in float64 anyway, and need its digits.
         arguments = arguments if x.ndim > 2 else tuple(v.to(x.dtype) for v in arguments)
-        copies = map_tensors(lambda v: v.expand(len(params), *v.shape), model)
-        self._form = arguments, params, copies
-        return tuple(tensors_of(self._form))
+        return arguments, params, model
 
     def features(self, x: Tensor, weight: Tensor) -> Tensor:
         def one(x: Tensor, weight: Tensor) -> Tensor:
@@ -57,24 +56,26 @@ class ModelMaximiser(Maximiser):
             what = f"{count:,} components over {len(x):,} rows each"
             needed = 8.0 * count * (6 * (model.n_parameters or 0) + 2 * len(x) * model.width)
             check_memory(needed, x.device, what, "use fewer problems at once, or a lower rank")
-            params = model._start_among(_encoded(model, first), _encoded(model, x), weight)
+            params = model.start_among(_encoded(model, first), _encoded(model, x), weight)
             return self._components(model, params, x)
 
         return for_each(one, x, weight, centres)
 
     def step(self, x: Tensor, shares: Tensor, last: Components) -> Components:
         def one(x: Tensor, shares: Tensor, last: Components) -> Components:
-            _, params, copies = filled(self._form, list(last))
-            model = map_tensors(lambda v: v[0], copies)
-            stats = model._dense_statistics(_encoded(model, x), shares, params)
+            _, params, model = last
+            stats = model.dense_statistics(_encoded(model, x), shares, params)
             # An empty component stays where it is.
             params = model.estimate(stats, params, RIDGE).where(stats.weight > 1e-10, params)
             return self._components(model, params, x)
 
         return for_each(one, x, shares, last)
 
+    def arguments(self, components: Components) -> tuple[Tensor, ...]:
+        return components[0]
+
     def distribution(self, components: Components) -> Distribution:
-        return self.law(*components[: len(self._form[0])], validate_args=False)
+        return self.law(*components, validate_args=False)
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,9 @@ from .._core.vectors import safe_sqrt
 from .._storage.registry import storable
 from ..data import Rows, Space, Vectors
 from ..special import sample_wishart, wishart_log_normalizer, wishart_log_prob
-from ._base import LOG_TWO_PI, ClusterModel, Family, Posterior, Statistics
+from ._base import LOG_TWO_PI, ClusterModel, Posterior, Statistics
 from ._em_steps import ModelMaximiser
+from ._family import Family
 from ._far_rows import without_far_values
 from ._gaussian_priors import ROUNDING, GaussianParams, GaussianPrior, gaussian_from_natural
 
@@ -172,7 +173,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
             scatter=Blocks(labels, count, self.width).outer_sum(x, x, weight),
         )
 
-    def _dense_statistics(self, x: Tensor, shares: Tensor, params: GaussianParams) -> GaussianStats:
+    def dense_statistics(self, x: Tensor, shares: Tensor, params: GaussianParams) -> GaussianStats:
         x = x.double()
         shares = shares.double()
         scatter = (shares[:, None] * x.mT) @ x
@@ -267,7 +268,7 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         constant = ((dof + size) / 2).lgamma() - (dof / 2).lgamma() - size / 2 * (dof / 2).log()
         return self._log_peak(law) + constant - (dof + size) / 2 * (square / dof).log1p()
 
-    def _law_arguments(self, params: GaussianParams) -> tuple[Tensor, ...]:
+    def law_arguments(self, params: GaussianParams) -> tuple[Tensor, ...]:
         # An estimate's whitener is upper triangular.
         root = self.scale[:, None] * invert_lower(params.whitener.mT)
         return params.loc * self.scale + self.shift, root

@@ -3,10 +3,10 @@
 from typing import Any
 
 from ..manifolds import build_manifold, describe_manifold
-from ._base import Family
 from ._elliptical.spd import SPDTangentFamily
 from ._elliptical.sphere import TangentGaussianFamily
 from ._elliptical.wrapped import NAMED, WrappedNormalFamily
+from ._family import Family
 from ._gaussian import GaussianFamily
 from ._spd import SPDFamily
 from ._vmf import VMFFamily

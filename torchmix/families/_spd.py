@@ -17,8 +17,9 @@ from ..data import Batch, Covariances, Rows, Space
 from ..distributions import SPDNormal
 from ..manifolds import expm, log_exp_jacobian, transported_frame
 from ..special import check_spd_size, spd_log_normalizer, spd_mean_squared_distance, spd_scale
-from ._base import ClusterModel, Family, Posterior, Statistics
+from ._base import ClusterModel, Posterior, Statistics
 from ._em_steps import ModelMaximiser
+from ._family import Family
 from ._precision import Precision, PrecisionPosterior
 from ._spd_geometry import (
     entries,
@@ -210,12 +211,12 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         # Log-normal, with the variances of a mean and of a row around it added.
         return log_normal(eigvalsh(x[:, 1]), self.variance + 1 / self.precision.typical)
 
-    def _law_arguments(self, params: SPDParams) -> tuple[Tensor, ...]:
+    def law_arguments(self, params: SPDParams) -> tuple[Tensor, ...]:
         loc = congruence(torch.linalg.inv_ex(self.whitener).inverse, params.loc)
         return symmetrize(loc), params.precision.rsqrt()
 
     def module(self, params: SPDParams) -> nn.DistributionModule:
-        return nn.SPDNormal(*self._law_arguments(params))
+        return nn.SPDNormal(*self.law_arguments(params))
 
 
 class _Posterior(Posterior[SPDParams, SPDStats]):

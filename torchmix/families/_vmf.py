@@ -28,8 +28,9 @@ from .._storage.registry import storable
 from ..data import Batch, Directions, Rows, Space, array_source
 from ..distributions import VonMisesFisher
 from ..special import bessel_ratio, log_sphere_area, vmf_concentration, vmf_log_normalizer
-from ._base import Family, IsotropicPriorModel, Posterior, Statistics, mean_row, resolution
+from ._base import IsotropicPriorModel, Posterior, Statistics
 from ._em_steps import VMFMaximiser
+from ._family import Family, mean_row, resolution
 from ._far_rows import without_far_rows
 from ._precision import Precision, PrecisionPosterior
 

@@ -24,8 +24,9 @@ from ..special import (
     watson_concentration,
     watson_log_peak,
 )
-from ._base import Family, IsotropicPriorModel, Posterior, Statistics, resolution
+from ._base import IsotropicPriorModel, Posterior, Statistics
 from ._em_steps import ModelMaximiser
+from ._family import Family, resolution
 from ._far_rows import without_far_rows
 from ._maximiser import RIDGE
 from ._precision import Precision, PrecisionPosterior
@@ -133,7 +134,7 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
             complete(x, self.axes[:, : self.rank - 1]), self.precision.typical.expand(len(x))
         )
 
-    def _start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> WatsonParams:
+    def start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> WatsonParams:
         rows = rows.double()
         columns = some_columns(self.axes[:, : self.rank - 1])
         near = (x.double() @ rows.mT).pow(4) * weight
@@ -159,7 +160,7 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
             weight=tally(labels, weight, len(params)), scatter=blocks.outer_sum(x, other, weight)
         )
 
-    def _dense_statistics(self, x: Tensor, shares: Tensor, params: WatsonParams) -> WatsonStats:
+    def dense_statistics(self, x: Tensor, shares: Tensor, params: WatsonParams) -> WatsonStats:
         x = widen(x)
         other = x if self.sufficient else project_all(x, params.basis).permute(2, 0, 1)
         scatter = torch.einsum("nd,knr->kdr", x, shares[:, :, None] * other).double()
@@ -220,7 +221,7 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
             self, precision=self.precision.updated(params.concentration, stats.weight, generator)
         )
 
-    def _law_arguments(self, params: WatsonParams) -> tuple[Tensor, ...]:
+    def law_arguments(self, params: WatsonParams) -> tuple[Tensor, ...]:
         return params.basis, params.concentration
 
     def module(self, params: WatsonParams) -> nn.DistributionModule:

@@ -19,22 +19,19 @@ from ..families import Family, as_family
 from ._batches import Batched, broadcast, name_first, read_batch
 
 
-class _Clustering(NamedTuple):
-    labels: Tensor
-    n_clusters: Tensor
-    label_samples: Tensor | None
-
-
-@pickled_as("DPResult")
-class DPResult(_Clustering):
+@pickled_as("DPResult with settings")
+class DPResult(NamedTuple):
     """One clean clustering: ``labels`` [..., N], −1 on padding, and ``n_clusters`` [...].
 
     ``label_samples`` [n_samples, ..., N] are the posterior's draws, or None if they weren't kept.
-    It unpacks as those three. It also has each problem's ``temperature`` and mean ``alpha`` [...].
+    Each problem also has its ``temperature`` and mean ``alpha`` [...].
     """
 
-    temperature: Tensor | None = None
-    alpha: Tensor | None = None
+    labels: Tensor
+    n_clusters: Tensor
+    label_samples: Tensor | None
+    temperature: Tensor
+    alpha: Tensor
 
 
 def _for_each_problem(name: str, value: float | Tensor, batch: Batched) -> Tensor:
@@ -120,7 +117,10 @@ def dp_mixture(
             "more clusters, so raise it",
         )
     drawn = torch.stack([batch.labels(v.gather(1, back)) for v in (labels, *samples)])
-    result = DPResult(drawn[0].clone(), batch.restore(count), drawn[1:] if keep_samples else None)
-    result.temperature = batch.restore(torch.ones_like(first) / stack.power)
-    result.alpha = batch.restore(mean_alpha)
-    return result
+    return DPResult(
+        labels=drawn[0].clone(),
+        n_clusters=batch.restore(count),
+        label_samples=drawn[1:] if keep_samples else None,
+        temperature=batch.restore(torch.ones_like(first) / stack.power),
+        alpha=batch.restore(mean_alpha),
+    )

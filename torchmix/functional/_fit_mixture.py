@@ -76,13 +76,13 @@ def fit_mixture(
             start = given_start(maximiser, x, weight, read_centres(init, batch, n_clusters, space))
         components, log_weights = run_em(maximiser, x, weight, start, n_iter)
         shares, log_likelihood = expectation(maximiser, x, weight, components, log_weights)
+        arguments = maximiser.arguments(components)
         if init is None:
             order = batch.by_size(shares.max(1).indices, n_clusters)
-            shares, log_weights, *rest = (
-                take(v, order) for v in (shares, log_weights, *components)
-            )
-            components = tuple(rest)
-        law = maximiser.distribution(tuple(batch.unflatten(part) for part in components))
+            shares = take(shares, order)
+            log_weights = take(log_weights, order)
+            arguments = tuple(take(part, order) for part in arguments)
+        law = maximiser.distribution(tuple(map(batch.unflatten, arguments)))
         distribution = mixture_of(batch.unflatten(log_weights), law)
     labels = batch.labels(shares.max(1).indices)
     return MixtureResult(

@@ -2,8 +2,9 @@
 
 from ._adapter import Adapter
 from ._averaging import copy_heads
+from ._calls import HeadOutput
 from ._dp_head import DPHead, DPHeadOutput
-from ._head import ClusteringHead, HeadOutput
+from ._head import ClusteringHead
 
 __all__ = ["Adapter", "ClusteringHead", "DPHead", "DPHeadOutput", "HeadOutput", "copy_heads"]
 

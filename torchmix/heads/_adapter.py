@@ -37,7 +37,7 @@ class Adapter(Resettable):
         return {"weight": torch.zeros(())}
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map rows [..., dim]."""
+        """Return the map of rows ``x`` [..., dim]."""
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"expected rows of dimension {self.dim}, got shape {list(x.shape)}")
         return x.add(nn.functional.linear(x.to(self.weight.dtype), self.weight), alpha=_GAIN)

@@ -16,6 +16,7 @@ from ..data import Directions, read_classes, read_table
 from ..families import VMFFamily
 from ..functional import dp_mixture
 from ..nn import Resettable
+from ._calls import check_known, read_mask
 from ._metric import FOLDS, Sizes, Table, learn_metric, mapped_rows
 from ._partition_loss import Process, pair_probabilities, partition_loss, together
 
@@ -97,11 +98,8 @@ class DPHead(Resettable):
         """Return the rows under the metric, and which of them count."""
         if x.ndim < 2 or x.shape[-1] != self.dim:
             raise ValueError(f"expected x of shape [..., N, {self.dim}], got {list(x.shape)}")
-        if mask is not None and mask.shape != x.shape[:-1]:
-            shapes = list(x.shape[:-1]), list(mask.shape)
-            raise ValueError("expected a mask of shape {}, got {}".format(*shapes))
         real = (x != 0).any(-1)
-        real = real if mask is None else real & (mask != 0)
+        real = real if mask is None else real & read_mask(mask, real.shape)
         weight = promote(self.weight)
         x = unit(promote(x).where(real.unsqueeze(-1), 1)).to(weight.dtype)
         return to_working(mapped_rows(x, promote(self.centre), weight)), to_working(real)
@@ -120,11 +118,7 @@ class DPHead(Resettable):
         Returns:
             A scalar, the mean over the problems.
         """
-        if labels.shape != x.shape[:-1] or labels.is_floating_point():
-            raise ValueError(
-                f"expected integer labels of shape {list(x.shape[:-1])}, got {labels.dtype} of "
-                f"shape {list(labels.shape)}"
-            )
+        check_known(labels, x.shape[:-1], "labels")
         with full_precision(x):
             rows, real = self._embedded(x, mask)
             labels = to_working(labels)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import torch
 import torch.distributed as dist
@@ -18,15 +18,16 @@ from .._core.linalg import eye_like
 from .._core.migrations import migrate
 from .._core.precision import full_precision, numerical, promote
 from .._core.team import Team
-from .._core.torch_internals import exportable, is_exporting, is_replica, is_sharded, is_traced
+from .._core.torch_internals import is_exporting, is_replica, is_sharded, is_traced
 from .._core.vectors import log_total
 from .._inference.embeddings.bounds import Bounds
-from .._storage.registry import pickled_as, storable
+from .._storage.registry import storable
 from ..cluster import EmbeddingClustering, read_bounds
 from ..data import Covariances, Directions, Points, Rows, read_classes, read_table
 from ..distributions import MixtureLaw, mixture_of
 from ..families import Family, VMFFamily, as_family, bind_checked
 from ..nn import DistributionModule, Resettable
+from ._calls import HeadOutput, check_known, read_mask
 from ._density import density_law
 from ._reservoir import Reservoir
 from ._restructure import Clusters, recluster
@@ -37,24 +38,6 @@ _LARGE_COMPONENT = 2**13
 #: Where an epoch may never end, the callbacks update a head after so many steps.
 ENDLESS_STEPS = 200
 _HALF = torch.float16, torch.bfloat16
-# Half of uint64's values would turn negative, and so pass for unknown.
-_NO_CLASSES = torch.bool, torch.uint64
-
-
-@exportable("torchmix.HeadOutput")
-@pickled_as("HeadOutput")
-class HeadOutput(NamedTuple):
-    """``responsibilities`` and ``log_joint`` are [..., max_clusters], and ``labels`` [...].
-
-    ``loss`` is the mean of −logsumexp(``log_joint``), divided by the numbers in a row. It keeps the
-    components that label on their rows; for a likelihood, use ``ClusteringHead.distribution``. A
-    row that is left out has the label −1, no responsibilities, and no part in the loss.
-    """
-
-    responsibilities: Tensor
-    loss: Tensor
-    labels: Tensor
-    log_joint: Tensor
 
 
 @storable("ClusteringHead")
@@ -185,7 +168,13 @@ class ClusteringHead(Resettable):
     def from_estimator(
         cls, estimator: BaseEstimator, max_clusters: int = 256, **options: Any
     ) -> Self:
-        """Return a head that starts with a fitted estimator's clusters, under the same labels."""
+        """Return a head that starts with a fitted estimator's clusters, under the same labels.
+
+        Args:
+            estimator: a fitted mixture, k-means or ``EmbeddingClustering``.
+            max_clusters: the number of slots.
+            options: the head's other arguments.
+        """
         check_is_fitted(estimator)
         if not hasattr(estimator, "_as_mixture"):
             raise TypeError(f"a head can't start from a {type(estimator).__name__}")
@@ -267,7 +256,7 @@ class ClusteringHead(Resettable):
         known: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> HeadOutput:
-        """Score rows [N, D] or tokens [B, N, D].
+        """Score ``x``: rows [N, D] or tokens [B, N, D].
 
         They join the sample if ``observe``, which by default is ``training``. ``known`` has an
         integer for each: its class, which then becomes one cluster, or −1. ``mask`` is 0 on
@@ -283,12 +272,14 @@ class ClusteringHead(Resettable):
         leading = x.shape[: -len(shape)]
         x = promote(x).flatten(0, -1 - len(shape))
         if known is not None:
-            self._check_known(known, leading)
+            check_known(known, leading)
+            if self.temperature is not None:
+                raise ValueError("known classes guide the neighbour graph; set temperature=None")
         low = x.detach().flatten(1).amin(1)
         high = x.detach().flatten(1).amax(1)
-        real = (
-            torch.ones_like(low, dtype=torch.bool) if mask is None else self._mask_of(mask, leading)
-        )
+        real = torch.ones_like(low, dtype=torch.bool)
+        if mask is not None:
+            real = read_mask(mask, leading).flatten()
         if isinstance(self._space, Directions | Covariances):
             real = real & ((low != 0) | (high != 0))
         if (self.training if observe is None else observe) and not is_exporting():
@@ -308,21 +299,6 @@ class ClusteringHead(Resettable):
         labels = log_joint.argmax(-1).where(real, -1)
         return HeadOutput(shares, loss, labels, log_joint)
 
-    @staticmethod
-    def _mask_of(mask: Tensor, shape: torch.Size) -> Tensor:
-        if mask.shape != shape:
-            raise ValueError(f"expected a mask of shape {list(shape)}, got {list(mask.shape)}")
-        return mask.flatten() != 0
-
-    def _check_known(self, known: Tensor, shape: torch.Size) -> None:
-        if known.shape != shape or known.is_floating_point() or known.dtype in _NO_CLASSES:
-            raise ValueError(
-                f"expected known to hold an integer for each row that fits int64, shape "
-                f"{list(shape)}, got {known.dtype} of shape {list(known.shape)}"
-            )
-        if self.temperature is not None:
-            raise ValueError("known classes guide the neighbour graph; set temperature=None")
-
     def _check_whole(self) -> None:
         """Raise, on every rank alike and with no communication, if FSDP has the parameters."""
         if is_sharded(self.components):
@@ -336,12 +312,13 @@ class ClusteringHead(Resettable):
     def update(self, optimizers: Optimizer | Iterable[Optimizer] = (), search: bool = True) -> int:
         """Split and merge on the rows seen since the last update, and return the new K.
 
-        Pass the optimizers that train the head, so that their moments follow the clusters. Under
-        torch.distributed, call it on every rank. It does nothing while the sample is under half the
-        size of the last one, as after a part of an epoch.
+        Under torch.distributed, call it on every rank. It does nothing while the sample is under
+        half the size of the last one, as after a part of an epoch.
 
-        With ``search=False`` it keeps the present clusters and redraws their borders. It searches
-        all the same if it has one cluster, a temperature or known rows, or would break a bound.
+        Args:
+            optimizers: those that train the head, so that their moments follow the clusters.
+            search: False keeps the present clusters and redraws their borders. It searches all the
+                same if it has one cluster, a temperature or known rows, or would break a bound.
         """
         self._check_whole()
         team = Team(dist.is_available() and dist.is_initialized())

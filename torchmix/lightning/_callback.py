@@ -2,6 +2,7 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -15,6 +16,31 @@ from ..heads import ENDLESS_STEPS, ClusteringHead, copy_heads, heads_in
 from ._optimizers import with_companions
 
 _SAMPLES = "torchmix_samples"  # The entry of a checkpoint.
+
+
+class EncoderTrainer(LightningModule, ABC):
+    """A module whose encoder, a child of that name, learns from its head's clusters.
+
+    This is all that :class:`SplitMerge` asks of such a module.
+    """
+
+    @property
+    @abstractmethod
+    def _trains_encoder(self) -> bool:
+        """Whether it has an encoder that isn't frozen."""
+
+    @property
+    @abstractmethod
+    def _follows_clusters(self) -> bool:
+        """Whether updates should keep the clusters that it has, and only redraw their borders."""
+
+    @abstractmethod
+    def _after_update(self) -> None:
+        """Take note that the head has been updated."""
+
+    @abstractmethod
+    def _show(self, batch: object, encoder: nn.Module, head: ClusteringHead) -> None:
+        """Show another head what this module would embed if it had another encoder's weights."""
 
 
 def _averaged_model(trainer: Trainer) -> nn.Module | None:
@@ -45,13 +71,6 @@ class SplitMerge(Callback):
     <...Trainer object at ...>
     """
 
-    # An averaged encoder lags behind, so where its rows can be had it gets a head of its own.
-    _lagging: ClusteringHead | None = None
-
-    every_n_steps: int | None = None
-    search: bool | None = None
-    _step = 0  # That of the last look at whether an update is due.
-
     def __init__(
         self,
         every_n_epochs: int = 1,
@@ -66,18 +85,21 @@ class SplitMerge(Callback):
         check_integer("start_epoch", start_epoch, 0)
         self.every_n_epochs = every_n_epochs
         self.start_epoch = start_epoch
+        # An averaged encoder lags behind, so where its rows can be had it gets a head of its own.
+        self._lagging: ClusteringHead | None = None
+        self._step = 0  # That of the last look at whether an update is due.
 
     def _update(self, trainer: Trainer, module: LightningModule) -> None:
         since = trainer.current_epoch - self.start_epoch
-        search = not getattr(module, "_self_taught", False) if self.search is None else self.search
-        # A user's subclass of the head may take no such argument.
-        options = {} if search else {"search": False}
+        follows = isinstance(module, EncoderTrainer) and module._follows_clusters
+        search = not follows if self.search is None else self.search
         for head in filter(None, [*heads_in(module).values(), self._lagging]):
             if since >= 0 and (self.every_n_steps or since % self.every_n_epochs == 0):
-                head.update(with_companions(trainer.optimizers), **options)
+                head.update(with_companions(trainer.optimizers), search)
             else:  # By the next update these rows would be stale.
                 head._reservoir.clear()
-        getattr(module, "_after_update", lambda: None)()
+        if isinstance(module, EncoderTrainer):
+            module._after_update()
 
     def _endless(self, trainer: Trainer) -> bool:
         unknown = trainer.num_training_batches == math.inf
@@ -103,7 +125,7 @@ class SplitMerge(Callback):
             return
         if average.avg_fn is None and average.multi_avg_fn is None:
             average.avg_fn = get_swa_avg_fn()  # The default for a GPU fails on integer buffers.
-        if getattr(pl_module, "_trains_encoder", False) and len(heads) == 1:
+        if isinstance(pl_module, EncoderTrainer) and pl_module._trains_encoder and len(heads) == 1:
             self._lagging = copy.deepcopy(heads[0])
             copy_heads(average, self._lagging)
 
@@ -115,9 +137,14 @@ class SplitMerge(Callback):
         batch: object,
         batch_idx: int,
     ) -> None:
-        if self._lagging is not None:
+        average = _averaged_model(trainer)
+        if (
+            self._lagging is not None
+            and isinstance(pl_module, EncoderTrainer)
+            and average is not None
+        ):
             with torch.no_grad(), trainer.precision_plugin.forward_context():
-                pl_module._show(batch, _averaged_model(trainer).module.encoder, self._lagging)  # type: ignore
+                pl_module._show(batch, average.get_submodule("module.encoder"), self._lagging)
         period = self.every_n_steps or (ENDLESS_STEPS if self._endless(trainer) else 0)
         due = period and trainer.global_step // period > self._step // period
         last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches

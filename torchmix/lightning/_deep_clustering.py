@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeGuard, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
@@ -17,23 +17,21 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._core.arguments import check_choice, check_number
 from .._core.geoopt import geoopt
-from .._core.precision import full_precision, promote
+from .._core.precision import promote
 from .._core.team import Team
 from .._storage.registry import pickled_as
 from ..families import Family, family_from_settings, family_settings
 from ..heads import Adapter, ClusteringHead
 from ._batches import split_batch
-from ._callback import SplitMerge
-from ._encoders import POOLINGS, Pooling, View, encoded
+from ._callback import EncoderTrainer, SplitMerge
+from ._encoders import POOLINGS, Pooling, View, encoded, is_measurable
 from ._neighbourhoods import Neighbourhoods
-from ._objective import agreement, contrast, contrast_across_clusters, contrast_with_sample
+from ._objectives import Lesson, encoder_loss
 from ._optimizers import OptimizerFactory, accompany, make_optimizer, with_companions
-from ._partners import Partners, Sample, can_be_read_again, nearest_in_batch, sample_inputs
+from ._partners import LabelledRows, can_be_read_again, sample_inputs
 from ._pretrained import looks_pretrained
 from ._supply import PartnerSupply
 
-# Labels are few, so each batch gets more labelled rows, as many as this share of its size.
-_LABELLED_SHARE = 0.5
 # A pretrained encoder forgets what it knows at the rate that suits a new one, and sooner still if
 # no labels hold it.
 _LR = 1e-3
@@ -41,13 +39,8 @@ _PRETRAINED_LR = 5e-5
 _UNGUIDED_LR = 1e-5
 
 
-def _is_measurable(view: View) -> TypeGuard[Tensor]:
-    """Tell whether distances between inputs mean something, as those between token ids don't."""
-    return isinstance(view, Tensor) and (view.is_floating_point() or view.dtype == torch.uint8)
-
-
 @pickled_as("lightning.DeepClustering")
-class DeepClustering(LightningModule):
+class DeepClustering(EncoderTrainer):
     """Trains a :class:`~torchmix.heads.ClusteringHead`, on its own or with an ``encoder``.
 
     A batch is ``x``, ``(x, y)``, two views with or without ``y``, or a dict of those. Labels serve
@@ -91,9 +84,6 @@ class DeepClustering(LightningModule):
     >>> DeepClustering(384).head.n_clusters
     1
     """
-
-    _supply: PartnerSupply | None = None
-    _neighbourhoods: Neighbourhoods | None = None
 
     def __init__(
         self,
@@ -167,6 +157,8 @@ class DeepClustering(LightningModule):
             {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
         )
         self._labels: dict[str, list[Tensor]] = {}
+        self._supply: PartnerSupply | None = None
+        self._neighbourhoods: Neighbourhoods | None = None
         self._judges_encoder = pretrained is None
         self._set_rates(looks_pretrained(encoder) if pretrained is None else bool(pretrained))
 
@@ -210,7 +202,14 @@ class DeepClustering(LightningModule):
                 module.training = training
 
     def forward(self, x: View) -> Tensor:
-        """Return each row's cluster."""
+        """Return each row's cluster.
+
+        Args:
+            x: a batch of the encoder's inputs, or its keyword arguments.
+
+        Returns:
+            Labels [N].
+        """
         return self.head(self.embed(x), observe=False).labels
 
     @property
@@ -218,7 +217,7 @@ class DeepClustering(LightningModule):
         return self.encoder is not None and any(p.requires_grad for p in self.encoder.parameters())
 
     @property
-    def _self_taught(self) -> bool:
+    def _follows_clusters(self) -> bool:
         """Whether a pretrained encoder learns from nothing but its own neighbours."""
         return self._supply is not None and self._supply.follows_clusters
 
@@ -232,7 +231,6 @@ class DeepClustering(LightningModule):
         return labels if self._known else None
 
     def _show(self, batch: object, encoder: nn.Module, head: ClusteringHead) -> None:
-        """Show another head what this module would embed if it had another encoder's weights."""
         views, labels = self._split(batch)
         weights = {name: value.to(self.device) for name, value in encoder.named_parameters()}
         weights |= {name: v.to(self.device, copy=True) for name, v in encoder.named_buffers()}
@@ -247,67 +245,24 @@ class DeepClustering(LightningModule):
             self._classes(labels),
         )
 
-    def _tuning_loss(
-        self, supply: PartnerSupply, z: Tensor, known: Tensor | None, seed: int
-    ) -> Tensor | None:
-        """Return the loss against earlier embeddings, if any. It takes no second encoder pass."""
-        loss = None
-        own = None
-        if graph := supply.partners:
-            partner, clusters = graph.draw(z.detach().nan_to_num(0, 0, 0), known, seed)
-            own = clusters[: len(z)]
-            others = graph.clusters[seed % len(graph.clusters)]
-            temperature = self.contrast_temperature
-            with full_precision(z):
-                loss = contrast_with_sample(z, partner, own, graph.inputs, others, temperature)
-        if self.training:
-            # Rows hand their clusters on. The head's would teach the encoder the head's drift.
-            supply.remember(z, own if supply.follows_clusters else known)
-        return loss
-
-    def _with_partners(
-        self, graph: Partners, x: Tensor, z: Tensor, known: Tensor | None, seed: int
-    ) -> tuple[list[View], Tensor, Tensor | None]:
-        """Return inputs and partners as two views, the first view embedded, and any clusters."""
-        if known is not None:
-            size = len(x)
-            more, classes = graph.labelled(int(size * _LABELLED_SHARE), seed)
-            x = torch.cat([x, more.to(x)])
-            known = torch.cat([known, classes.to(known)])
-            z = torch.cat([z, self.embed(x[size:])]) if len(more) else z
-        other, clusters = graph.draw(x, known, seed)
-        # Only rows that come in the shape that they leave in are embeddings already.
-        return [x, other], z, clusters if x.shape == z.shape else None
-
     def _encoder_loss(
         self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int
     ) -> Tensor:
         """Return the terms that move the encoder, given the first view's embedding ``z``."""
-        x = views[0]
-        clusters = None
-        supply = self._supply if len(views) == 1 else None
-        seed = abs(hash((self.head.random_state, self.global_rank, self.current_epoch, batch_idx)))
-        if supply and supply.among_embeddings:
-            if (loss := self._tuning_loss(supply, z, known, seed)) is not None:
-                return loss
-        elif supply and (graph := supply.partners) and _is_measurable(x) and graph.fits(x):
-            views, z, clusters = self._with_partners(graph, x, z, known, seed)
-        size = len(z)
-        z = torch.cat([z, *map(self.embed, views[1:])])
-        with full_precision(z):
-            if len(views) > 1:
-                partner = torch.arange(len(z), device=z.device).roll(size)
-            else:
-                partner = nearest_in_batch(x if _is_measurable(x) else z)
-            temperature = self.contrast_temperature
-            weight = self.cluster_weight
-            if clusters is None:
-                loss = contrast(z, partner, temperature)
-                weight = 1.0 if weight is None else weight
-            else:
-                centred = isinstance(self.encoder, Adapter)
-                loss = contrast_across_clusters(z, clusters, temperature, centred)
-            return loss + weight * agreement(self.head, z, partner) if weight else loss
+        when = self.head.random_state, self.global_rank, self.current_epoch, batch_idx
+        lesson = Lesson(
+            views=views,
+            z=z,
+            known=known,
+            seed=abs(hash(when)),
+            embed=self.embed,
+            head=self.head,
+            temperature=self.contrast_temperature,
+            cluster_weight=self.cluster_weight,
+            shifts=not isinstance(self.encoder, Adapter),
+            training=self.training,
+        )
+        return encoder_loss(lesson, self._supply)
 
     def _step(self, batch: object, batch_idx: int, stage: str) -> Tensor:
         views, truth = self._split(batch)
@@ -329,7 +284,7 @@ class DeepClustering(LightningModule):
         if truth is not None:
             self._labels.setdefault(stage, []).append(torch.stack([truth.long(), labels], 1))
 
-    def _first_sample(self, supply: PartnerSupply, team: Team) -> Sample | None:
+    def _first_sample(self, supply: PartnerSupply, team: Team) -> LabelledRows | None:
         """Read the loader once, for inputs that come with one view or for their embeddings."""
         trainer = self.trainer
         loader = self.trainer.train_dataloader
@@ -346,7 +301,7 @@ class DeepClustering(LightningModule):
             classes = self._classes(labels)
             if len(views) > 1:
                 return None, classes
-            if _is_measurable(x) and not pretrained:
+            if is_measurable(x) and not pretrained:
                 if isinstance(self.encoder, Adapter):
                     watch.add(x, self._embed_quietly(x))
                 return x, classes

@@ -1,7 +1,7 @@
 """Calling an encoder of any library, and pooling what it returns into one row for each input."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -134,3 +134,8 @@ def encoded(
         decoder = any(getattr(layer, "is_causal", False) is True for layer in encoder.modules())
         pooling = "last" if decoder else "mean"
     return _pooled(output, None if isinstance(x, Tensor) else x.get("attention_mask"), pooling)
+
+
+def is_measurable(view: View) -> TypeGuard[Tensor]:
+    """Tell whether distances between inputs mean something, as those between token ids don't."""
+    return isinstance(view, Tensor) and (view.is_floating_point() or view.dtype == torch.uint8)

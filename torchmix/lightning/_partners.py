@@ -3,7 +3,6 @@
 The sample holds the inputs themselves or, where their distances mean little, their embeddings.
 """
 
-import copy
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset, RandomSampler
 from .._core.devices import to_working
 from .._core.precision import numerical
 from .._core.team import Team
+from .._core.torch_internals import with_fresh_workers
 from .._core.vectors import highest, unit
 from .._inference.copies import distinct
 from .._inference.embeddings.bounds import Bounds
@@ -26,7 +26,7 @@ from ..data import Rows
 from ..heads import Reservoir
 
 #: Rows [M, ...] and their classes [M], which are −1 where unknown.
-Sample: TypeAlias = tuple[Tensor, Tensor]
+LabelledRows: TypeAlias = tuple[Tensor, Tensor]
 # A partner is the end of a random walk, each step of which goes to one of so many nearest rows.
 _NEAREST = 10
 _STEPS = 2
@@ -178,7 +178,7 @@ def sample_inputs(
     read: Callable[[object], tuple[Tensor | None, Tensor | None]],
     memory: int,
     team: Team,
-) -> Sample | None:
+) -> LabelledRows | None:
     """Return a uniform sample of all ranks' inputs, on the host, and their classes.
 
     ``read`` gives a batch's inputs and classes. Inputs that are None or vary in shape give None.
@@ -186,8 +186,7 @@ def sample_inputs(
     sampler = getattr(loader, "sampler", None)
     shuffled = isinstance(sampler, RandomSampler) or getattr(sampler, "shuffle", False)
     if isinstance(loader, DataLoader):  # Persistent workers must stay where the trainer left them.
-        loader = copy.copy(loader)
-        loader._iterator = None
+        loader = with_fresh_workers(loader)
     reservoir = None
     with torch.random.fork_rng(devices=[]):
         for x, known in map(read, itertools.islice(loader, batches)):
@@ -203,7 +202,7 @@ def sample_inputs(
     return gathered(reservoir, team)
 
 
-def gathered(reservoir: Reservoir | None, team: Team) -> Sample | None:
+def gathered(reservoir: Reservoir | None, team: Team) -> LabelledRows | None:
     """Return all ranks' samples and classes on the host, or None unless they all have one shape."""
     parts = team.gather(None if reservoir is None else reservoir.sample(torch.device("cpu")))
     whole = [part for part in parts if part is not None]

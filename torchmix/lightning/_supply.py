@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.team import Team
 from ..data import Directions
 from ..heads import ClusteringHead, Reservoir
-from ._partners import Partners, Sample, gathered
+from ._partners import LabelledRows, Partners, gathered
 
 
 class PartnerSupply:
@@ -43,7 +43,7 @@ class PartnerSupply:
             self._seen.add(z.detach(), classes, z.detach().flatten(1).isfinite().all(1))
 
     @torch.no_grad()
-    def begin(self, sample: Sample, update_head: Callable[[], object]) -> None:
+    def begin(self, sample: LabelledRows, update_head: Callable[[], object]) -> None:
         """Link a sample from before training, and find its clusters if they are to be followed."""
         if self._unguided and self._head.n_clusters == 1:
             own_share = sample[0][self._team.rank :: self._team.size]
@@ -60,7 +60,7 @@ class PartnerSupply:
             self._seen.clear()
 
     @torch.no_grad()
-    def _link(self, sample: Sample) -> None:
+    def _link(self, sample: LabelledRows) -> None:
         head = self._head
         rows, classes = (part.to(head.owner.device) for part in sample)
         spherical = isinstance(head._space, Directions) and rows.shape[1:] == (head.dim,)

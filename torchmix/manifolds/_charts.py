@@ -106,8 +106,8 @@ class OwnChart(Chart):
         self.manifold = manifold
         self.shape = shape
         self.axis = -1 - len(shape)
-        held = next(iter(manifold.state_dict().values()), torch.empty(0, device="cpu"))
-        frame = manifold.orthonormal_frame(self.origin(held.double()))
+        like = next(iter(manifold.state_dict().values()), torch.empty(0, device="cpu"))
+        frame = manifold.orthonormal_frame(self.origin(like.double()))
         if tuple(frame.shape[1:]) != shape:
             raise ValueError(
                 f"{type(manifold).__name__}.orthonormal_frame must return [..., dimensions, "

@@ -31,8 +31,13 @@ def describe_manifold(m: Manifold) -> Description | None:
     if kind is geoopt.Euclidean:
         return ["Euclidean", m.ndim]
     if kind in _CURVED.values():
-        held = next(m.parameters())
-        return [kind.__name__, held.item(), held.dtype == torch.float64, held.requires_grad]
+        curvature = next(m.parameters())
+        return [
+            kind.__name__,
+            curvature.item(),
+            curvature.dtype == torch.float64,
+            curvature.requires_grad,
+        ]
     if kind is geoopt.ProductManifold:
         factors = [describe_manifold(factor) for factor in m.manifolds]
         return None if None in factors else ["Product", factors, [list(s) for s in m.shapes]]

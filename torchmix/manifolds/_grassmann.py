@@ -63,7 +63,11 @@ class Grassmann(geoopt.manifolds.Manifold):
         return torch.linalg.vector_norm(self.logmap(x, y), dim=(-2, -1), keepdim=keepdim)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """Parallel-transport ``v`` along the geodesic, and express it in the basis ``y``."""
+        """Parallel-transport ``v`` along the geodesic, and express it in the basis ``y``.
+
+        Args:
+            x: the basis [..., D, d] at which ``v`` is tangent.
+        """
         rotation = polar(y.mT @ x)
         aligned = y @ rotation
         turn = torch.linalg.solve(eye_like(x) + x.mT @ aligned, aligned.mT @ v)
@@ -75,7 +79,13 @@ class Grassmann(geoopt.manifolds.Manifold):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> Tensor:
-        """Return uniformly distributed subspaces."""
+        """Return uniformly distributed subspaces.
+
+        Args:
+            size: the result's shape, [..., D, d].
+            dtype: of the result.
+            device: of the result.
+        """
         draw = torch.randn(*geoopt.utils.size2shape(*size), dtype=dtype, device=device)
         return geoopt.ManifoldTensor(orthonormalize(draw), manifold=self)
 

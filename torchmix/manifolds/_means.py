@@ -153,7 +153,11 @@ class OnlineFrechetMean:
         self.weight: Tensor | float = 0.0
 
     def update(self, x: Tensor, weight: Tensor | float = 1.0) -> Tensor:
-        """Move each mean towards its matrix in ``x`` [..., n, n], and return the means."""
+        """Move each mean towards its matrix in ``x`` [..., n, n], and return the means.
+
+        Args:
+            weight: a number, or one for each matrix.
+        """
         weight = torch.as_tensor(weight, dtype=real(x).dtype, device=x.device)
         check_positive_definite(x)
         if not (weight.isfinite() & (weight >= 0)).all():

@@ -30,6 +30,12 @@ def _axis(x: Tensor) -> Tensor:
 def from_quaternion(q: Tensor) -> Tensor:
     """Return the rotation matrices of quaternions (w, x, y, z), of any length and either sign.
 
+    Args:
+        q: [..., 4].
+
+    Returns:
+        [..., 3, 3].
+
     >>> from_quaternion(torch.tensor([0.0, 0.0, 0.0, 1.0])).diagonal()
     tensor([-1., -1.,  1.])
     """
@@ -49,7 +55,7 @@ def _outer_form(x: Tensor) -> Tensor:
 
 
 def to_quaternion(x: Tensor) -> Tensor:
-    """Return unit quaternions (w, x, y, z), with w ≥ 0, of rotation matrices [..., 3, 3].
+    """Return unit quaternions (w, x, y, z), with w ≥ 0, of rotation matrices ``x`` [..., 3, 3].
 
     >>> to_quaternion(torch.eye(3))
     tensor([1., 0., 0., 0.])
@@ -184,7 +190,12 @@ class Rotations(geoopt.manifolds.Manifold):
     def random(
         self, *size: int, dtype: torch.dtype | None = None, device: torch.device | None = None
     ) -> Tensor:
-        """Return uniform rotations of shape ``size``, which ends in 3, 3."""
+        """Return uniform rotations of shape ``size``, which ends in 3, 3.
+
+        Args:
+            dtype: of the result.
+            device: of the result.
+        """
         self._assert_check_shape(shape := geoopt.utils.size2shape(*size), "size")
         noise = torch.randn(*shape[:-2], 4, dtype=dtype, device=device)
         return geoopt.ManifoldTensor(from_quaternion(noise), manifold=self)

@@ -9,6 +9,9 @@ from .._core.spectral import spectral
 def expm(x: Tensor) -> Tensor:
     """Return the exponential of symmetric matrices.
 
+    Args:
+        x: [..., n, n].
+
     >>> expm(torch.zeros(1, 1))
     tensor([[1.]])
     """
@@ -18,6 +21,9 @@ def expm(x: Tensor) -> Tensor:
 def logm(x: Tensor) -> Tensor:
     """Return the logarithm of SPD matrices.
 
+    Args:
+        x: [..., n, n].
+
     >>> logm(torch.ones(1, 1))
     tensor([[0.]])
     """
@@ -26,6 +32,10 @@ def logm(x: Tensor) -> Tensor:
 
 def powm(x: Tensor, exponent: float) -> Tensor:
     """Return a real power of SPD matrices.
+
+    Args:
+        x: [..., n, n].
+        exponent: any real number.
 
     >>> powm(torch.tensor([[4.0]]), -0.5)
     tensor([[0.5000]])

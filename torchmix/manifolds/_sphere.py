@@ -93,7 +93,7 @@ class Sphere(geoopt.Sphere):
         return torch.where(opposite, math.pi * any_tangent(x.detach()), regular)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """Parallel-transport ``v`` along the shortest arc, which reflects it about x + y."""
+        """Parallel-transport ``v`` from ``x`` to ``y``, which reflects it about x + y."""
         middle = x + y
         opposite = dot(middle, middle) < torch.finfo(x.dtype).eps ** 1.5
         middle = unit(torch.where(opposite, any_tangent(x.detach()), middle))

@@ -65,7 +65,13 @@ class Torus(geoopt.manifolds.Manifold):
     def random(
         self, *size: int, dtype: torch.dtype | None = None, device: torch.device | None = None
     ) -> Tensor:
-        """Return uniform angles."""
+        """Return uniform angles.
+
+        Args:
+            size: the result's shape, [..., d].
+            dtype: of the result.
+            device: of the result.
+        """
         draws = torch.rand(geoopt.utils.size2shape(*size), dtype=dtype, device=device)
         return geoopt.ManifoldTensor(math.pi * (2 * draws - 1), manifold=self)
 

@@ -152,7 +152,12 @@ class DistributionModule(Resettable):
         return self().log_prob(x)
 
     def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
-        """Return draws of shape ``shape + batch_shape + event_shape``."""
+        """Return draws of shape ``shape + batch_shape + event_shape``.
+
+        Args:
+            shape: the leading axes of the result.
+            generator: the source of random numbers.
+        """
         return seeded_sample(self(), torch.Size(shape), generator)
 
     @torch.no_grad()
@@ -161,6 +166,12 @@ class DistributionModule(Resettable):
 
         ``weight`` is [N], or [N, *batch] to fit each member of a batch to its own share of the
         points. A member with no weight keeps its parameters.
+
+        Args:
+            x: [N, *event].
+
+        Returns:
+            The module.
         """
         device = next(self.parameters()).device
         x = self._points(as_float(x, torch.empty(0, dtype=torch.float64, device=device)))

@@ -58,13 +58,13 @@ class Mixture(Resettable):
     def forward(self, x: Tensor) -> Tensor: ...
 
     def forward(self, x: Tensor | None = None) -> MixtureLaw | Tensor:
-        """Return the distribution or, as an exporter needs, :meth:`log_joint` of some points."""
+        """Return the distribution or, as an exporter needs, :meth:`log_joint` of points ``x``."""
         if x is not None:
             return self.log_joint(x)
         return mixture_of(self.logits, self.components())
 
     def log_joint(self, x: Tensor) -> Tensor:
-        """Return log(weight·density) of points [..., *event] under each component, [..., K]."""
+        """Return log(weight·density) of ``x`` [..., *event] under each component, [..., K]."""
         event = self.components.event_shape
         x = self.components._points(x)
         if x.shape[-len(event) :] != event:
@@ -80,18 +80,23 @@ class Mixture(Resettable):
         return x.split(chunk_length(x.device, max(width, event.numel()) // 2))
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """Return the log-density of points [..., *event], as [...]."""
+        """Return the log-density of points ``x`` [..., *event], as [...]."""
         parts = [log_total(self.log_joint(chunk)) for chunk in self._chunks(x)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def responsibilities(self, x: Tensor) -> Tensor:
-        """Return the probability of each component given each point, as [..., K]."""
+        """Return the probability of each component given each point of ``x``, as [..., K]."""
         parts = [self.log_joint(chunk).softmax(-1) for chunk in self._chunks(x)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     @torch.no_grad()
     def sample(self, shape: Sequence[int] = (), generator: Generator | None = None) -> Tensor:
-        """Return draws of shape ``shape + the leading batch shape + event_shape``."""
+        """Return draws of shape ``shape + the leading batch shape + event_shape``.
+
+        Args:
+            shape: the leading axes of the result.
+            generator: the source of random numbers.
+        """
         count = torch.Size(shape).numel()
         event = self.components.event_shape
         weights = self.weights.view(-1, self.logits.shape[-1])

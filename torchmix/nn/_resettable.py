@@ -28,12 +28,12 @@ class Resettable(nn.Module):
 
     @torch.no_grad()
     def _reset(self, names: set[str] | None = None) -> None:
-        held = dict([*self.named_parameters(), *self.named_buffers()])
+        tensors = dict([*self.named_parameters(), *self.named_buffers()])
         with torch.device("cpu"):
             values = self._initial_values()
         for name, value in values.items():
             if names is None or name in names:
-                held[name].copy_(value)
+                tensors[name].copy_(value)
 
     def reset_parameters(self) -> None:
         """Give this module's own parameters valid starting values, as after ``to_empty``."""
@@ -45,13 +45,13 @@ class Resettable(nn.Module):
         self._after_loading()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        held = {**vars(self).get("_parameters", {}), **vars(self).get("_buffers", {})}
+        tensors = {**vars(self).get("_parameters", {}), **vars(self).get("_buffers", {})}
         super().__setattr__(name, value)
         if name == _LOADED and value:
             if replaced := vars(self).pop("_replaced", None):
                 self._reset(set(replaced))
                 self._after_loading()
-        elif held.get(name) is not None and isinstance(value, Tensor):
+        elif tensors.get(name) is not None and isinstance(value, Tensor):
             others = [other for other in vars(self).get("_replaced", ()) if other != name]
             if was_loaded(value):
                 vars(self)["_replaced"] = others

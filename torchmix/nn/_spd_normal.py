@@ -25,6 +25,7 @@ class _MatrixModule(DistributionModule):
 
     @property
     def scale(self) -> Tensor:
+        """The standard deviation, [...]."""
         return self.log_scale.exp()
 
     def _checked_loc(self) -> Tensor:

@@ -44,6 +44,7 @@ class VonMisesFisher(DistributionModule):
 
     @property
     def concentration(self) -> Tensor:
+        """κ, [...]."""
         return self.log_concentration.exp()
 
     def forward(self) -> distributions.VonMisesFisher:
@@ -86,6 +87,7 @@ class GeneralizedWatson(DistributionModule):
 
     @property
     def concentration(self) -> Tensor:
+        """κ, [...]."""
         return self.log_concentration.exp()
 
     def forward(self) -> distributions.GeneralizedWatson:
@@ -133,6 +135,7 @@ class TangentGaussian(DistributionModule):
 
     @property
     def scale(self) -> Tensor:
+        """The standard deviation, [...]."""
         return self.log_scale.exp()
 
     def forward(self) -> distributions.TangentGaussian:

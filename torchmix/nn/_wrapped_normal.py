@@ -51,8 +51,8 @@ class WrappedNormal(DistributionModule):
         super().__init__(start)
         self.manifold = manifold
         # A checkpoint that lacks the curvature must not leave it uninitialised.
-        held = manifold.named_parameters("manifold")
-        self._curvatures = {name: 1.0 if p.is_meta else p.tolist() for name, p in held}
+        curvature = manifold.named_parameters("manifold")
+        self._curvatures = {name: 1.0 if p.is_meta else p.tolist() for name, p in curvature}
         self._hold("loc", start.loc, manifold)
         self._hold("log_scale", log_parameter(start.scale))
         self._hold("cov_factor", None if start._isotropic else start.cov_factor)
@@ -62,9 +62,9 @@ class WrappedNormal(DistributionModule):
 
     def _initial_point(self, name: str, noise: Tensor) -> Tensor:
         with torch.no_grad():
-            for key, held in self.manifold.named_parameters("manifold"):
-                if not was_loaded(held):
-                    held.copy_(torch.tensor(self._curvatures[key], dtype=held.dtype))
+            for key, curvature in self.manifold.named_parameters("manifold"):
+                if not was_loaded(curvature):
+                    curvature.copy_(torch.tensor(self._curvatures[key], dtype=curvature.dtype))
         chart = self._chart
         v = noise.double().flatten(-len(chart.shape))[..., : chart.size].to(self.loc.device)
         return chart.exp(chart.origin(v), v / chart.size**0.5)
@@ -80,6 +80,7 @@ class WrappedNormal(DistributionModule):
 
     @property
     def scale(self) -> Tensor:
+        """The standard deviation, [...]."""
         return self.log_scale.exp()
 
     def _points(self, x: Tensor) -> Tensor:

@@ -53,6 +53,14 @@ def spd_ellipses(
 
     A matrix larger than 2 × 2 is drawn as its ellipsoid's shadow on the first two axes. Without
     labels, colour shows orientation. ``names``, a list or a dict, names the labels in the key.
+
+    Args:
+        matrices: [N, n, n].
+        labels: [N], by which to colour them.
+        ax: the axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
     """
     x = as_numpy(read_matrices(matrices, "matrices", device="cpu").all_rows())
     positions = (

@@ -19,7 +19,16 @@ def _globe(ax: Axes | None) -> Axes:
 
 
 def sphere_clusters(x: Data, labels: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
-    """Draw directions [N, 3] by longitude and latitude, on an equal-area map by default."""
+    """Draw directions [N, 3] by longitude and latitude, on an equal-area map by default.
+
+    Args:
+        x: [N, 3].
+        labels: [N], by which to colour them.
+        ax: the axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+    """
     table = read_table(x, Directions(), device="cpu", shape=(3,))
     points = as_numpy(table.spread(table.all_rows(), math.nan))
     labels = read_labels(labels, table.size)
@@ -31,7 +40,16 @@ def sphere_clusters(x: Data, labels: ArrayLike | None = None, ax: Axes | None = 
 
 
 def sphere_density(model: object, ax: Axes | None = None, resolution: int = 180) -> Axes:
-    """Draw the log-density of a fitted estimator, a module or a distribution on the 2-sphere."""
+    """Draw the log-density of a fitted estimator, a module or a distribution on the 2-sphere.
+
+    Args:
+        model: what gives the density.
+        ax: the axes to draw on; by default, new ones.
+        resolution: how fine the grid is.
+
+    Returns:
+        The axes.
+    """
     edges = (
         np.linspace(-math.pi, math.pi, 2 * resolution + 1),
         np.linspace(-math.pi / 2, math.pi / 2, resolution + 1),

@@ -11,7 +11,16 @@ from ._style import new_axes
 
 
 def trace(model: Any, ax: Axes | None = None, quantity: str | None = None) -> Axes:
-    """Draw one entry of an estimator's ``trace_``, by default K, with any warm-up shaded."""
+    """Draw one entry of an estimator's ``trace_``, by default K, with any warm-up shaded.
+
+    Args:
+        model: a fitted estimator.
+        ax: the axes to draw on; by default, new ones.
+        quantity: the entry's name.
+
+    Returns:
+        The axes.
+    """
     check_is_fitted(model, "trace_")
     quantity = quantity or (
         "n_clusters" if "n_clusters" in model.trace_ else next(iter(model.trace_), "")

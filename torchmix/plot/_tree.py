@@ -41,6 +41,14 @@ def cluster_tree(
     A join's height is the number of clusters that it parts. Each cluster has its name or id below
     it, or its entry in ``names``, a list or a dict. With fewer leaves than clusters, a leaf is
     named after its largest.
+
+    Args:
+        model: a fitted ``EmbeddingClustering``.
+        ax: the axes to draw on; by default, new ones.
+        n_leaves: the most leaves to draw.
+
+    Returns:
+        The axes.
     """
     check_is_fitted(model)
     if not hasattr(model, "levels_"):
@@ -83,7 +91,7 @@ def cluster_tree(
     if count <= MAX_NAMES:
         leaf = as_numpy(tree.cut(count))
         sizes = as_numpy(model.cluster_sizes_)
-        held = [np.unique(owner[leaf == leaf[tip]]) for tip in order]
-        largest = np.array([some[sizes[some].argmax()] for some in held])
-        _name_leaves(ax, largest, np.array([len(some) - 1 for some in held]), names)
+        members = [np.unique(owner[leaf == leaf[tip]]) for tip in order]
+        largest = np.array([some[sizes[some].argmax()] for some in members])
+        _name_leaves(ax, largest, np.array([len(some) - 1 for some in members]), names)
     return ax

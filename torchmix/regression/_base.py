@@ -43,13 +43,26 @@ class Regressor(RegressorMixin, Estimator):
 
     @numerical
     def predict(self, x: Data) -> Array:
-        """Return the predicted matrix for each row of covariates."""
+        """Return the predicted matrix for each row of covariates.
+
+        Args:
+            x: covariates [N, d].
+
+        Returns:
+            [N, n, n].
+        """
         table = self._read_new(covariate_source(x))
         return export_matrices(table, self._predictions(table), self._dtype)
 
     @numerical
     def score(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> float:
-        """Return the intrinsic R² of the predictions."""
+        """Return the intrinsic R² of the predictions.
+
+        Args:
+            x: covariates [N, d].
+            y: responses [N, n, n].
+            sample_weight: [N]; a row of weight w counts as w copies.
+        """
         table = self._read_new(covariate_source(x), sample_weight)
         predicted = self._predictions(table)
         truth = read_matrices(y, "y", float(self.shrinkage), device=predicted.device).all_rows()

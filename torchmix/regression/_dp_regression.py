@@ -146,7 +146,16 @@ class DPGeodesicRegression(Regressor):
 
     @numerical
     def fit(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
-        """Sample the posterior given covariates [N, d] and responses [N, n, n]."""
+        """Sample the posterior given covariates [N, d] and responses [N, n, n].
+
+        Args:
+            x: covariates [N, d].
+            y: responses [N, n, n].
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         check_sampler(self)
         check_integer("n_samples", self.n_samples, 0)
         check_number("scale", self.scale, optional=True)
@@ -244,7 +253,13 @@ class DPGeodesicRegression(Regressor):
 
     @numerical
     def sample(self, x: Data, n_samples: int = 1, random_state: Seed = None) -> Array:
-        """Return posterior predictive draws [n_samples, N, n, n] for each row of covariates."""
+        """Return posterior predictive draws [n_samples, N, n, n] for each row of covariates.
+
+        Args:
+            x: covariates [N, d].
+            n_samples: the draws for each row.
+            random_state: a seed or a generator, or None for a fresh seed.
+        """
         check_integer("n_samples", n_samples)
         table = self._read_new(covariate_source(x))
         covariates = table.all_rows()

@@ -103,7 +103,16 @@ class GeodesicRegression(Regressor):
     @torch.inference_mode(False)
     @numerical
     def fit(self, x: Data, y: Data, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit covariates [N, d] to responses [N, n, n]."""
+        """Fit covariates [N, d] to responses [N, n, n].
+
+        Args:
+            x: covariates [N, d].
+            y: responses [N, n, n].
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         check_integer("max_iter", self.max_iter)
         table, responses = self._read_pairs(x, y, sample_weight)
         weight = mean_weights(table)

@@ -85,7 +85,14 @@ class ManifoldHMC:
         n_warmup: int = 100,
         random_state: Seed = None,
     ) -> HMCSamples:
-        """Run chains from ``base`` [K, n, n]; each tunes its step size during the warm-up."""
+        """Run chains from ``base`` [K, n, n]; each tunes its step size during the warm-up.
+
+        Args:
+            tangents: the starting tangents of each chain, if its state has any.
+            n_samples: the draws to keep from each chain.
+            n_warmup: the steps before those.
+            random_state: a seed or a generator, or None for a fresh seed.
+        """
         check_integer("n_samples", n_samples)
         check_integer("n_warmup", n_warmup, 0)
         if (

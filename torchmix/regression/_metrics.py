@@ -32,6 +32,11 @@ def r_squared(y: Tensor, predicted: Tensor, weight: Tensor) -> float:
 def intrinsic_mse(y_true: Data, y_pred: Data, sample_weight: ArrayLike | None = None) -> float:
     """Return the mean squared affine-invariant distance between two sets of SPD matrices.
 
+    Args:
+        y_true: [N, n, n].
+        y_pred: [N, n, n].
+        sample_weight: [N]; a row of weight w counts as w copies.
+
     >>> round(intrinsic_mse([[[1.0]]], [[[2.718282]]]), 3)
     1.0
     """
@@ -41,6 +46,10 @@ def intrinsic_mse(y_true: Data, y_pred: Data, sample_weight: ArrayLike | None = 
 
 def intrinsic_r2(y_true: Data, y_pred: Data, sample_weight: ArrayLike | None = None) -> float:
     """Return 1 − :func:`intrinsic_mse` / (the variance of ``y_true`` about its Fréchet mean).
+
+    Args:
+        y_pred: [N, n, n].
+        sample_weight: [N]; a row of weight w counts as w copies.
 
     >>> round(intrinsic_r2([[[1.0]], [[16.0]]], [[[2.0]], [[8.0]]]), 3)
     0.75

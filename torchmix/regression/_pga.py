@@ -45,7 +45,16 @@ class PrincipalGeodesicAnalysis(
 
     @numerical
     def fit(self, x: Data, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Find the mean and the principal geodesics of matrices [N, n, n]; ``y`` is ignored."""
+        """Find the mean and the principal geodesics of matrices [N, n, n].
+
+        Args:
+            x: matrices [N, n, n].
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            The estimator.
+        """
         check_integer("n_components", self.n_components)
         table = read_matrices(x, "x", weight=sample_weight)
         matrices = table.all_rows()
@@ -68,7 +77,14 @@ class PrincipalGeodesicAnalysis(
 
     @numerical
     def transform(self, x: Data) -> Array:
-        """Return each matrix's coordinates along the principal geodesics."""
+        """Return each matrix's coordinates along the principal geodesics.
+
+        Args:
+            x: matrices [N, n, n].
+
+        Returns:
+            [N, n_components].
+        """
         check_is_fitted(self)
         table = read_matrices(x, "x", device=self._root.device, shape=tuple(self._root.shape))
         return table.export(
@@ -80,12 +96,28 @@ class PrincipalGeodesicAnalysis(
     def fit_transform(
         self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
     ) -> Array:
-        """Fit, and return the coordinates of ``x``."""
+        """Fit, and return the coordinates of ``x``.
+
+        Args:
+            x: matrices [N, n, n].
+            y: ignored.
+            sample_weight: [N]; a row of weight w counts as w copies.
+
+        Returns:
+            [N, n_components].
+        """
         return self.fit(x, y, sample_weight).transform(x)
 
     @numerical
     def inverse_transform(self, coordinates: Data) -> Array:
-        """Return the matrices with these coordinates."""
+        """Return the matrices with these coordinates.
+
+        Args:
+            coordinates: [N, n_components].
+
+        Returns:
+            [N, n, n].
+        """
         check_is_fitted(self)
         table = read_table(
             covariate_source(coordinates),

@@ -113,6 +113,9 @@ def _log_reduced(order: float, x: Tensor, scaled: bool = True) -> Tensor:
 def log_bessel_iv(order: float, x: Tensor) -> Tensor:
     """Return log I(order, x) for ``order > -1`` and ``x >= 0``, differentiable twice in ``x``.
 
+    Args:
+        order: a number.
+
     >>> log_bessel_iv(511.0, torch.tensor(10.0))
     tensor(-1857.3506)
     """
@@ -126,6 +129,9 @@ def bessel_ratio(order: float, x: Tensor) -> Tensor:
     """Return I(order + 1, x) / I(order, x), the mean resultant length of a vMF.
 
     Accurate where both functions overflow, and differentiable twice in ``x``.
+
+    Args:
+        order: a number above −1.
 
     >>> bessel_ratio(0.5, torch.tensor(2.0))
     tensor(0.5373)

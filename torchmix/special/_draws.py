@@ -9,6 +9,10 @@ from .._core.torch_internals import standard_gamma
 def log_gamma(shape: Tensor, generator: Generator | None = None) -> Tensor:
     """Return the logarithm of Gamma(shape, 1) draws, right for shapes however small.
 
+    Args:
+        shape: [...], positive.
+        generator: the source of random numbers.
+
     >>> import torch
     >>> log_gamma(torch.full((3,), 1e-4)).isfinite().all()
     tensor(True)
@@ -18,6 +22,10 @@ def log_gamma(shape: Tensor, generator: Generator | None = None) -> Tensor:
 
 def log_dirichlet(concentration: Tensor, generator: Generator | None = None) -> Tensor:
     """Return the logarithm of Dirichlet draws along the last axis.
+
+    Args:
+        concentration: [..., K], positive.
+        generator: the source of random numbers.
 
     >>> import torch
     >>> log_dirichlet(torch.ones(4)).exp().sum().round()

@@ -58,6 +58,10 @@ def _quadrature(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tensor]:
 def log_kummer(a: float, b: float, x: Tensor) -> Tensor:
     """Return log ₁F₁(a; b; x) for ``0 < a < b`` and any real ``x``, differentiable twice in ``x``.
 
+    Args:
+        a: a number.
+        b: a number.
+
     >>> log_kummer(0.5, 1.5, torch.tensor(1000.0))
     tensor(992.3996)
     """

@@ -127,6 +127,10 @@ def spd_log_normalizer(size: int, scale: Tensor) -> Tensor:
 
     The first call for a size builds a table, which takes seconds at size 64.
 
+    Args:
+        size: n, of matrices [n, n].
+        scale: σ, [...].
+
     >>> spd_log_normalizer(3, torch.tensor(1.0))
     tensor(6.1612)
     """
@@ -137,6 +141,10 @@ def spd_log_normalizer(size: int, scale: Tensor) -> Tensor:
 
 def spd_mean_squared_distance(size: int, scale: Tensor) -> Tensor:
     """Return E[dist²] = σ³·d(log Z)/dσ for the Riemannian Gaussian on SPD matrices.
+
+    Args:
+        size: n, of matrices [n, n].
+        scale: σ, [...].
 
     >>> spd_mean_squared_distance(1, torch.tensor(2.0))
     tensor(4.)

@@ -22,14 +22,14 @@ def skipped(monkeypatch):
     """Let small fits use leads, and collect the share of rows that each sweep skips."""
     monkeypatch.setattr(leads, "_LEAST_WORK", 0)
     monkeypatch.setattr(leads, "_FEWEST_CLUSTERS", 0)
-    shares, sure = [], leads.Leads.sure
+    shares, sure = [], leads.Leads.staying
 
     def recorded(*arguments):
         found = sure(*arguments)
         shares.append(0 if found is None else float(found.float().mean()))
         return found
 
-    monkeypatch.setattr(leads.Leads, "sure", recorded)
+    monkeypatch.setattr(leads.Leads, "staying", recorded)
     return shares
 
 
@@ -56,7 +56,7 @@ def test_leads_change_no_label_while_clusters_split_and_open(skipped, monkeypatc
     model = DPMixture(init=y, n_warmup=0, n_samples=40, keep_samples=True, random_state=0)
     with_leads = model.fit(x).label_samples_
     assert np.sum(np.array(skipped) > 0.5) >= 5 and len(set(model.trace_["n_clusters"])) > 1
-    monkeypatch.setattr(leads.Leads, "sure", lambda *_: None)
+    monkeypatch.setattr(leads.Leads, "staying", lambda *_: None)
     assert torch.equal(model.fit(x).label_samples_, with_leads)
 
 

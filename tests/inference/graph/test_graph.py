@@ -48,7 +48,9 @@ def test_averaging_is_a_matrix_product():
     dense = torch.zeros(40, 40).scatter_(1, links.index, links.weight)
     torch.testing.assert_close(links.average(values), dense @ values)
     labels = torch.arange(40) % 3
-    torch.testing.assert_close(links.held(labels), (dense * (labels == labels[:, None])).sum(1))
+    torch.testing.assert_close(
+        links.share_inside(labels), (dense * (labels == labels[:, None])).sum(1)
+    )
 
 
 def test_connected_components_are_scipys():

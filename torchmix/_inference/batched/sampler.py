@@ -17,7 +17,7 @@ from ..dp.merges import learn_prior, sweep_and_merge
 from ..dp.splits import Cut, halve_where_better
 from ..dp.stack import Stack, Stepper
 from ..dp.step import OBSERVED, log_posterior
-from ..dp.summary import settle
+from ..dp.summary import harden
 from ..dp.walk import walk
 from ..kmeans import Dense
 from ..passes import fit_labels
@@ -132,5 +132,5 @@ def sample(stepper: Stepper, chain: Chain, steps: int, keep: bool) -> tuple[list
     for _ in range(_MERGES):
         chain = stack.moved(sweep_and_merge, chain)
     for prune in (True, False, False):
-        chain = stack.each(settle, stack.packed(chain, by_size=True), prune)
+        chain = stack.each(harden, stack.packed(chain, by_size=True), prune)
     return [stack.ranked_labels(chain), *samples], torch.stack(alphas or [chain.alpha]).mean(0)

@@ -2,7 +2,7 @@
 
 The labels are those of the paper's sequential pass. A block of rows is labelled at once, in the
 hope that none of them opens, revives or empties a cluster. From the first that does, the events of
-some hundreds of rows are settled together. Only those of remembered clusters are taken singly.
+some hundreds of rows are found together. Only those of remembered clusters are taken singly.
 """
 
 import math
@@ -18,7 +18,7 @@ from ..._core.limits import check_centres
 from ..._core.vectors import dense, direction
 from ...data import Rows
 from ...families import DirectionSums
-from .openings import settle
+from .openings import label_block
 from .sums import moved_sums, sums
 from .transition import revival_slope, transition
 
@@ -165,7 +165,7 @@ class _Pass:
             self.last.index_fill_(0, labels, -1)
         return part.stop
 
-    def _settle(self, start: int, x: Tensor) -> tuple[int, bool]:
+    def _label_busy(self, start: int, x: Tensor) -> tuple[int, bool]:
         """Label rows, of which the first revives nothing, for as far as none could.
 
         Return the position after them, and whether any opened a cluster.
@@ -182,7 +182,7 @@ class _Pass:
                 0, place[: int(pad(unsafe[1:], (0, 1), value=1).byte().argmax()) + 1]
             )
         weight = self.rows.weights(slice(start, start + len(x)))
-        found = settle(x, weight, self.centres, self.active, self.last - start, self.threshold)
+        found = label_block(x, weight, self.centres, self.active, self.last - start, self.threshold)
         self.active = self.active & ~found.closed
         self.last = self.last.masked_fill(found.closed, -1)
         if opened := len(found.openers):
@@ -233,7 +233,7 @@ class _Pass:
                 step = min(self.rows.chunk_length(2 * len(self.centres)), step)
             x = self.rows.read(slice(start, start + step))
             if busy:
-                start, busy = self._settle(start, x)
+                start, busy = self._label_busy(start, x)
                 step = _BUSY_BLOCK
                 busy = busy and not len(self.memory)
                 continue

@@ -23,7 +23,7 @@ _MOST_SPARSE_OPENERS = 32
 _TILE = 2048
 
 
-class Settled(NamedTuple):
+class LabelledBlock(NamedTuple):
     """The first rows of a block. Labels from K on are those of the ``openers``, in order."""
 
     labels: Tensor
@@ -48,9 +48,9 @@ def _best_two_among(x: Tensor, centres: Tensor, among: Tensor) -> tuple[Tensor, 
     return labels, best, second
 
 
-def settle(
+def label_block(
     x: Tensor, weight: Tensor, centres: Tensor, active: Tensor, last: Tensor, threshold: float
-) -> Settled:
+) -> LabelledBlock:
     """Label rows in order, among the ``active`` centres and those that earlier rows open.
 
     ``last`` [K] is the position of each cluster's last row of the pass before, or negative if a
@@ -74,7 +74,9 @@ def settle(
         openers = opens.nonzero()[:, 0]
         if len(openers) > (most := _MOST_SPARSE_OPENERS if x.is_sparse else _MOST_OPENERS):
             head = place[: int(openers[most])]
-            return settle(x.index_select(0, head), weight[head], centres, active, last, threshold)
+            return label_block(
+                x.index_select(0, head), weight[head], centres, active, last, threshold
+            )
         new = similarities(x, dense(x.index_select(0, openers)))
         scores = [
             firm,
@@ -92,6 +94,6 @@ def settle(
         closing = ending & (joined[:count] >= end)
         if torch.equal(torch.cat([opens, closes]), torch.cat([opening, closing])):
             own = count - 1 + opens.cumsum(0)
-            return Settled(own.where(opens, labels), best, second, openers, closes)
+            return LabelledBlock(own.where(opens, labels), best, second, openers, closes)
         opens = opening
         closes = closing

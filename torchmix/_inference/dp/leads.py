@@ -52,7 +52,7 @@ def _measure(rows: Rows, model: ClusterModel, params: Batch) -> _Measured:
     return _Measured(params, labels, best, second)
 
 
-def _sure(
+def _staying(
     context: FitContext,
     model: ClusterModel,
     params: Batch,
@@ -86,7 +86,7 @@ class Leads:
         self._share = 0.0
         self._wait = 0
 
-    def sure(
+    def staying(
         self,
         context: FitContext,
         model: ClusterModel,
@@ -102,10 +102,10 @@ class Leads:
             return None
         self._wait -= 1
         if self._then is not None:
-            sure = _sure(context, model, params, log_weights, labels, self._then)
-            share = float(sure.float().mean())
+            staying = _staying(context, model, params, log_weights, labels, self._then)
+            share = float(staying.float().mean())
             if share > (_WORN * self._share if self._wait <= 0 else _WORTH):
-                return sure
+                return staying
             self._then = None
         if self._wait > 0 or model.drift(params[:1], params[:1]) is None:
             return None
@@ -116,6 +116,6 @@ class Leads:
         if (context.power * (probed.best - probed.second) > 4 * MARGIN).float().mean() < _WORTH:
             return None
         self._then = _measure(rows, model, params)
-        sure = _sure(context, model, params, log_weights, labels, self._then)
-        self._share = max(float(sure.float().mean()), _WORTH / _WORN)
-        return sure
+        staying = _staying(context, model, params, log_weights, labels, self._then)
+        self._share = max(float(staying.float().mean()), _WORTH / _WORN)
+        return staying

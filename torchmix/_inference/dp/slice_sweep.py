@@ -129,7 +129,7 @@ def slice_sweep(
     old = chain.labels
     # Every row has its own draw, so that skipping some changes nothing for the others.
     draws = row_draws(context)
-    staying = leads.sure(context, model, params, log_weights, old) if leads else None
+    staying = leads.staying(context, model, params, log_weights, old) if leads else None
     if staying is None:
         labels = draw_above_floor(context, model, params, log_weights, old, draws)
     else:

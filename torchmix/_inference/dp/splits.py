@@ -107,7 +107,7 @@ def halve(
     count = len(params)
     side = _first_sides(context, model, groups, params, cut)
     rows = context.rows
-    if model._slow_means:
+    if model.slow_means:
         halves = model.start(rows.take(rows.argmax(rows.weights(), 2 * groups + side, 2 * count)))
     else:
         halves = params[rows.arange(count).repeat_interleave(2)]

@@ -87,10 +87,10 @@ class Step:
 
 def resized(chain: Chain, width: int) -> Chain:
     """Return one or more chains with so many slots. Any that are dropped must be empty."""
-    *batch, held = chain.stats.weight.shape
-    if width == held:
+    *batch, present = chain.stats.weight.shape
+    if width == present:
         return chain
-    index = torch.arange(width, device=chain.labels.device).clamp_max_(held - 1)
+    index = torch.arange(width, device=chain.labels.device).clamp_max_(present - 1)
     params, stats = map_tensors(
         lambda field: field.index_select(len(batch), index), (chain.params, chain.stats)
     )

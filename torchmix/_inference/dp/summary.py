@@ -39,7 +39,7 @@ def supported(context: FitContext, chain: Chain) -> Tensor:
     return (own > rows.sum(elsewhere, count * model.width) + SUPPORT) | (order == 0)
 
 
-def settle(context: FitContext, chain: Chain, prune: bool) -> Chain:
+def harden(context: FitContext, chain: Chain, prune: bool) -> Chain:
     """Give each row to its likeliest cluster; with ``prune``, among those that are needed.
 
     The clusters are sorted by falling size. It stands in for EM where no shape may change.
@@ -66,10 +66,10 @@ def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Te
     params = chain.params[keep]
     for _ in range(_EM_STEPS):
         params = model.estimate(stats, params)
-        held = stats.weight
-        stats = expectation(context, model, params, held.clamp_min(1e-300).log())[0]
+        sizes_before = stats.weight
+        stats = expectation(context, model, params, sizes_before.clamp_min(1e-300).log())[0]
         # Where no row is in doubt, further steps would change nothing.
-        if model.sufficient and ((stats.weight - held).abs() <= 1e-6 * held).all():
+        if model.sufficient and ((stats.weight - sizes_before).abs() <= 1e-6 * sizes_before).all():
             break
     params = model.estimate(stats, params)
     log_weights = stats.weight.clamp_min(1e-300).log()

@@ -96,11 +96,11 @@ def warmed(
     idle = 0 if changed else state.idle + 1
     stale = 0 if improved and changed else state.stale + 1
     rounds = state.rounds + 1
-    settled = idle >= len(_CUTS) or stale >= _PATIENCE or rounds >= _MAX_ROUNDS
+    exhausted = idle >= len(_CUTS) or stale >= _PATIENCE or rounds >= _MAX_ROUNDS
     return replace(
         state,
         chain=chain,
-        warm=settled if n_warmup is None else rounds >= n_warmup,
+        warm=exhausted if n_warmup is None else rounds >= n_warmup,
         rounds=rounds,
         idle=idle,
         stale=stale,

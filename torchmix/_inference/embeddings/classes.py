@@ -14,13 +14,13 @@ from .pins import with_homes, with_subjects
 from .record import Decisions, Kind, decisions
 from .state import Clustering
 from .tracked import FREE
-from .votes import Known, by_majority
+from .votes import Votes, by_majority
 
 _EARLIER_VOTE = 0.999  # A later word breaks a tie, so that giving a row again corrects it.
 
 
 def with_classes_recorded(
-    state: Clustering, position: Tensor, known: Known
+    state: Clustering, position: Tensor, known: Votes
 ) -> tuple[Clustering, Decisions]:
     """Record the classes of the rows at these positions, after a vote with their earlier copies.
 
@@ -31,7 +31,7 @@ def with_classes_recorded(
     again = (record.kind == Kind.CLASS) & torch.isin(record.first, subject)
     old = record[again & (record.overruled == 0)]
     named, group = torch.cat([old.first, subject]).unique(return_inverse=True)
-    votes = Known(classes=old.second, votes=_EARLIER_VOTE * old.weight).cat(known)
+    votes = Votes(classes=old.second, votes=_EARLIER_VOTE * old.weight).cat(known)
     voted = by_majority(group, len(named), votes)
     added = decisions(Kind.CLASS, named, voted.classes, weight=voted.votes)[voted.classes >= 0]
     state = state.with_tracked(pin=state.tracked.pin.index_fill(0, state.at(old.first), FREE))
@@ -81,7 +81,7 @@ def _founded(state: Clustering, added: Decisions, free: Tensor) -> Clustering:
     return state.with_sample(region=sample.region.index_copy(0, rows, chosen))
 
 
-def admit(state: Clustering, position: Tensor, known: Known, free: Tensor) -> Clustering:
+def admit(state: Clustering, position: Tensor, known: Votes, free: Tensor) -> Clustering:
     """Give the rows at these positions their classes. Only ``free`` kept rows may change ids."""
     state, added = with_classes_recorded(state, position, known)
     if not len(added):

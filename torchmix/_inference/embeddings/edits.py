@@ -22,7 +22,7 @@ def _held(state: Clustering, ids: Tensor) -> Clustering:
     """Record that these clusters are to keep the rows that they have now."""
     region = state.sample.region
     rows = torch.isin(region, ids)
-    state = state.found_anew(rows, region).with_sample(held=state.sample.held | rows)
+    state = state.found_anew(rows, region).with_sample(in_edit=state.sample.in_edit | rows)
     # Rows that only answers or moves had put there stay too, when those no longer say so.
     tracked = state.tracked
     moved = torch.isin(tracked.position, standing(state.record, Kind.MOVE).first)

@@ -28,7 +28,7 @@ from .consensus import consensus
 from .lineage import Lineage
 from .pins import obeying, without_empty_ids
 from .record import Kind, decisions
-from .sample import Sample, grouped_strays, rows_needed, take_sample
+from .sample import KeptRows, grouped_strays, rows_needed, take_sample
 from .sketches import copy_tolerance
 from .state import Clustering
 from .tracked import Tracked, anchored, forgetting, in_order, track
@@ -66,12 +66,12 @@ class Request:
 class Described:
     """A sample with its found clusters, and their mixture. Only rank 0 has the ``partition``.
 
-    The ``bound`` [n] rows must stay in those clusters, which are ``fixed`` [n] where they have a
-    class or an edit. ``part`` [n] is the component that each row helped to fit, or −1.
+    Some rows ``must_stay`` [n] in those clusters, which are ``fixed`` [n] where they have a class
+    or an edit. ``part`` [n] is the component that each row helped to fit, or −1.
     """
 
-    sample: Sample
-    bound: Tensor
+    sample: KeptRows
+    must_stay: Tensor
     fixed: Tensor
     part: Tensor
     partition: Partition | None
@@ -94,25 +94,25 @@ def _one_for_each_class(labels: Tensor, known: Tensor) -> Tensor:
     return renumber(labels.where(classes < 0, -1 - classes))[0]
 
 
-def _with_edits(labels: Tensor, sample: Sample, known: Tensor) -> tuple[Tensor, Tensor]:
+def _with_edits(labels: Tensor, sample: KeptRows, known: Tensor) -> tuple[Tensor, Tensor]:
     """Return new labels in which the sample's edited clusters stand, and the rows they bind."""
-    if not sample.held.any():
-        return labels, sample.held
+    if not sample.in_edit.any():
+        return labels, sample.in_edit
     old = sample.region
     size = len(labels)
-    # A later row stays if it was clustered with some held ones, so a new topic can still leave.
+    # A later row stays if it was clustered with some of an edit, so a new topic can still leave.
     pair = renumber(old * size + labels)[0]
-    edited = (tally(pair, sample.held, size) > 0)[pair]
+    edited = (tally(pair, sample.in_edit, size) > 0)[pair]
     # What little they leave of a cluster follows them, unless it is of a known class.
     follows = tally(labels, ~edited, size) < tally(labels, edited, size)
     follows &= tally(labels, ~edited & (known >= 0), size) == 0
     home = commonest(labels, old.where(edited, -1), sample.weight, size).where(follows, -1)
     home = old.where(edited, home[labels])
-    return renumber(labels.where(home < 0, -1 - home))[0], sample.held
+    return renumber(labels.where(home < 0, -1 - home))[0], sample.in_edit
 
 
-def describe_sample(sample: Sample, known: Tensor, request: Request) -> Described:
-    """Cluster a sample with ``known`` classes [n]. Its regions only matter where they are held."""
+def describe_sample(sample: KeptRows, known: Tensor, request: Request) -> Described:
+    """Cluster a sample with ``known`` classes [n]. Its regions only matter ``in_edit``."""
     x = sample.x
     flat = request.flat
     generator = request.generator
@@ -133,8 +133,8 @@ def describe_sample(sample: Sample, known: Tensor, request: Request) -> Describe
         if (distance := request.bounds.distance) is not None:
             scale = flat.scale if flat else None
             labels = level_at_distance(x, sample.weight, distance, scale, generator)
-        labels, held = _with_edits(_one_for_each_class(labels, known), sample, known)
-        vouched = held | (known >= 0)
+        labels, in_edit = _with_edits(_one_for_each_class(labels, known), sample, known)
+        vouched = in_edit | (known >= 0)
         fixed = tally(labels, vouched, len(labels)) > 0
         least = request.bounds.fewest - int(fixed.sum())
         components, part = describe(
@@ -147,15 +147,15 @@ def describe_sample(sample: Sample, known: Tensor, request: Request) -> Describe
         return fields, marks, (partition.branches, components, counts, tolerance)
 
     fields, marks, model = request.team.decided(choose, x.device)
-    bound, fixed, part = marks
-    return Described(sample.replace(**fields), bound, fixed, part, partition, *model)
+    must_stay, fixed, part = marks
+    return Described(sample.replace(**fields), must_stay, fixed, part, partition, *model)
 
 
 def _own_components(described: Described, natural: Tensor, fewest: int) -> Tensor:
     """Return the kept rows' components: the ``natural`` ones, unless those break a promise."""
     sample = described.sample
     components = described.components
-    wrong = (described.bound & (components.owner[natural] != sample.found)).nonzero()[:, 0]
+    wrong = (described.must_stay & (components.owner[natural] != sample.found)).nonzero()[:, 0]
     best = components.best_within(Rows.of(sample.x[wrong]), sample.found[wrong])
     own = natural.index_copy(0, wrong, best)
     if fewest > 1:
@@ -203,7 +203,7 @@ def _tracked(
     return in_order(kept.cat(rest))
 
 
-def settle(
+def to_clustering(
     described: Described,
     rows: Rows,
     position: Tensor,
@@ -231,7 +231,7 @@ def settle(
     component = number[tracked.component]
     own = number[own]
     mass = tally(component, tracked.weight * (tracked.inside | (not noise)), len(components))
-    fixed = tally(components.owner[own], described.fixed & described.bound, len(components)) > 0
+    fixed = tally(components.owner[own], described.fixed & described.must_stay, len(components)) > 0
     # A row that is like no other is noise, and no cluster.
     weight = rows.weights()
     lightest = -team.max(-pad(weight[weight > 0], (0, 1), value=math.inf).min())
@@ -260,7 +260,7 @@ def settle(
             position=rows.fetch(position, sample.position),
             found=region,
             region=region,
-            settled=torch.ones_like(sample.settled),
+            was_clustered=torch.ones_like(sample.was_clustered),
         ),
         tracked=tracked.replace(
             component=component, inside=tracked.inside & stays, strength=tracked.strength * stays
@@ -321,7 +321,7 @@ def cluster_rows(
 
     position = rows.arange(len(rows)) + rows.offset if position is None else position
     told, known = known_rows(classes, weight)
-    state = settle(described, rows, position, (component, distance), request, position[told])
+    state = to_clustering(described, rows, position, (component, distance), request, position[told])
     if not len(named := team.cat(position[told])):
         return state
     homes = cluster_classes(state.sample.region, guide, len(state))

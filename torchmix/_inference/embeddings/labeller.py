@@ -28,7 +28,7 @@ _SMALLEST_PART = 3
 class Placed(Batch):
     leaf: Tensor  # [n], a component of the atlas
     inside: Tensor  # [n], whether it is no background
-    sure: Tensor  # [n], whether a decision put it there against the mixture
+    forced: Tensor  # [n], whether a decision put it there against the mixture
 
 
 class Parts(Batch):
@@ -79,7 +79,7 @@ class Labeller:
         placed = Placed(
             leaf=self.in_parts(rows, component) if len(self.parts) else component,
             inside=fitted.belonging(component, distance) >= 0.5 if self.noise else ~no,
-            sure=no,
+            forced=no,
         )
         if not len(self.listed):
             return placed
@@ -100,8 +100,8 @@ class Labeller:
         label = owner[placed.leaf, None]
         top, likeliest = shares.max(1, keepdim=True)
         shares.scatter_(1, likeliest, shares.gather(1, label))
-        shares.masked_fill_(placed.sure[:, None], 0)
-        return shares.scatter_(1, label, top.masked_fill_(placed.sure[:, None], 1))
+        shares.masked_fill_(placed.forced[:, None], 0)
+        return shares.scatter_(1, label, top.masked_fill_(placed.forced[:, None], 1))
 
 
 class Leaves(NamedTuple):
@@ -173,16 +173,16 @@ def leaves(state: Clustering) -> Leaves:
         heaviest = commonest(components.owner, number, mass + 1e-300, len(state))
         leaf = heaviest[cluster].where(astray, leaf)
     inside = state.insides()
-    sure = (cluster != region) | (inside != tracked.inside)
-    sure |= tracked.displaced & (state.pins() != FREE)
-    return Leaves(components, parts, Placed(leaf=leaf, inside=inside, sure=sure), mixed)
+    forced = (cluster != region) | (inside != tracked.inside)
+    forced |= tracked.displaced & (state.pins() != FREE)
+    return Leaves(components, parts, Placed(leaf=leaf, inside=inside, forced=forced), mixed)
 
 
 def _listed(state: Clustering, found: Leaves) -> tuple[Sketched, Placed]:
     """Return the tracked rows whose placings the mixture and its parts may not give."""
     tracked = state.tracked
     placed = found.placed
-    wanted = found.mixed[tracked.component] | tracked.displaced | placed.sure
+    wanted = found.mixed[tracked.component] | tracked.displaced | placed.forced
     # A row that isn't kept can't be scored against components that came after it.
     wanted |= (state.pins() != FREE) & ~tracked.copy
     # An exact copy is found by the entry of its anchor.

@@ -84,7 +84,7 @@ def same_probability(state: Clustering, pairs: Tensor) -> Tensor:
     joins = state.branches.ranges().meeting(*place.unbind(1))
     logit = _after_answers(state, index, state.branches.logit[joins].double())
     # Rows that have been clustered share a place only with their near-copies.
-    own = rows.copy & state.sample.settled[rows.anchor]
+    own = rows.copy & state.sample.was_clustered[rows.anchor]
     copies = (pairs[:, 0] == pairs[:, 1]) | ((place[:, 0] == place[:, 1]) & own.all(1))
     copies |= (rows.anchor[:, 0] == rows.anchor[:, 1]) & rows.copy.all(1)
     return logit.sigmoid().masked_fill(copies & (logit > -math.inf), 1)

@@ -65,7 +65,7 @@ def _company_of_suspects(state: Clustering, fresh: Tensor) -> Tensor | None:
     probes = fresh.nonzero()[:, 0]
     probes = probes[:: math.ceil(len(probes) * len(sample) / _PAIRS)]
     near = _neighbours(sample.x, probes, _COMPANY)
-    waiting = ~sample.settled
+    waiting = ~sample.was_clustered
     outlying = ~state.tracked.inside[state.kept_at()]
     suspect = outlying[probes] & waiting[near[:, :2]].all(1)
     for new in (fresh, waiting):
@@ -111,7 +111,7 @@ def _with_components(state: Clustering, both: Components, rows: Tensor, home: Te
     kept_at = state.kept_at()
     kept = state.tracked[kept_at]
     now = track(both, Rows.of(sample.x), sample.position)
-    joined = torch.zeros_like(sample.held).index_fill_(0, rows, True)
+    joined = torch.zeros_like(sample.in_edit).index_fill_(0, rows, True)
     kept = kept.replace(
         component=kept.component.index_copy(0, rows, home),
         strength=now.strength.where(joined, kept.strength),
@@ -120,7 +120,7 @@ def _with_components(state: Clustering, both: Components, rows: Tensor, home: Te
     kept = kept.replace(displaced=(kept.component != now.component) | (kept.inside != now.inside))
     region = both.owner[kept.component].where(joined, sample.region)
     state = replace(state, components=both, tracked=state.tracked.put(kept_at, kept))
-    state = state.with_sample(region=region, settled=sample.settled | joined)
+    state = state.with_sample(region=region, was_clustered=sample.was_clustered | joined)
     return state.found_anew(joined, region)
 
 
@@ -142,7 +142,7 @@ def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clust
     graph = build_graph(x, weight, flat is None, generator)
     partition = find_partition(graph, local.new_full((len(graph),), -1), generator)
     cluster, count = renumber(partition.labels[graph.node])
-    waiting = ~sample.settled
+    waiting = ~sample.was_clustered
     trickled = _are_new(state, local, cluster, count, waiting)
     novel = (trickled[cluster] & waiting[local]) | (
         _are_new(state, local, cluster, count, fresh)[cluster] & fresh[local]
@@ -181,7 +181,7 @@ def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clust
     state = replace(state, branches=branches)
     state = state.with_sample(
         place=sample.place.index_copy(0, rows, place[: len(rows)]),
-        settled=sample.settled.index_fill(0, local[novel], True),
+        was_clustered=sample.was_clustered.index_fill(0, local[novel], True),
     )
     return _with_components(state, both, rows, home[home >= fitted])
 

@@ -71,15 +71,15 @@ class _Chooser:
         regions = state.regions()
         region = regions[index]
         sizes = tally(regions, state.tracked.weight, len(state))
-        held = state.sample.held[rows.anchor] & (rows.anchor >= 0)
-        held &= (rows.pin == FREE) | (rows.pin == region)
+        in_edit = state.sample.in_edit[rows.anchor] & (rows.anchor >= 0)
+        in_edit &= (rows.pin == FREE) | (rows.pin == region)
 
         def by_row(values: Tensor) -> dict[int, int]:
             return dict(zip(index.tolist(), values.tolist(), strict=True))
 
         self.region = by_row(region)
         self.inside = by_row(rows.inside | (not state.noise))
-        self.held = by_row(held)
+        self.in_edit = by_row(in_edit)
         subject = state.tracked.subject
         with_copies = tally(state.at(subject), state.tracked.weight * (subject != -1), len(subject))
         self.weight = by_row(with_copies[index])
@@ -91,7 +91,7 @@ class _Chooser:
 
     def claim(self, group: Group) -> tuple[bool, float]:
         rows = group.rows
-        return any(self.held[row] for row in rows), sum(
+        return any(self.in_edit[row] for row in rows), sum(
             self.weight[row] * (1 + self.strength[row]) for row in rows
         )
 
@@ -109,7 +109,7 @@ class _Chooser:
         for row in group.rows:
             votes[self.region[row]] += self.weight[row]
         rows = sorted(
-            group.rows, key=lambda r: (self.held[r], votes[self.region[r]], self.size[r])
+            group.rows, key=lambda r: (self.in_edit[r], votes[self.region[r]], self.size[r])
         )[::-1]
         if len(rows) == 1 and not self.inside[rows[0]]:
             return -1

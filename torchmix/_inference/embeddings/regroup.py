@@ -29,7 +29,7 @@ _TIER = 1000.0  # More than any two logits differ by.
 def vouched(state: Clustering) -> Tensor:
     """Mark the kept rows that hold their cluster together: edited ones, and a class's examples."""
     known = state.known()[state.kept_at()]
-    return state.sample.held | ((known >= 0) & (known == state.classes()[state.sample.region]))
+    return state.sample.in_edit | ((known >= 0) & (known == state.classes()[state.sample.region]))
 
 
 def settled_joins(state: Clustering, twigs: Twigs) -> tuple[Tensor, Tensor]:

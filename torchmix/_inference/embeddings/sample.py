@@ -26,17 +26,17 @@ _MISSED = 0.2
 _STRAY_GROUP = 3
 
 
-class Sample(Batch):
+class KeptRows(Batch):
     x: Tensor  # [M, D], distinct rows
     weight: Tensor  # [M], with that of each row's copies and of the rows that it stands for
     position: Tensor  # [M], among all rows so far
     place: Tensor  # [M], in the rows' tree; until it is clustered, that of a row near it
     found: Tensor  # [M], names its cluster as fits, edits and classes leave it, before any answer
     region: Tensor  # [M], the id of its cluster after the answers
-    held: Tensor  # [M], whether a merge or a split binds it to that
+    in_edit: Tensor  # [M], whether a merge or a split binds it to that
     runs: Tensor  # [M, R], its label in each run of a consensus, or −1
     copied: Tensor  # [M], whether it came more often than other rows of its batch
-    settled: Tensor  # [M], whether it has been clustered, and not only labelled
+    was_clustered: Tensor  # [M], whether it has been clustered, and not only labelled
 
 
 def priority_sample(
@@ -71,7 +71,7 @@ def turns(groups: Tensor, room: int) -> Tensor:
 
 def take_sample(
     rows: Rows, classes: Tensor, size: int, first: Tensor, generator: Generator
-) -> tuple[Sample, Tensor]:
+) -> tuple[KeptRows, Tensor]:
     """Return at most ``size`` distinct rows that have weight, and their known ``classes``.
 
     Rows marked ``first`` are favoured. Each rank draws its share, with its own ``generator``, and
@@ -90,17 +90,17 @@ def take_sample(
     copies = count_labels(group, len(original))
     none = torch.full_like(original, -1)
     no = torch.zeros_like(original, dtype=torch.bool)
-    sample = Sample(
+    sample = KeptRows(
         x=x[original],
         weight=tally(group, weight, len(original)),
         position=position[original],
         place=none,
         found=none,
         region=none,
-        held=no,
+        in_edit=no,
         runs=none[:, None][:, :0],
         copied=copies > copies.min(),
-        settled=no,
+        was_clustered=no,
     )
     return sample, none.scatter_reduce(0, group, classes, "amax")
 

@@ -15,7 +15,7 @@ from ..graph.tree import Branches
 from .lineage import Lineage
 from .names import Given
 from .record import Decisions, Kind, Step, standing
-from .sample import Sample
+from .sample import KeptRows
 from .tracked import FREE, Tracked
 
 # Each revision has so many numbers of its own for the clusters that it finds.
@@ -52,7 +52,7 @@ class Clustering:
     branches: Branches
     background: Background | None
     counts: list[int]
-    sample: Sample
+    sample: KeptRows
     tracked: Tracked
     lineage: Lineage
     record: Decisions
@@ -177,7 +177,7 @@ class Clustering:
 
     def edited(self) -> Tensor:
         """Mark the ids that the user has merged or split."""
-        return tally(self.sample.region, self.sample.held, len(self)) > 0
+        return tally(self.sample.region, self.sample.in_edit, len(self)) > 0
 
     def with_children(self, parents: Tensor) -> tuple["Clustering", Tensor]:
         """Return the state with a new id for each parent, and those ids."""

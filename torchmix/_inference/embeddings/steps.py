@@ -28,7 +28,7 @@ def as_step(before: Clustering, after: Clustering, answers: bool = False) -> Clu
     tracked = "position", before.tracked.position, before.tracked, after.tracked
     step = Step(
         regions=_overwritten(*kept, "region"),
-        holds=_overwritten(*kept, "found", "held"),
+        holds=_overwritten(*kept, "found", "in_edit"),
         pins=_overwritten(*tracked, "pin"),
         successors=_overwritten(
             "id", before.lineage.ids(), before.lineage, after.lineage, "successor"

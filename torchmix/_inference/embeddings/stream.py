@@ -13,7 +13,7 @@ from ...data import Rows
 from ..graph.flat import FlatModel
 from ..graph.known import commonest
 from .classes import admit, guiding_classes
-from .fitting import Request, describe_sample, settle
+from .fitting import Request, describe_sample, to_clustering
 from .labeller import Labeller
 from .novelty import with_new_topics, within_distance
 from .pins import obeying, with_copies_named, without_empty_ids
@@ -127,15 +127,17 @@ def _thinned(state: Clustering, room: int, generator: Generator) -> Clustering:
     kept = state.tracked[state.kept_at()]
     label = state.clusters()[state.kept_at()]
     best = exemplars(sample.x, sample.weight, label, len(state))[0]
-    turn = torch.full_like(sample.weight, math.inf).masked_fill_(~kept.inside & ~sample.settled, 1)
+    turn = torch.full_like(sample.weight, math.inf).masked_fill_(
+        ~kept.inside & ~sample.was_clustered, 1
+    )
     turn[best] = rank_in_group(label[best]).double()
     # The first example of a class comes before all else, and then that of an edit.
     turn = turn.minimum(turns(state.known()[state.kept_at()], room) - 2)
-    turn = turn.minimum(turns(sample.region.where(sample.held, -1), room) - 1)
-    turn = turn.minimum(turns(kept.component.where(sample.held, -1), room))
+    turn = turn.minimum(turns(sample.region.where(sample.in_edit, -1), room) - 1)
+    turn = turn.minimum(turns(kept.component.where(sample.in_edit, -1), room))
     chosen, weight = priority_sample(sample.weight, room, generator, turn)
 
-    stays = torch.zeros_like(sample.held).index_fill_(0, chosen, True)
+    stays = torch.zeros_like(sample.in_edit).index_fill_(0, chosen, True)
     gone = (~stays).nonzero()[:, 0]
     thin = sample[chosen].replace(weight=weight)
     going = Rows.of(sample.x[gone])
@@ -159,18 +161,18 @@ def _clustered_again(
     was = state.clusters()
     known = guiding_classes(state)
     region = state.homes(known).where(known >= 0, old.region)
-    held = old.held | ((known >= 0) & state.edited()[region])
+    in_edit = old.in_edit | ((known >= 0) & state.edited()[region])
     if len(state.steps):
         request = replace(
             request, bounds=request.bounds.lowered_to(int(state.lineage.in_use().sum()))
         )
     index = rows.arange(len(old))
     described = describe_sample(
-        old.replace(position=index, region=region, held=held), known, request
+        old.replace(position=index, region=region, in_edit=in_edit), known, request
     )
     kept_rows = Rows.of(old.x, old.weight)
     nearest = described.components.nearest(kept_rows)
-    found = settle(described, kept_rows, index, nearest, request)
+    found = to_clustering(described, kept_rows, index, nearest, request)
 
     # A row with no anchor goes where the centre of its component does.
     tracked = state.tracked
@@ -190,7 +192,7 @@ def _clustered_again(
     )
     state = replace(
         found,
-        sample=found.sample.replace(position=old.position, region=region, held=old.held),
+        sample=found.sample.replace(position=old.position, region=region, in_edit=old.in_edit),
         tracked=tracked,
         lineage=state.lineage,
         record=state.record,
@@ -201,7 +203,7 @@ def _clustered_again(
         revision=state.revision,
         names=state.names,
     )
-    state = state.found_anew(torch.ones_like(held), found.sample.found)
+    state = state.found_anew(torch.ones_like(in_edit), found.sample.found)
     # Any id will do for now, since every component has kept rows, which tell its owner.
     state = replace(state, components=replace(state.components, owner=region[first]))
     state = _placed_again(state, rows, position)

@@ -8,18 +8,18 @@ from ...data import Batch
 from ..graph.known import commonest
 
 
-class Known(Batch):
+class Votes(Batch):
     classes: Tensor  # [n], or −1
     votes: Tensor  # [n], the weight behind each
 
 
-def known_rows(classes: Tensor, weight: Tensor) -> tuple[Tensor, Known]:
+def known_rows(classes: Tensor, weight: Tensor) -> tuple[Tensor, Votes]:
     """Return which rows have a class and a weight, and those."""
     told = ((classes >= 0) & (weight > 0)).nonzero()[:, 0]
-    return told, Known(classes=classes[told], votes=weight[told])
+    return told, Votes(classes=classes[told], votes=weight[told])
 
 
-def by_majority(group: Tensor, count: int, known: Known) -> Known:
+def by_majority(group: Tensor, count: int, known: Votes) -> Votes:
     """Return the class that leads in each of so many groups of copies, with its lead as its votes.
 
     A tie leaves the row to the clusters, unless a class would lose its only example that way.
@@ -32,4 +32,4 @@ def by_majority(group: Tensor, count: int, known: Known) -> Known:
     lead = tally(group, known.votes * side, count)
     led = winner[lead > 0]
     rescued = winner.where(~torch.isin(winner, led), second.where(~torch.isin(second, led), -1))
-    return Known(classes=winner.where(lead > 0, rescued), votes=lead.clamp_min(1e-300))
+    return Votes(classes=winner.where(lead > 0, rescued), votes=lead.clamp_min(1e-300))

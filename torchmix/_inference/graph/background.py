@@ -70,7 +70,7 @@ class Background:
 
         remoteness = _remoteness(partition)
         remoteness = (mean(remoteness, component) + mean(remoteness, owner[component])[owner]) / 2
-        leaving = mean(1 - partition.links.held(partition.labels), owner[component])[owner]
+        leaving = mean(1 - partition.links.share_inside(partition.labels), owner[component])[owner]
         apart = (-leaving / _APART).exp()
         limit = self._at(_WAY) + apart * (self._at(_WAY_APART) - self._at(_WAY))
         sparse = remoteness * (1 - apart) > _SPARSER * self.typical

@@ -190,7 +190,7 @@ def fit_components(
     """
     damping = partition.graph.damping
     node = partition.graph.node
-    straying = 1 - partition.links.held(labels[partition.row])[node]
+    straying = 1 - partition.links.share_inside(labels[partition.row])[node]
     x = widen(x)
     clusters = int(labels.max()) + 1
     spherical = isinstance(model, VMFModel)

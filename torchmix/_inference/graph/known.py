@@ -41,17 +41,19 @@ def with_classes(partition: Partition, known: Tensor) -> Partition:
         return partition
     kinds, classes = renumber(known[told])
     known = known.masked_scatter(told, kinds)
-    held = tally(labels, told, size)
+    told_rows = tally(labels, told, size)
     rows = count_labels(labels, size).clamp_min(1)
     # The share of known rows among the others in a known row's cluster.
-    density = (held * (held - 1) / rows).sum() / held.sum()
-    cluster, kind, count = sum_pairs(labels[told], known[told], torch.ones_like(held)[told], size)
+    density = (told_rows * (told_rows - 1) / rows).sum() / told_rows.sum()
+    cluster, kind, count = sum_pairs(
+        labels[told], known[told], torch.ones_like(told_rows)[told], size
+    )
     most = count == count.new_zeros(classes).scatter_reduce_(0, kind, count, "amax")[kind]
     home = tally(cluster, most, size) > 0
-    claimed = (home | (held > _SPARSE * density * rows))[labels]
+    claimed = (home | (told_rows > _SPARSE * density * rows))[labels]
     usual = float(rows[labels].mean())
     piece = renumber(labels * size + partition.pieces(usual / _FINER))[0]
-    expected = count_labels(piece, size)[piece] * (held / rows)[labels]
+    expected = count_labels(piece, size)[piece] * (told_rows / rows)[labels]
     found = tally(piece, told, size)[piece]
     claimed &= (found > _SPARSE**2 * expected) | (expected - found < _DEVIATIONS * expected.sqrt())
 

@@ -100,11 +100,11 @@ class Linkage:
         return keys // len(self), keys % len(self)
 
     def join(
-        self, first: Tensor, second: Tensor, cost: Tensor, bound: Tensor | None = None
+        self, first: Tensor, second: Tensor, cost: Tensor, least_cost: Tensor | None = None
     ) -> Tensor:
         """Join the pairs that are nearly the best for both sides, and return each one's new group.
 
-        A group's pairs that aren't listed cost at least its ``bound`` [K].
+        A group's pairs that aren't listed cost at least its ``least_cost`` [K].
         """
         own = torch.arange(len(self), device=cost.device)
         far = torch.full_like(self.height, math.inf)
@@ -114,7 +114,7 @@ class Linkage:
         cost = cost.nan_to_num().repeat(2)
         choice = best_offer(own, -far, source, target, -cost)
         cost = far.scatter_reduce(0, source, cost, "amin")
-        limit = self.slack * (cost if bound is None else cost.minimum(bound))
+        limit = self.slack * (cost if least_cost is None else cost.minimum(least_cost))
         # Of two groups that choose each other, the first stays where it is.
         moves = (cost <= limit.minimum(limit[choice])) & ((choice[choice] != own) | (choice < own))
         moves &= cost <= limit[roots(choice.where(moves, own))]
@@ -160,16 +160,16 @@ def average_linkage(groups: Groups, limit: float, generator: Generator) -> tuple
         cost = linkage.groups.distance(first, second)
         if cost.min() >= limit:
             break
-        bound = cost.view(index.shape).amax(1)
+        least_cost = cost.view(index.shape).amax(1)
         for turn in range(_ROUNDS):
             size = linkage.groups.size
-            label = linkage.join(first, second, cost, bound if turn else None)
+            label = linkage.join(first, second, cost, least_cost if turn else None)
             first, second = linkage.pairs(label[first], label[second])
             if not len(first) or turn == _ROUNDS - 1:
                 break
             # A union's distance to any group is the mean of its parts', and so is its bound.
-            bound = torch.zeros_like(linkage.height).scatter_add_(0, label, bound * size)
-            bound = bound / linkage.groups.size
+            least_cost = torch.zeros_like(linkage.height).scatter_add_(0, label, least_cost * size)
+            least_cost = least_cost / linkage.groups.size
             cost = linkage.groups.distance(first, second)
     return linkage.finish()
 

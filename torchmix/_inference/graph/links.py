@@ -26,7 +26,7 @@ class Links:
             self.index, values, mode="sum", per_sample_weights=self.weight
         )
 
-    def held(self, labels: Tensor) -> Tensor:
+    def share_inside(self, labels: Tensor) -> Tensor:
         """Return the share [N] of each row's links that stay in its cluster."""
         return (labels.take(self.index) == labels[:, None]).mul(self.weight).sum(1)
 

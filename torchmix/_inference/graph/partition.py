@@ -66,7 +66,7 @@ class Partition:
         x = self.graph.x
         means, sizes = group_means(x, labels, count)
         # A node that is a cluster of its own has been judged to be no fragment, and stays.
-        torn = (self.links.held(labels) < 0.8) & (sizes[labels] > 1) & free
+        torn = (self.links.share_inside(labels) < 0.8) & (sizes[labels] > 1) & free
         torn = (torn | homeless).nonzero()[:, 0]
         barred = tally(labels, homeless, count) > 0
 

@@ -156,7 +156,7 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
             self, scale=(log_gamma(shape, generator).exp() / rate).clamp_min(LEAST_SCALE)
         )
 
-    def _law_arguments(self, params: TangentParams) -> tuple[Tensor, ...]:
+    def law_arguments(self, params: TangentParams) -> tuple[Tensor, ...]:
         return self.geometry.law_arguments(params.loc, *self.scale_and_factor(params))
 
     def scale_and_factor(self, params: TangentParams) -> tuple[Tensor, Tensor]:

@@ -184,7 +184,7 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
             self, precision=self.precision.updated(params.precision, stats.weight, generator)
         )
 
-    def _law_arguments(self, params: LowRankParams) -> tuple[Tensor, ...]:
+    def law_arguments(self, params: LowRankParams) -> tuple[Tensor, ...]:
         return self.geometry.law_arguments(params.loc, *self.scale_and_factor(params))
 
     def scale_and_factor(self, params: LowRankParams) -> tuple[Tensor, Tensor]:

@@ -18,8 +18,9 @@ from ..._storage.registry import storable
 from ...data import Batch, Covariances, Rows, Space
 from ...distributions import SPDTangentGaussian
 from ...manifolds import LogSPDChart, coordinates, from_coordinates, log_exp_jacobian
-from .._base import ClusterModel, Family
+from .._base import ClusterModel
 from .._em_steps import ModelMaximiser
+from .._family import Family
 from .._precision import Precision
 from .._sketch import leading_axes
 from .._spd_geometry import (
@@ -173,7 +174,7 @@ class _OnMatrices(ClusterModel):
         return log_normal(eigvalsh(x[:, 1]), self.geometry.variance + variance)
 
     def module(self, params: Batch) -> nn.DistributionModule:
-        return nn.SPDTangentGaussian(*self._law_arguments(params))
+        return nn.SPDTangentGaussian(*self.law_arguments(params))
 
 
 @storable("SPDFullModel")

@@ -17,8 +17,9 @@ from ...data import Directions, Rows, Space
 from ...distributions import TangentGaussian
 from ...manifolds import AmbientSphereChart, angle_over_sine
 from ...special import log_sphere_area
-from .._base import ClusterModel, Family, IsotropicPriorModel, mean_row, resolution
+from .._base import ClusterModel, IsotropicPriorModel
 from .._em_steps import ModelMaximiser
+from .._family import Family, mean_row, resolution
 from .._far_rows import without_far_rows
 from .._precision import Precision
 from .._sketch import complete, leading_axes
@@ -158,7 +159,7 @@ class LowRankTangentModel(IsotropicPriorModel, LowRankModel):
         values = stretch.log_().mul_(x.shape[1] - 2).sub_(square, alpha=0.5)
         return values.add_(self.log_peak(params).to(x.dtype))
 
-    def _dense_statistics(self, x: Tensor, shares: Tensor, params: LowRankParams) -> LowRankStats:
+    def dense_statistics(self, x: Tensor, shares: Tensor, params: LowRankParams) -> LowRankStats:
         """A tangent is θ / sin θ times the row's part across the mean, so none need be made."""
         x = x.double()
         shares = shares.double()

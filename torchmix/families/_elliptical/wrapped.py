@@ -27,8 +27,9 @@ from ...manifolds import (
     fixed,
     hyperbolic,
 )
-from .._base import ClusterModel, Family
+from .._base import ClusterModel
 from .._em_steps import ModelMaximiser
+from .._family import Family
 from .._far_rows import without_far_rows
 from .._maximiser import Maximiser
 from .._precision import Precision
@@ -205,11 +206,11 @@ class WrappedMeans(MeanSpace):
 class _OnChart(ClusterModel):
     """What the full and the low-rank model add to those of any geometry.
 
-    A row is scored by its shortest tangent. Only :meth:`_with_turns` adds the longer ones.
+    A row is scored by its shortest tangent. Only :meth:`with_turns` adds the longer ones.
     """
 
     geometry: WrappedMeans
-    _slow_means = True  # That is so under negative curvature.
+    slow_means = True  # That is so under negative curvature.
 
     @property
     def width(self) -> int:
@@ -225,12 +226,12 @@ class _OnChart(ClusterModel):
         """Return the tangents [K, n, size] from every mean to every row, and their Jacobians."""
         return self.geometry.chart.log_with_jacobian(loc.unsqueeze(1), x)
 
-    def _with_turns(self, x: Tensor, params: Batch, logits: Tensor, offset: Tensor) -> Tensor:
+    def with_turns(self, x: Tensor, params: Batch, logits: Tensor, offset: Tensor) -> Tensor:
         chart = self.geometry.chart
         manifold = self.geometry.manifold
         if not chart.wraps:
             return logits
-        loc, scale, factor = self._law_arguments(params)
+        loc, scale, factor = self.law_arguments(params)
         variances = scale.square()[:, None] + factor.square().sum(2)
         # Any longer tangent is longer than π, and in no coordinate shorter than the shortest.
         least = (chart.log(loc.unsqueeze(1), x).square() / variances[:, None]).amax(2).mT
@@ -247,7 +248,7 @@ class _OnChart(ClusterModel):
 
     def module(self, params: Batch) -> nn.DistributionModule:
         manifold = fixed(self.geometry.manifold).to(self.geometry.centre.device)
-        return nn.WrappedNormal(manifold, *self._law_arguments(params))
+        return nn.WrappedNormal(manifold, *self.law_arguments(params))
 
 
 @storable("WrappedFullModel")
