@@ -59,6 +59,7 @@ nav:
       - network.md
       - benchmarks.md
       - architecture.md
+      - format.md
   - Reference:
       - reference/estimators.md
       - reference/functional.md

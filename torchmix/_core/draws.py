@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from .aliases import Seed
 from .team import Team
+from .torch_internals import is_traced, is_transformed
 
 
 def draw_seed(random_state: Seed) -> int:
@@ -69,6 +70,8 @@ def normal_like(like: Tensor, generator: Generator | None = None) -> Tensor:
 
 def uniform_like(like: Tensor, generator: Generator | None = None) -> Tensor:
     """Return uniform draws on (0, 1], so that their logarithm is finite."""
+    if like.dtype == torch.float64 and not (is_transformed() or is_traced()):
+        return like.new_empty(like.shape).uniform_(2**-53, generator=generator)  # One launch.
     return 1 - torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)
 
 

@@ -14,6 +14,7 @@ _ADDED: dict[str, Fields] = {
     "Atlas": {"power": 1.0},
     "ClusteringHead": {"_limits": {}},
     "DPMixture": {"n_chains": 1, "compile": False},
+    "Directions": {"in_float64": False},
     "EmbeddingClustering": {"distributed": False},
     "GaussianModel": {"has_far_rows": False},
     "LowRankTangentModel": {"blur": None},

@@ -70,12 +70,13 @@ def redraw_labels(context: FitContext, chain: Chain, params: Batch, sizes: Tenso
 
 
 def refit_sweep(context: FitContext, chain: Chain) -> Chain:
-    """Fit the clusters to their rows, then redraw the labels."""
-    return redraw_labels(context, chain, estimated(chain), chain.stats.weight / context.power)
+    """Fit the clusters to their rows, roughly, then redraw the labels. No slot may be empty."""
+    params = chain.model.rough_estimate(chain.stats, chain.params)
+    return redraw_labels(context, chain, params, chain.stats.weight / context.power)
 
 
 def survey_sweep(context: FitContext, chain: Chain) -> tuple[Chain, Overlap]:
-    """Do as :func:`refit_sweep`, and see how clusters overlap. Emptied ones keep their slots."""
+    """Fit the clusters, redraw the labels, and see how they overlap. Emptied slots stay."""
     params = estimated(chain)
     sizes = chain.stats.weight / context.power
     labels, overlap = survey_labels(context, chain.model, params, sizes)

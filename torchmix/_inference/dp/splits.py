@@ -73,6 +73,8 @@ def _first_sides(
             along = centred(
                 rows.collect(lambda part, x: paired_dot(model.features(x), axis, groups[part]))
             )
+        if model.linear_form(params):  # Its refinements are steps of 2-means already.
+            return along > 0
         means = _feature_means(context, model, 2 * groups + (along > 0), 2 * count)
         return nearer_second(context, model, groups, means[0::2], means[1::2])
     misfit = -rows.collect(lambda part, x: model.paired(x, params, groups[part])).double()

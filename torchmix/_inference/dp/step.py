@@ -40,6 +40,16 @@ class Noise:
     guide: Tensor | None = None
 
 
+def _with_prior_draws(chain: Chain, noise: Noise) -> Chain:
+    """Return the chain with a cluster from the prior, and no statistics, in each free slot."""
+    free = ~noise.used
+    own = torch.arange(len(chain), device=free.device)
+    slot = torch.where(free, free.cumsum(0) + (len(chain) - 1), own)
+    params = chain.params.cat(chain.model.sample_prior(noise.fresh, noise.streams.shared))[slot]
+    stats = chain.stats.where(noise.used, chain.stats.map(lambda field: field.new_zeros(())))
+    return replace(chain, params=params, stats=stats)
+
+
 @dataclass(frozen=True)
 class Step:
     """A step that tries so many ``pairs`` of anchors, and has α follow its posterior if asked.
@@ -63,16 +73,13 @@ class Step:
         context = replace(context, streams=noise.streams)
         shared = noise.streams.shared
         model = chain.model
-        free = ~noise.used
-        slot = torch.where(free, free.cumsum(0) + (len(chain) - 1), context.rows.arange(len(chain)))
-        params = chain.params.cat(model.sample_prior(noise.fresh, shared))[slot]
-        stats = chain.stats.where(noise.used, chain.stats.map(lambda field: field.new_zeros(())))
-        chain = replace(chain, params=params, stats=stats)
+        if noise.fresh:
+            chain = _with_prior_draws(chain, noise)
         chain, counts = slice_sweep(context, chain, noise.log_weights, self.leads)
         moves = chain.labels.new_zeros(len(MOVES))
         if self.pairs:
             # Each empty slot holds a draw from the prior, so a family may count it as a cluster.
-            model = model.update_prior(chain.stats, params, shared)
+            model = model.update_prior(chain.stats, chain.params, shared)
             chain = replace(chain, model=model)
             chain, moves = split_or_merge(context, chain, counts > 0, self.pairs, noise.guide)
         stats, params = model.resample(
