@@ -61,7 +61,7 @@ def generator_for(x, seed):
 
 
 def readme(seed, x, classes):
-    code = re.search(r"^```python\n(.*?)^```", README.read_text("utf-8"), re.S | re.M)[1]
+    code = "".join(re.findall(r"^```python\n(.*?)^```", README.read_text("utf-8"), re.S | re.M))
     names = {"print": lambda *_: None}
     with x.device, mock.patch("sklearn.datasets.load_digits", lambda **_: (x, classes)):
         exec(code, names)

@@ -11,7 +11,7 @@ from .._core.aliases import Array, ArrayLike, Data
 from .._core.precision import numerical
 from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
-from .._inference.passes import assign, log_density, log_joint
+from .._inference.passes import assign, log_density, log_joint, predict
 from .._inference.predictive import Draw, log_predictive
 from ..data import Batch, Rows, Table
 from ..families import ClusterModel, Family, VMFFamily, bind_checked
@@ -106,7 +106,7 @@ class MixtureEstimator(Clusterer):
             Labels [N].
         """
         table, rows = self._encode(x)
-        labels = assign(rows, self._model, self._params, self._log_weights, self._power)[0]
+        labels = predict(rows, self._model, self._params, self._log_weights, self._power)
         return table.report(labels, -1)
 
     @numerical

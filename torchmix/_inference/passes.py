@@ -17,6 +17,7 @@ from .context import FitContext
 MARGIN = 20.0
 # So few pairs of rows and clusters are scored exactly sooner than bounds could rule them out.
 _FEW_PAIRS = 64
+_FEW_ROWS = 64  # A budget for speed.
 SHORTLIST = 4
 
 
@@ -236,6 +237,18 @@ def assign(
         logits = log_joint(model, x, params, log_weights, power, margin=0.0)
         best[part], labels[part] = logits.max(1)
     return labels, best
+
+
+def predict(
+    rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor, power: float
+) -> Tensor:
+    """Return the labels of :func:`assign`. For a few rows it spares the set-up."""
+    if len(rows) > _FEW_ROWS:
+        return assign(rows, model, params, log_weights, power)[0]
+    return rows.collect(
+        lambda _, x: log_joint(model, x, params, log_weights, power, margin=0.0).argmax(1),
+        len(params) * model.width,
+    )
 
 
 def log_density(rows: Rows, model: ClusterModel, params: Batch, log_weights: Tensor) -> Tensor:
