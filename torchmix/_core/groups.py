@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .devices import chunk_length
+from .indices import arange_like
 from .mapping import mapped
 from .precision import as_dtype
 from .torch_internals import is_traced, is_transformed, onednn_linear
@@ -55,7 +56,7 @@ def renumber(labels: Tensor) -> tuple[Tensor, int]:
 def rank_in_group(labels: Tensor) -> Tensor:
     """Return, for each row, how many earlier rows have its label."""
     ordered, order = labels.sort(stable=True)
-    rank = torch.arange(len(labels), device=labels.device) - torch.searchsorted(ordered, ordered)
+    rank = arange_like(labels) - torch.searchsorted(ordered, ordered)
     return torch.empty_like(rank).scatter_(0, order, rank)
 
 
@@ -181,7 +182,7 @@ class Blocks:
         blocks = (bounds.diff() + self.length - 1) // self.length
         ends = blocks.cumsum(0)
         shift = (ends - blocks) * self.length - bounds[:-1]
-        position = torch.arange(len(labels), device=labels.device) + shift[ordered]
+        position = arange_like(labels) + shift[ordered]
         self.slots = position.scatter(0, order, position)
         most = len(labels) // self.length + min(count, len(labels))
         opened = added((most + 1,), 0, ends, torch.ones_like(ends)).cumsum(0)

@@ -25,11 +25,8 @@ def eye_like(x: Tensor) -> Tensor:
 
 def _in_batches(solve: Callable[[Tensor], Sequence[Tensor]], x: Tensor) -> Sequence[Tensor]:
     """Return what ``solve`` gives for matrices [..., n, n], which it gets so many at a time."""
-    most = (
-        _SOLVER_BATCH
-        if torch.compiler.is_compiling()
-        else max(_SOLVER_BATCH // max(mapped(), 1), 1)
-    )
+    problems = 1 if torch.compiler.is_compiling() else max(mapped(), 1)
+    most = max(_SOLVER_BATCH // problems, 1)
     if x.numel() <= most * x.shape[-1] ** 2:
         return solve(x)
     parts = zip(*map(solve, x.flatten(0, -3).split(most)), strict=True)

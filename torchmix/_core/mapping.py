@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .indices import arange_like
+
 _MAPPED = contextvars.ContextVar("mapped", default=0)
 Tree = TypeVar("Tree")
 
@@ -80,5 +82,5 @@ def for_each(function: Callable[..., Tree], *arguments: object) -> Tree:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Return each problem's ``values`` [B, N, ...] at its own positions [B, M]."""
-    first = torch.arange(len(index), device=index.device)[:, None] * values.shape[1]
+    first = arange_like(index)[:, None] * values.shape[1]
     return values.flatten(0, 1).index_select(0, (first + index).flatten()).unflatten(0, index.shape)

@@ -113,9 +113,8 @@ def exportable(name: str) -> Callable[[_Class], _Class]:
 
 def is_sharded(module: nn.Module) -> bool:
     """Tell whether either generation of FSDP manages the parameters of a module with no buffers."""
-    return getattr(module, "_is_fsdp_managed_module", False) or any(
-        hasattr(parameter, "device_mesh") for parameter in module.parameters()
-    )
+    managed = getattr(module, "_is_fsdp_managed_module", False)
+    return managed or any(hasattr(parameter, "device_mesh") for parameter in module.parameters())
 
 
 def is_transformed() -> bool:

@@ -73,12 +73,8 @@ class Estimator(EitherX, BaseEstimator):
         shape = tuple(self._like.shape[1:])
         if names and source.names and names != source.names:
             raise ValueError(f"expected the columns {names}, as in the fit, got {source.names}")
-        if (
-            len(source.shape) == 2
-            and len(shape) == 1
-            and source.shape[0]
-            and source.shape[1:] != shape
-        ):
+        is_table = len(source.shape) == 2 and len(shape) == 1
+        if is_table and source.shape[0] and source.shape[1:] != shape:
             raise ValueError(
                 f"X has {source.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{shape[0]} features as input."

@@ -19,9 +19,8 @@ SPACE = Directions(takes_sparse=True)
 def vmf_mixture(centres: Tensor, stats: DirectionSums) -> nn.Mixture:
     """Return equal vMFs at the centres, so that each row's likeliest is its nearest."""
     resultant = (stats.sum * centres).sum() / stats.weight.sum()
-    return nn.Mixture(
-        nn.VonMisesFisher(centres, vmf_concentration(centres.shape[1], resultant, 1e6))
-    )
+    concentration = vmf_concentration(centres.shape[1], resultant, 1e6)
+    return nn.Mixture(nn.VonMisesFisher(centres, concentration))
 
 
 class CentreEstimator(Clusterer):

@@ -25,9 +25,7 @@ class EitherX:
         super().__init_subclass__(**options)
         for name, method in list(vars(cls).items()):
             ours = inspect.isfunction(method) and method.__module__.startswith("torchmix.")
-            if (
-                ours
-                and name[0] != "_"
-                and list(inspect.signature(method).parameters)[1:2] in (["x"], ["X"])
-            ):
+            if not ours or name.startswith("_"):
+                continue
+            if list(inspect.signature(method).parameters)[1:2] in (["x"], ["X"]):
                 setattr(cls, name, _taking_either_x(method))

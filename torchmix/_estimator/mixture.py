@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import nn
 from .._core.aliases import Array, ArrayLike, Data
+from .._core.indices import largest_first
 from .._core.precision import numerical
 from .._inference.checkpoint import Checkpoint
 from .._inference.context import FitContext
@@ -67,7 +68,7 @@ class MixtureEstimator(Clusterer):
         if labels is None:
             labels = assign(rows, model, params, log_weights, context.power)[0]
         sizes = FitContext(rows, context.streams).counts(labels, len(params))
-        order = (sizes * by_size).argsort(descending=True, stable=True)
+        order = largest_first(sizes * by_size)
         self._model = model
         self._params = params[order]
         self._log_weights = log_weights[order]
@@ -124,9 +125,8 @@ class MixtureEstimator(Clusterer):
                 1
             )
 
-        return table.report(
-            rows.collect(shares, self.n_clusters_ * self._model.width).to(table.dtype), 0
-        )
+        probabilities = rows.collect(shares, self.n_clusters_ * self._model.width)
+        return table.report(probabilities.to(table.dtype), 0)
 
     def _log_density(self, rows: Rows) -> Tensor:
         if self._draws:

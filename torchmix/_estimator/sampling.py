@@ -39,9 +39,8 @@ def report_run(estimator: BaseEstimator, *states: SamplerState) -> None:
     counted = [record for record in trace if record["sampling"]] or trace[-1:]
     found = [record["n_clusters"] for record in counted] or [len(state.chain)]
     estimator.n_clusters_posterior_ = np.bincount(found) / len(found)
-    estimator.alpha_ = float(
-        np.mean([record["alpha"] for record in counted] or [float(state.chain.alpha)])
-    )
+    alphas = [record["alpha"] for record in counted] or [float(state.chain.alpha)]
+    estimator.alpha_ = float(np.mean(alphas))
     warn_at_the_cap(max(found), estimator.max_clusters)
 
 

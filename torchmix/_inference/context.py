@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core.draws import Streams
 from .._core.groups import tally
+from .._core.indices import flatnonzero
 from .._core.mapping import mapped
 from ..data import Rows
 
@@ -51,7 +52,7 @@ class Focus:
 
     def among(self, wanted: Tensor) -> Tensor:
         """Return positions that include all those which are ``wanted``."""
-        return wanted.nonzero()[:, 0] if self.gathers else self._whole.rows.arange(len(wanted))
+        return flatnonzero(wanted) if self.gathers else self._whole.rows.arange(len(wanted))
 
     def rows(self, wanted: Tensor) -> tuple[FitContext, Tensor]:
         """Return the context in which only the ``wanted`` rows count, and its rows' positions."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._core.indices import flatnonzero
 from .._core.labelling import draw_from_logits
 from .._storage.registry import storable
 from ..data import Batch
@@ -68,7 +69,7 @@ class Finite:
         starts = [labels, kmeans_labels(context, count, whitened)]
         rows = context.rows
         draws = torch.rand(len(rows), generator=context.streams.local, device=rows.device)
-        index = (draws < max(_TRIAL_ROWS, 30 * count) / rows.count).nonzero()[:, 0]
+        index = flatnonzero(draws < max(_TRIAL_ROWS, 30 * count) / rows.count)
         trial = replace(self, context=context.on(index))
 
         def objective(labels: Tensor) -> float:
@@ -85,16 +86,14 @@ class Finite:
         model = state.model
         params = model.estimate(stats, state.params, self.ridge)
         sizes = stats.weight
-        empty = (sizes < self.ridge).nonzero()[:, 0]
+        empty = flatnonzero(sizes < self.ridge)
         if len(empty):
             labels, fit = assign(rows, model, params, sizes.log())
             # The worst row of each of the largest clusters, so that the new ones are distinct.
-            donors = sizes.argsort(descending=True)[
-                rows.arange(len(empty)) % (self.count - len(empty))
-            ]
-            params = params.put(
-                empty, model.start(rows.take(rows.argmax(-fit, labels, self.count)[donors]))
-            )
+            turn = rows.arange(len(empty)) % (self.count - len(empty))
+            donors = sizes.argsort(descending=True)[turn]
+            worst = rows.argmax(-fit, labels, self.count)
+            params = params.put(empty, model.start(rows.take(worst[donors])))
             sizes = sizes.index_copy(0, empty, sizes[donors] / 2)
         return replace(state, params=params, log_weights=sizes.log().log_softmax(0))
 

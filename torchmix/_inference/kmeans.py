@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.devices import chunk_length
+from .._core.indices import arange_like
 from .._core.mapping import take
 
 _MANY = 32  # A budget for speed.
@@ -67,7 +68,7 @@ class Dense:
         sizes = weight.new_zeros(len(x), count).scatter_add(1, labels, weight)
         if count <= 2 * _MANY:
             return self.members(labels, count) @ x, sizes
-        slot = labels + count * torch.arange(len(x), device=x.device)[:, None]
+        slot = labels + count * arange_like(x)[:, None]
         sums = x.new_zeros(len(x) * count, x.shape[2])
         sums = sums.index_add(0, slot.flatten(), (x * weight[:, :, None]).flatten(0, 1))
         return sums.view(len(x), count, -1), sizes
@@ -113,9 +114,9 @@ def far_apart(points: Points, draws: Tensor, pace: int) -> tuple[Tensor, Tensor]
 def nearest_mean(points: Points, means: Tensor, sizes: Tensor | None = None) -> Tensor:
     """Return each row's nearest of the ``means`` [B, K, F], but for any of no size."""
     offset = torch.linalg.vector_norm(means, dim=2).square() / -2
-    return points.best(
-        means, offset if sizes is None else offset.masked_fill(sizes == 0, -math.inf)
-    )
+    if sizes is not None:
+        offset = offset.masked_fill(sizes == 0, -math.inf)
+    return points.best(means, offset)
 
 
 def lloyd(
@@ -160,9 +161,8 @@ def ward_groups(means: Tensor, sizes: Tensor, count: int) -> Tensor:
         rank = sizes.argsort(dim=1, descending=True, stable=True).argsort(1)
         cost = square.masked_fill(gone, math.inf)[:, None] + square[:, :, None]
         cost = cost.masked_fill_(rank[:, None] >= rank[:, :, None], math.inf)
-        cost = cost.baddbmm_(means, means.mT, alpha=-2).div_(
-            1 / sizes[:, None] + 1 / sizes[:, :, None]
-        )
+        cost = cost.baddbmm_(means, means.mT, alpha=-2)
+        cost = cost.div_(1 / sizes[:, None] + 1 / sizes[:, :, None])
         price, partner = cost.min(2)
         joins = max(left // 2, 1)
         chosen = price.masked_fill(gone, math.inf).topk(joins, largest=False).indices

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.draws import uniform_like
+from .._core.indices import arange_like, flatnonzero
 from .._core.labelling import best_two_linear, draw_from_logits, draw_linear, scores_width
 from .._core.mapping import mapped, surely
 from .._core.precision import as_dtype
@@ -53,13 +54,11 @@ def remeasure(
     if model.bounded or (model.sufficient and context.rows.count > 4096):
         changed = old != new
         if surely(context.rows.team.sum(changed.sum()) < context.rows.count / 8):
-            index = changed.nonzero()[:, 0]
+            index = flatnonzero(changed)
             moved = context.on(index)
-            return (
-                stats
-                + measure(moved, model, new[index], params)
-                - measure(moved, model, old[index], params)
-            )
+            gained = measure(moved, model, new[index], params)
+            lost = measure(moved, model, old[index], params)
+            return stats + gained - lost
     return measure(context, model, new, params)
 
 
@@ -94,9 +93,8 @@ def fit_labels(
 def _all_pairs(model: ClusterModel, x: Tensor, params: Batch) -> Tensor:
     """Return exact scores [n, K] from a model whose own are bounds."""
     pair = torch.arange(len(x) * len(params), device=x.device)
-    return model.paired(x[pair // len(params)], params, pair % len(params)).view(
-        len(x), len(params)
-    )
+    scores = model.paired(x[pair // len(params)], params, pair % len(params))
+    return scores.view(len(x), len(params))
 
 
 def log_joint(
@@ -130,7 +128,7 @@ def log_joint(
             error = error * (power[some, 0] if isinstance(power, Tensor) else power)
             logits[some, owner] += error.nan_to_num(nan=-math.inf, neginf=-math.inf)
 
-    row = torch.arange(len(x), device=x.device)
+    row = arange_like(x)
     likeliest = logits.argmax(1)
     sharpen(row, likeliest)
     doubtful = logits > logits.gather(1, likeliest[:, None]) - margin
@@ -281,5 +279,5 @@ def expectation(
 
 def compact(labels: Tensor, keep: Tensor, count: int) -> Tensor:
     """Renumber labels so that cluster ``keep[j]`` becomes j."""
-    position = torch.arange(len(keep), device=keep.device)
+    position = arange_like(keep)
     return keep.new_full((count,), -1).scatter_(0, keep, position)[labels]

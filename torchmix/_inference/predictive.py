@@ -32,8 +32,7 @@ def log_predictive(rows: Rows, draws: list[Draw]) -> Tensor:
     for draw in draws:
         known = log_density(rows, draw.model, draw.params, draw.sizes.log())
         new = rows.collect(lambda _, x: draw.model.log_prior_predictive(x))
-        value = (
-            torch.logaddexp(known, new + draw.alpha.log()) - (draw.sizes.sum() + draw.alpha).log()
-        )
+        log_total = (draw.sizes.sum() + draw.alpha).log()
+        value = torch.logaddexp(known, new + draw.alpha.log()) - log_total
         result = torch.logaddexp(result, value)
     return result - math.log(len(draws))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._core.indices import flatnonzero
 from ..distributions import GeneralizedWatson
 from ..families import ClusterModel, WatsonParams
 from .centres.sums import sums
@@ -31,7 +32,7 @@ class Subspaces:
 
 def from_labels(context: FitContext, model: ClusterModel, labels: Tensor, count: int) -> Subspaces:
     """Fit a subspace to each label that has rows."""
-    keep = context.counts(labels, count).nonzero()[:, 0]
+    keep = flatnonzero(context.counts(labels, count))
     labels = compact(labels, keep, count)
     stats, params = fit_labels(context, model, labels, len(keep), _RIDGE)
     return Subspaces(labels, model.estimate(stats, params, _RIDGE))
@@ -45,7 +46,7 @@ def _refit(
     objective: float,
     passes: int,
 ) -> Subspaces:
-    keep = context.counts(labels, len(params)).nonzero()[:, 0]
+    keep = flatnonzero(context.counts(labels, len(params)))
     labels = compact(labels, keep, len(params))
     stats, params = refit_clusters(context, model, labels, params[keep], passes - 1, _RIDGE)
     return Subspaces(labels, model.estimate(stats, params, _RIDGE), objective)

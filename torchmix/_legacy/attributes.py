@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 from .. import nn
+from .._core.indices import arange_like
 from .._core.migrations import Fields, migration
 from ..families import VMFFamily
 from ..manifolds import chart_of
@@ -41,7 +42,7 @@ def _with_one_component_each(fields: Fields) -> Fields:
     active = fields["_buffers"]["active"]
     added = {
         "active": active.to(torch.uint8),
-        "owner": torch.arange(len(active), device=active.device),
+        "owner": arange_like(active),
     }
     return {
         **fields,

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.groups import tally
+from .._core.indices import arange_like, flatnonzero
 from .._core.migrations import Fields
 from .._inference.embeddings.pins import obeying, with_copies_named
 from .._inference.embeddings.record import Kind, decisions
@@ -81,9 +82,8 @@ def _tracked(fields: Fields, tolerance: float) -> Tracked:
     recent = (at >= 0) & (at < len(position))
     kept = kept.replace(weight=fields["weight"][at * recent] * recent)
     latest = latest[~torch.isin(latest.position, kept.position)]
-    original = matches(
-        kept.replace(sketch=pad(kept.sketch[:, :4], (0, 4), value=torch.nan)), latest
-    )
+    first_four = pad(kept.sketch[:, :4], (0, 4), value=torch.nan)
+    original = matches(kept.replace(sketch=first_four), latest)
     copy = (original >= 0) & (kept.component[original] == latest.component)
     latest = latest.replace(
         anchor=original.where(copy, -1), copy=copy, displaced=matches(old, latest) >= 0
@@ -106,7 +106,7 @@ def _with_earlier_weight(state: Clustering, earlier: Tensor) -> Clustering:
     share = (earlier / totals.clamp_min(1e-300)).clamp_max(1)
     rest = earlier - share * totals
     owner = state.components.owner
-    number = torch.arange(len(owner), device=owner.device)
+    number = arange_like(owner)
     component = pad(commonest(owner, number, number + 1, len(state)), (1, 0))
     placed = Batch(
         component=component,
@@ -116,9 +116,8 @@ def _with_earlier_weight(state: Clustering, earlier: Tensor) -> Clustering:
     )
     forgotten = _as_tracked(placed, torch.full_like(component, -1), rest, tracked.sketch)
     tracked = tracked.replace(weight=tracked.weight + weight * share[label])
-    return replace(
-        state, tracked=in_order(tracked.cat(forgotten[(rest > 1e-9) & (component >= 0)]))
-    )
+    forgotten = forgotten[(rest > 1e-9) & (component >= 0)]
+    return replace(state, tracked=in_order(tracked.cat(forgotten)))
 
 
 def with_a_record(fields: Fields) -> Fields:
@@ -143,7 +142,7 @@ def with_a_record(fields: Fields) -> Fields:
     seen = stop + fields.get("after", 0)
 
     classes = cluster_classes(old.label, old.known, len(fields["lineage"]))
-    ids = (classes >= 0).nonzero()[:, 0]
+    ids = flatnonzero(classes >= 0)
     told = old[(old.known >= 0) & (classes[region] == old.known)]
     by_hand = torch.isin(tracked.position, fields["exceptions"].position)
     moved = tracked[by_hand | (tracked.position < -1)]

@@ -1,8 +1,8 @@
 """State dicts and checkpoints, which carry no version. Each step leaves a present one as it is."""
 
-import torch
 
 from .. import nn
+from .._core.indices import arange_like
 from .._core.migrations import Fields, migration
 
 
@@ -17,7 +17,7 @@ def _with_owners(fields: Fields) -> Fields:
     if (packed := state.pop(f"{prefix}_extra_state", None)) is not None:
         fields["sample"] = packed[1:].view(-1, *fields["shape"]).float(), None, int(packed[0])
     if (active := state.get(f"{prefix}active")) is not None:
-        state.setdefault(f"{prefix}owner", torch.arange(len(active), device=active.device))
+        state.setdefault(f"{prefix}owner", arange_like(active))
     return fields
 
 

@@ -136,9 +136,8 @@ def _questions(model: EmbeddingClustering, table: Table, rows: Rows) -> tuple[li
     index = usable[(pairs - first).clamp(0, table.size - 1)].flatten()
     theirs = state.tracked[state.at(pairs.flatten())]
     entries = sketched(state.components, theirs.component, theirs.sketch, state.tolerance)
-    alike = match(entries, sketches(rows.local(index.clamp_min(0)))) == match(
-        entries, theirs.sketch
-    )
+    given = sketches(rows.local(index.clamp_min(0)))
+    alike = match(entries, given) == match(entries, theirs.sketch)
     fits = alike.view(-1, 2) & (pairs >= first) & (pairs < first + table.size)
     return pairs[fits.all(1)][:_QUESTIONS].tolist(), first
 
@@ -181,11 +180,8 @@ def content(
     corpus = Corpus(written, own >= 0) if written else None
     clusters = _clusters(own, ids, named, corpus)
     for place, cluster in enumerate(clusters):
-        cluster |= {
-            c: round(float(summary[c][place]), 3)
-            for c in ("coherence", "stability")
-            if c in summary
-        }
+        measures = [name for name in ("coherence", "stability") if name in summary]
+        cluster |= {name: round(float(summary[name][place]), 3) for name in measures}
     named = {cluster["id"]: cluster["name"] for cluster in clusters if cluster["name"]}
     levels: list[list[dict[str, Any]] | None] = []
     paths = []

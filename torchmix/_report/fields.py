@@ -32,9 +32,7 @@ def read_columns(columns: Any, size: int) -> dict[str, list[Any]]:
         column = columns[name]
         if isinstance(column, np.ndarray) and column.dtype.kind == "M":
             column = column.astype("datetime64[us]")
-        lister = next(
-            filter(None, (getattr(column, m, None) for m in ("to_pylist", "tolist"))), None
-        )
+        lister = getattr(column, "to_pylist", None) or getattr(column, "tolist", None)
         values = lister() if lister else column
         if isinstance(values, str | dict) or not hasattr(values, "__len__") or len(values) != size:
             raise ValueError(

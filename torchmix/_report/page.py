@@ -60,9 +60,8 @@ def report(
         "script": "\n".join(folder.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
         "data": serialised(shown),
     }
-    page = re.sub(
-        r"\{\{(\w+)\}\}", lambda m: parts[m[1]], folder.joinpath("page.html").read_text("utf-8")
-    )
+    template = folder.joinpath("page.html").read_text("utf-8")
+    page = re.sub(r"\{\{(\w+)\}\}", lambda m: parts[m[1]], template)
     with replacing(path) as file:
         file.write(page.encode("utf-8", errors="replace"))
     return path

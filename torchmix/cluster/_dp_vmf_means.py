@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
 from .._core.arguments import check_integer, check_number
+from .._core.indices import flatnonzero, largest_first
 from .._core.precision import numerical
 from .._estimator.centres import SPACE, CentreEstimator
 from .._inference.centres.dp_means import DPMeans, Memory
@@ -112,7 +113,7 @@ class DPVMFMeans(CentreEstimator):
         labels = found.labels
         if index is not None:
             labels = nearest(table.rows, found.centres)[0].index_copy_(0, index, labels)
-        order = found.stats.weight.argsort(descending=True, stable=True)
+        order = largest_first(found.stats.weight)
         self.labels_ = table.report(order.argsort()[labels], -1)
         self.objective_ = found.objective
         self.n_iter_ = len(state.trace)
@@ -223,7 +224,7 @@ class DDPVMFMeans(CentreEstimator):
         if not rows.shape:  # An empty list before any frame says nothing of the dimension.
             table = replace(table, rows=(rows := Rows.of(rows.zeros(0, 0))))
         if rows.weight is not None:
-            index = (rows.weight > 0).nonzero()[:, 0]
+            index = flatnonzero(rows.weight > 0)
             rows = rows.subset(index)
         if fresh:
             empty = _no_memory(rows)

@@ -12,6 +12,7 @@ from .._core.advice import OverruledLabelsWarning, warn
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
 from .._core.arguments import check_choice
 from .._core.draws import Streams, draw_seed
+from .._core.indices import flatnonzero
 from .._core.precision import numerical
 from .._estimator.base import check_enough_rows
 from .._inference.embeddings.fitting import Request, cluster_rows
@@ -279,7 +280,7 @@ class EmbeddingClustering(SteeredClusters):
         self._keep(state, table.home)
         self._settings = {name: getattr(self, name) for name in LEVEL_SETTINGS}
         self._remember(table)
-        told = ((known >= 0) & (table.rows.weights() > 0)).nonzero()[:, 0]
+        told = flatnonzero((known >= 0) & (table.rows.weights() > 0))
         overruled = _usable_positions(table)[told]
         if len(told):
             labels = state.labels()[state.at(overruled + state.latest[0])]

@@ -152,9 +152,8 @@ class FittedClusters(Clusterer):
             columns["stability"] = np.array(self.stability_.tolist())[ids]
         if (state.classes() >= 0).any():
             classes = self.cluster_classes_
-            columns["class"] = (classes.cpu().numpy() if isinstance(classes, Tensor) else classes)[
-                ids
-            ]
+            classes = classes.cpu().numpy() if isinstance(classes, Tensor) else classes
+            columns["class"] = classes[ids]
         names = self.cluster_names_
         if texts is not None:
             words = _with_words(columns, Written.of(state, labels, texts), len(state))
@@ -292,9 +291,8 @@ class FittedClusters(Clusterer):
         owner, count = self._owners_at(n_clusters)
         table = self._read_new(x)
         check_probabilities(table, count)
-        return table.report(
-            self._labeller.probabilities(self._rows(table, groups), owner, count), 0
-        )
+        shares = self._labeller.probabilities(self._rows(table, groups), owner, count)
+        return table.report(shares, 0)
 
     @numerical
     def typicality(self, x: Data, *, groups: ArrayLike | None = None) -> Array:

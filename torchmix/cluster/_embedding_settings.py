@@ -72,9 +72,7 @@ def bounds_of(settings: dict[str, Any]) -> Bounds:
 def read_integers(name: str, values: ArrayLike | int, device: torch.device) -> Tensor:
     """Return the distinct integers that a user lists, in their order."""
     listed = values.tolist() if isinstance(values, Tensor) else values
-    array = np.atleast_1d(
-        list(listed) if isinstance(listed, set | frozenset) else np.asarray(listed)
-    )
+    array = np.atleast_1d(list(listed) if isinstance(listed, set | frozenset) else listed)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         hint = "; np.flatnonzero turns a mask into positions" if array.dtype == bool else ""
         raise ValueError(

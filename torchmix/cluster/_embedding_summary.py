@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.groups import group_sum, rank_in_group, tally
+from .._core.indices import flatnonzero
 from .._core.vectors import direction
 from .._inference.embeddings.labeller import Labeller
 from .._inference.embeddings.state import Clustering
@@ -93,7 +94,7 @@ def _stayed(state: Clustering, earlier: Clustering) -> np.ndarray:
 
 def changes(state: Clustering, earlier: Clustering, ids: list[int]) -> dict[str, Any]:
     """Return the summary's columns that compare the ``ids`` in use with an earlier state's."""
-    was = set(earlier.lineage.in_use().nonzero()[:, 0].tolist())
+    was = set(flatnonzero(earlier.lineage.in_use()).tolist())
     parent = state.lineage.parent.tolist()
     stayed = _stayed(state, earlier)
     sources: dict[int, list[int]] = {k: [] for k in ids}
@@ -159,10 +160,8 @@ def summarise(state: Clustering, labeller: Labeller, labels: Tensor) -> dict[str
         return live[apart.argmin(1)]
 
     chosen = _varied(x, label, distance, count)[live] if len(x) else live[:, None][:, :0]
-    rows = [
-        [k for k in row if k >= 0]
-        for row in sample.position[chosen].where(chosen >= 0, -1).tolist()
-    ]
+    positions = sample.position[chosen].where(chosen >= 0, -1).tolist()
+    rows = [[k for k in row if k >= 0] for row in positions]
     sizes = _numpy(tally(labels + 1, state.tracked.weight, count + 1)[1:][live])
     whole = sizes.round().astype(np.int64)
     others = _numpy(Rows.of(centres).collect(nearest, len(live))) if len(ids) > 1 else 0 * ids - 1

@@ -156,8 +156,7 @@ class Corpus:
 def _highest_of_the_others(values: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
     first, second = np.zeros((2, count))
     np.maximum.at(first, group, values)
-    leads = (values == first[group]) & (np.bincount(group, values == first[group], count) == 1)[
-        group
-    ]
+    highest = values == first[group]
+    leads = highest & (np.bincount(group, highest, count) == 1)[group]
     np.maximum.at(second, group[~leads], values[~leads])
     return np.where(leads, second[group], first[group])

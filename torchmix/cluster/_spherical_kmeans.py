@@ -7,6 +7,7 @@ import torch
 
 from .._core.aliases import ArrayLike, Data, Device, FilePath, Seed
 from .._core.arguments import check_integer, check_number
+from .._core.indices import largest_first
 from .._core.limits import check_centres
 from .._core.precision import numerical
 from .._core.vectors import direction
@@ -100,15 +101,10 @@ class SphericalKMeans(CentreEstimator):
         usual = min(max(_TOL_A_PAIR * context.rows.count * self.n_clusters, 1e-4), 3e-3)
         kmeans = KMeans(context, int(self.n_clusters), usual if self.tol is None else self.tol)
         restarts = Restarts(kmeans.begin, kmeans.advance, self.n_init, self.max_iter)
-        best = run(
-            context,
-            restarts,
-            restarts.start,
-            self.progress,
-            self._checkpoint(table, context),
-        ).best
+        checkpoint = self._checkpoint(table, context)
+        best = run(context, restarts, restarts.start, self.progress, checkpoint).best
         state = best.state
-        order = state.stats.weight.argsort(descending=True, stable=True)
+        order = largest_first(state.stats.weight)
         labels = state.labels if index is None else nearest(table.rows, state.centres)[0]
         self.labels_ = table.report(order.argsort()[labels], -1)
         self._stats = state.stats[order]

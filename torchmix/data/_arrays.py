@@ -63,9 +63,8 @@ def _refuse_text(array: np.ndarray, columns: list[object]) -> None:
 
 def _column_names(table: object) -> list[Any]:
     """An Arrow table's ``columns`` are the data, where those of pandas and Polars are names."""
-    return list(
-        getattr(table, "column_names" if hasattr(type(table), "column_names") else "columns", ())
-    )
+    attribute = "column_names" if hasattr(type(table), "column_names") else "columns"
+    return list(getattr(table, attribute, ()))
 
 
 def _numeric(x: Any) -> np.ndarray:

@@ -72,11 +72,10 @@ def _holds_integers(value: Any) -> bool:
 
 
 def _is_list_of_vectors(value: object) -> bool:
-    return (
-        isinstance(value, list | tuple)
-        and isinstance(_first_leaf(value), Tensor)
-        and _first_leaf(value).ndim == 1
-    )
+    if not isinstance(value, list | tuple):
+        return False
+    leaf = _first_leaf(value)
+    return isinstance(leaf, Tensor) and leaf.ndim == 1
 
 
 def _uncollate(value: Any) -> Tensor:
@@ -259,13 +258,11 @@ class BatchReader:
         # A field as long as a block of rows, or as any other field of a batch, holds labels.
         lengths = {key: shape[0] for key, shape in found.items()}
         if not self.samples:
-            lengths |= {
-                k: len(v) for k, v in fields.items() if shapes[k] or isinstance(v, list | tuple)
-            }
+            listed = [k for k, v in fields.items() if shapes[k] or isinstance(v, list | tuple)]
+            lengths |= {k: len(fields[k]) for k in listed}
         for key, shape in shapes.items():
-            if len(shape) == self.ndim and all(
-                n != shape[0] for k, n in lengths.items() if k != key
-            ):
+            others = [length for k, length in lengths.items() if k != key]
+            if len(shape) == self.ndim and all(length != shape[0] for length in others):
                 found[key] = shape
         found = {key: found[key] for key in fields if key in found}
         return found

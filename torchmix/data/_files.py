@@ -114,9 +114,8 @@ class _Reader:
         while done < len(wanted):
             self._hold(int(wanted[done]))
             end = int(wanted.searchsorted(self._first + len(self._block)))
-            rows[slice(done, end) if order is None else order[done:end]] = self._block[
-                wanted[done:end] - self._first
-            ]
+            target = slice(done, end) if order is None else order[done:end]
+            rows[target] = self._block[wanted[done:end] - self._first]
             done = end
         return rows
 

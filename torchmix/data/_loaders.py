@@ -166,8 +166,7 @@ def as_source(x: Data | Source, space: Space) -> Source:
         ndim = _row_axes(space, x)
         return _spool(x, space) if any(_is_batch(item, ndim) for item in x) else array_source(x)
     in_memory = hasattr(x, "__array__") or isinstance(x, str | bytes | Mapping)
-    if not (in_memory or scipy.sparse.issparse(x)) and (
-        isinstance(x, Iterable | Dataset) or _is_indexed(x)
-    ):
+    is_array = in_memory or scipy.sparse.issparse(x)
+    if not is_array and (isinstance(x, Iterable | Dataset) or _is_indexed(x)):
         return _spool(x, space)
     return array_source(x)

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from .._core.devices import chunk_length, resident_bytes
 from .._core.draws import golden_steps
+from .._core.indices import flatnonzero
 from .._core.mapping import mapped
 from .._core.team import Team
 from .._core.vectors import dense
@@ -203,9 +204,8 @@ class Rows:
             return cast(_Summand, value.double() if isinstance(value, Tensor) else value)
         chunks = self.chunks(width) if self.size else [(slice(0, 0), self.like)]
         values = (function(part, x) for part, x in chunks)
-        total = functools.reduce(
-            operator.add, (v.double() if isinstance(v, Tensor) else v for v in values)
-        )
+        widened = (v.double() if isinstance(v, Tensor) else v for v in values)
+        total = functools.reduce(operator.add, widened)
         if isinstance(total, Tensor):
             return cast(_Summand, self.team.sum(total))
         fields = vars(total)
@@ -298,7 +298,7 @@ class Rows:
         if self.team.size == 1:
             return read(index)
         local = index - self.offset
-        mine = ((local >= 0) & (local < self.size)).nonzero()[:, 0]
+        mine = flatnonzero((local >= 0) & (local < self.size))
         result = self.zeros(len(index), *like.shape[1:], dtype=like.dtype)
         if len(mine):
             result[mine] = read(local[mine])
@@ -319,7 +319,7 @@ class Rows:
         if self.count <= count:
             return self
         draws = torch.rand(self.size, device=self.device, generator=generator)
-        return self.subset((draws < count / self.count).nonzero()[:, 0])
+        return self.subset(flatnonzero(draws < count / self.count))
 
     def argmax(self, values: Tensor, groups: Tensor, count: int) -> Tensor:
         """Return the position, over all ranks, of the highest value in each group; 0 if empty.
@@ -330,7 +330,6 @@ class Rows:
             count: the number of groups.
         """
         best = values.new_full((count,), -math.inf).scatter_reduce(0, groups, values, "amax")
-        position = torch.where(
-            values == self.team.max(best)[groups], self.arange(self.size) + self.offset, 0
-        )
+        is_best = values == self.team.max(best)[groups]
+        position = torch.where(is_best, self.arange(self.size) + self.offset, 0)
         return self.team.max(position.new_zeros(count).scatter_reduce(0, groups, position, "amax"))

@@ -20,6 +20,7 @@ from torch.utils.data import (
 )
 from tqdm import tqdm
 
+from .._core.indices import flatnonzero
 from .._core.torch_internals import index_sampler
 
 # A sampler is taken to be endless after so many draws for each row, beyond any length of its own.
@@ -67,7 +68,7 @@ def _rows_of(sampler: Any, most: int) -> Sequence[Any]:
     if type(sampler) is SubsetRandomSampler:
         return sorted(set(map(int, sampler.indices)))
     if type(sampler) is WeightedRandomSampler:
-        return sampler.weights.nonzero()[:, 0].tolist()
+        return flatnonzero(sampler.weights).tolist()
     if type(sampler) is DistributedSampler:
         if sampler.drop_last:  # Give the dropped rows to the ranks whose turn it would have been.
             sampler = copy.copy(sampler)

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core.advice import EmptyRowsWarning, warn
 from .._core.aliases import Array, ArrayLike, Data, Device
 from .._core.devices import resident_bytes, to_home, working_device
+from .._core.indices import flatnonzero
 from .._core.team import Team
 from .._core.vectors import unit
 from ._arrays import array_source
@@ -56,9 +57,8 @@ class Table:
         """Return one value for each of the user's rows."""
         if self.kept is None:
             return values
-        return values.new_full((self.size, *values.shape[1:]), missing).index_copy_(
-            0, self.kept, values
-        )
+        blank = values.new_full((self.size, *values.shape[1:]), missing)
+        return blank.index_copy_(0, self.kept, values)
 
 
 def export(value: Tensor, home: torch.device | None) -> Array:
@@ -116,7 +116,7 @@ def _read_weights(weight: ArrayLike | None, size: int, device: torch.device) -> 
     if source.shape != (size,):
         raise ValueError(f"expected sample_weight of shape [{size}], got {list(source.shape)}")
     values = source.read(slice(None), device).double()
-    bad = (~(values.isfinite() & (values >= 0))).nonzero()[:, 0]
+    bad = flatnonzero(~(values.isfinite() & (values >= 0)))
     if len(bad):
         raise ValueError(
             f"sample_weight must be finite and non-negative; see rows {first_few(bad)}"
@@ -137,11 +137,8 @@ def _inspect(
     """Check every row, keeping the prepared rows on the device if they are few enough."""
     size = source.shape[0]
     like = space.prepare(source.read(slice(0, 1), device))[0]
-    like = (
-        like.index_select(0, torch.zeros(0, dtype=torch.long, device=device)).coalesce()
-        if like.is_sparse
-        else like[:0]
-    )
+    none = torch.zeros(0, dtype=torch.long, device=device)
+    like = like.index_select(0, none).coalesce() if like.is_sparse else like[:0]
 
     def lazily(read: Reader) -> Rows:
         return Rows(read, size, like, weight, Team(), resident=False)
@@ -171,11 +168,11 @@ def _inspect(
     if not status.any():
         return Table(rows, space, size, None, source.home, source.dtype)
     for code, complaint in COMPLAINTS.items():
-        bad = (status == code).nonzero()[:, 0]
+        bad = flatnonzero(status == code)
         if len(bad):
             raise ValueError(f"{name} has " + complaint.format(rows=first_few(bad)))
-    empty = (status == EMPTY).nonzero()[:, 0]
-    kept = (status != EMPTY).nonzero()[:, 0]
+    empty = flatnonzero(status == EMPTY)
+    kept = flatnonzero(status != EMPTY)
     warn(
         EmptyRowsWarning,
         f"{len(empty)} of the rows are all zero, at {first_few(empty)}: they are left out, "
@@ -280,7 +277,7 @@ def weighted_rows(table: Table) -> tuple[Rows, Tensor | None]:
     index = None
     if rows.weight is not None:
         used = rows.weight > 0
-        index = None if used.all() else used.nonzero()[:, 0]
+        index = None if used.all() else flatnonzero(used)
         mine = rows if index is None else rows.local(index)
         rows = mine.shared(rows.team, mine.weight)
     if rows.count == 0:

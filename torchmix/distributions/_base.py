@@ -53,9 +53,8 @@ class _PositiveDefinite(_Symmetric):
     _slack = 0.0
 
     def check(self, value: Tensor) -> Tensor:
-        return super().check(value) & (
-            torch.linalg.cholesky_ex(symmetrize(value.double())).info == 0
-        )
+        failed = torch.linalg.cholesky_ex(symmetrize(value.double())).info
+        return super().check(value) & (failed == 0)
 
 
 unit_vector = _UnitVector()

@@ -15,9 +15,8 @@ _LEAST_GAIN = 1e-12
 # this share of what the slope promised.
 _FIRST_RADIUS = 0.05
 _TRUSTED = 0.2
-_Pair = tuple[
-    Tensor, Tensor, Tensor
-]  # A step, the fall of the slope over it, and 1/(their product).
+# A step, the fall of the slope over it, and 1/(their product).
+_Pair = tuple[Tensor, Tensor, Tensor]
 
 
 def _newton_step(slope: Tensor, scale: Tensor, history: list[_Pair]) -> Tensor:

@@ -52,9 +52,8 @@ class SPDNormal(ManifoldDistribution):
     def entropy(self) -> Tensor:
         size = self.event_shape[0]
         scale = self._given["scale"].double()
-        value = spd_log_normalizer(size, scale) + spd_mean_squared_distance(size, scale) / (
-            2 * scale**2
-        )
+        energy = spd_mean_squared_distance(size, scale) / (2 * scale**2)
+        value = spd_log_normalizer(size, scale) + energy
         return self._per_batch(value.to(self.loc.dtype))
 
     def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:

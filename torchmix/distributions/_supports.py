@@ -43,12 +43,8 @@ class _Projection(Transform):
         wide = x.double()
         event = x.shape[x.ndim - self.codomain.event_dim :]
         # Optimizers start from zeros, which are nearest to no point.
-        blank = (
-            (wide == 0)
-            .flatten(-len(event))
-            .all(-1)
-            .view(*x.shape[: -len(event)], *[1] * len(event))
-        )
+        blank = (wide == 0).flatten(-len(event)).all(-1)
+        blank = blank.view(*blank.shape, *[1] * len(event))
         somewhere = golden_steps(event.numel() + 1, x.device)[1:].square().view(event)
         return self.project(wide + blank * somewhere).to(x.dtype)
 

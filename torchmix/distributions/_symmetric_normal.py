@@ -67,9 +67,8 @@ class SymmetricNormal(ManifoldDistribution):
 
     def entropy(self) -> Tensor:
         size = self.event_shape[0]
-        return (self._log_normalizer(frame(self.base)[0]) + size * (size + 1) / 4).to(
-            self.loc.dtype
-        )
+        value = self._log_normalizer(frame(self.base)[0]) + size * (size + 1) / 4
+        return value.to(self.loc.dtype)
 
     def _draw(self, shape: torch.Size, generator: Generator | None) -> Tensor:
         loc, base = self._given.values()

@@ -79,9 +79,8 @@ class VonMisesFisher(ManifoldDistribution):
         tangent = direction_noise(loc.expand(shape), generator)
         if shape[-1] > 16:  # Wide noise is never close to parallel, so one projection is enough.
             along = project(tangent, loc.unsqueeze(-1))
-            length = (
-                torch.linalg.vector_norm(tangent, dim=-1, keepdim=True) ** 2 - along**2
-            ).sqrt()
+            whole = torch.linalg.vector_norm(tangent, dim=-1, keepdim=True)
+            length = (whole**2 - along**2).sqrt()
             sine = angle.sin().to(loc.dtype) / length
             return torch.addcmul(sine * tangent, angle.cos().to(loc.dtype) - sine * along, loc)
         axis = unit(loc.double())

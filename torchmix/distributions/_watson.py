@@ -130,6 +130,5 @@ def _kl(p: GeneralizedWatson, q: GeneralizedWatson) -> Tensor:
     overlap = torch.einsum("...di,...dj->...ij", *bases).square().sum((-2, -1))
     outside_q = residual / (dim - rank) * (dim - q.basis.shape[-1]) + gap * (rank - overlap)
     value = p._log_peak() - q._log_peak()
-    return (value + (q.concentration * outside_q - p.concentration * residual) / 2).to(
-        p.basis.dtype
-    )
+    energy = (q.concentration * outside_q - p.concentration * residual) / 2
+    return (value + energy).to(p.basis.dtype)

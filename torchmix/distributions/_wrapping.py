@@ -42,9 +42,8 @@ def _log_along_circle(
     angle = torch.atan2(square.sqrt(), cosine).unsqueeze(-1)
     precision = precision.clamp_min(1e-12).unsqueeze(-1)
     likeliest = ((dim - 2) / precision.detach()).sqrt() / (2 * math.pi)
-    turn = (likeliest.floor() - _TURNS // 2).clamp_min(0) + torch.arange(
-        _TURNS, device=angle.device
-    )
+    first = (likeliest.floor() - _TURNS // 2).clamp_min(0)
+    turn = first + torch.arange(_TURNS, device=angle.device)
     radius = torch.cat([2 * math.pi * (turn + 1) - angle, 2 * math.pi * (turn + 1) + angle], -1)
     further = ((dim - 2) * radius.log() - precision * radius**2 / 2).logsumexp(-1)
     total = torch.logaddexp(principal, further - (dim - 2) / 2 * square.log())
@@ -103,9 +102,8 @@ def _log_on_circles(offsets: Tensor, deviations: Tensor, reach: int) -> Tensor:
         series = coefficient.addcmul(series, cosine)
     narrow = deviations < _BROAD
     scale = torch.where(narrow, 0, (broad / math.sqrt(2 * math.pi)).log())
-    return (
-        scale.addcmul(narrow * -half_precision, offsets.square()) + near.where(narrow, series).log()
-    )
+    leading = scale.addcmul(narrow * -half_precision, offsets.square())
+    return leading + near.where(narrow, series).log()
 
 
 def _root(size: int, scale: Tensor, factor: Tensor | None) -> Tensor:

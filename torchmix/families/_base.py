@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import metropolis
+from .._core.indices import arange_like
 from ..data import Batch, Rows
 from ..nn import DistributionModule
 from ..special import log_sphere_area
@@ -213,7 +214,7 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             x: encoded rows [n, ...].
         """
         params = self.sample_prior(len(x), torch.Generator(x.device).manual_seed(0))
-        own = torch.arange(len(x), device=x.device)
+        own = arange_like(x)
         for _ in range(1 if self.sufficient else 6):
             stats = self.statistics(x, own, torch.ones_like(own, dtype=torch.float64), params)
             params = self.estimate(stats, params)
@@ -298,11 +299,10 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             params: K clusters.
         """
         row, labels = (shares > 1e-7 * shares.amax(1, keepdim=True)).nonzero().unbind(1)
+        most = 4 * len(x) + 1
         parts = [
             self.statistics(x[some], owner, shares[some, owner].double(), params)
-            for some, owner in zip(
-                row.split(4 * len(x) + 1), labels.split(4 * len(x) + 1), strict=True
-            )
+            for some, owner in zip(row.split(most), labels.split(most), strict=True)
         ]
         return sum(parts[1:], parts[0])
 

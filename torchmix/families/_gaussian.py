@@ -130,9 +130,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         return GaussianParams(loc=loc, whitener=invert_lower(root).mT, log_det=-log_diagonal(root))
 
     def start(self, x: Tensor) -> GaussianParams:
-        return self.from_covariance(
-            x.double(), (self.prior.scatter / self.prior.dof).expand(len(x), -1, -1)
-        )
+        usual = self.prior.scatter / self.prior.dof
+        return self.from_covariance(x.double(), usual.expand(len(x), -1, -1))
 
     def log_unit(self) -> Tensor:
         """Return minus the peak log-density of a standard normal, in the user's units."""
@@ -198,9 +197,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         self, stats: GaussianStats, at: GaussianParams, prior: float = 1.0
     ) -> GaussianParams:
         scatter = self.scatter_about(stats) + prior * self.prior.scatter
-        return self.from_covariance(
-            _mean(stats), scatter / (stats.weight + prior * self.prior.dof)[:, None, None]
-        )
+        dof = stats.weight + prior * self.prior.dof
+        return self.from_covariance(_mean(stats), scatter / dof[:, None, None])
 
     def posterior(self, stats: GaussianStats, at: GaussianParams) -> "_Posterior":
         return _Posterior(self, stats, at)
@@ -221,9 +219,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
             weight = (stats.weight + self.prior.rho)[:, None]
             noise = normal_like(stats.sum, generator)[:, :, None]
             noise = torch.linalg.solve_triangular(whitener.mT, noise, upper=False)[:, :, 0]
-            loc = (
-                stats.sum.addcmul(self.prior.rho, self.prior.centre) + noise * weight.sqrt()
-            ) / weight
+            total = stats.sum.addcmul(self.prior.rho, self.prior.centre)
+            loc = (total + noise * weight.sqrt()) / weight
         else:
             loc = gaussian_from_natural(*self.mean_posterior(stats, whitener), generator)
         return GaussianParams(loc=loc, whitener=whitener, log_det=log_det)
@@ -328,12 +325,8 @@ class _Posterior(Posterior[GaussianParams, GaussianStats]):
             return super().log_evidence()
         before = wishart_log_normalizer(prior.dof, cholesky(prior.scatter))
         occam = size / 2 * (weight / prior.rho).log1p()
-        return (
-            wishart_log_normalizer(self.dof, self.root)
-            - before
-            - occam
-            - weight * self.model.log_unit()
-        )
+        after = wishart_log_normalizer(self.dof, self.root)
+        return after - before - occam - weight * self.model.log_unit()
 
     def log_ratio(self, params: GaussianParams) -> Tensor:
         prior = self.model.prior

@@ -60,11 +60,10 @@ class GaussianPrior:
     @classmethod
     def weak(cls, name: str, spread: Tensor, reach: Tensor) -> Self:
         """Return starting values, which say little; ``reach`` is the spread with any far rows."""
-        rho = (
-            invert_spd(reach.diagonal().diag() if reach is not spread else spread)
-            if name == "conditional"
-            else spread.new_full((), 0.1)
-        )
+        if name == "conditional":
+            rho = invert_spd(reach.diagonal().diag() if reach is not spread else spread)
+        else:
+            rho = spread.new_full((), 0.1)
         scatter = spread.diagonal().diag() if name == "half_t" else spread
         dof = spread.new_full((), _NU + len(spread) - 1)
         return cls(name == "half_t", spread, spread.new_zeros(len(spread)), rho, dof, scatter / 4)
@@ -105,9 +104,8 @@ class GaussianPrior:
         dof = self.dof
         if self.half_t:
             shape = ((1 + count * dof) / 2).expand(size)
-            inverse_a = log_gamma(shape, generator).exp() / (
-                _NU * total.diagonal() + _HALF_T_SCALE**-2
-            )
+            rate_of_inverse = _NU * total.diagonal() + _HALF_T_SCALE**-2
+            inverse_a = log_gamma(shape, generator).exp() / rate_of_inverse
             scatter = 2 * _NU * inverse_a.diag()
         else:
             w = _wishart(count * dof + size, dof * total + size * inverse_spread, generator)

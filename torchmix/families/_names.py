@@ -43,9 +43,8 @@ def family_settings(family: str | Family) -> str | dict[str, Any] | Family:
     names = {kind: name for name, kind in _FAMILIES.items()}
     if isinstance(family, str) or type(family) not in names:
         return family
-    settings = {
-        k: v.tolist() if hasattr(v, "tolist") else v for k, v in family.get_params().items()
-    }
+    given = family.get_params()
+    settings = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in given.items()}
     return {"name": names[type(family)], **settings}
 
 
@@ -53,6 +52,5 @@ def family_from_settings(settings: dict[str, Any]) -> Family:
     """Undo :func:`family_settings`."""
     if "manifold" in settings:
         return WrappedNormalFamily(build_manifold(settings["manifold"]), settings["rank"])
-    return as_family(settings["name"]).set_params(
-        **{k: v for k, v in settings.items() if k != "name"}
-    )
+    others = {k: v for k, v in settings.items() if k != "name"}
+    return as_family(settings["name"]).set_params(**others)

@@ -92,9 +92,8 @@ class PrecisionPosterior:
         if not prior.known:
             centre = guess.clamp(1e-30, 1e30).log()
             self.log_prior = prior.log_density()
-            self.fit = ScalarProposal(
-                lambda t: self._log_joint(t, t.exp()), centre, NEAR if near else 10.0
-            )
+            reach = NEAR if near else 10.0
+            self.fit = ScalarProposal(lambda t: self._log_joint(t, t.exp()), centre, reach)
 
     def _log_joint(self, log: Tensor, value: Tensor) -> Tensor:
         return self.log_prior(log, value) + self.log_marginal(value)

@@ -35,9 +35,8 @@ def over_cells(
         return params, log_weights
     root = torch.linalg.inv(params.whitener)
     # Under this blur, a cluster of no width has the density of one whole cell.
-    blurred = model.from_covariance(
-        params.loc, root.mT @ root + (step.square() / (2 * math.pi)).diag()
-    )
+    blur = (step.square() / (2 * math.pi)).diag()
+    blurred = model.from_covariance(params.loc, root.mT @ root + blur)
     # A narrow Gaussian sums to more than 1 over a lattice, by at most this (Poisson's formula).
     excess = 2 * (-2 * math.pi**2 / (blurred.whitener.square().sum(2) * step.square())).exp()
     return blurred, log_weights - excess.log1p().sum(1)

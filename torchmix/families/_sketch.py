@@ -22,9 +22,8 @@ def sketched_eigenpairs(sketch: Tensor, probe: Tensor, trace: Tensor) -> tuple[T
     sketch = sketch.where(sound, shift * probe)
     root = sketch @ invert_lower(cholesky(symmetrize(probe.mT @ sketch))).mT
     values, rotation = eigh(root.mT @ root)
-    return (values - shift[:, 0]).clamp_min(0).flip(1), (
-        root @ rotation * values.rsqrt()[:, None]
-    ).flip(2)
+    vectors = root @ rotation * values.rsqrt()[:, None]
+    return (values - shift[:, 0]).clamp_min(0).flip(1), vectors.flip(2)
 
 
 def resketch(values: Tensor, axes: Tensor, rest: Tensor, probe: Tensor) -> Tensor:

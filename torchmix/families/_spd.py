@@ -133,11 +133,8 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
 
     def scores(self, x: Tensor, params: SPDParams) -> Tensor:
         logs = self.features(x)
-        square = (
-            logs.square().sum(1, keepdim=True)
-            + square_norm(params.log)
-            - 2 * logs @ params.log.flatten(1).mT
-        )
+        lengths = logs.square().sum(1, keepdim=True) + square_norm(params.log)
+        square = lengths - 2 * logs @ params.log.flatten(1).mT
         return -params.precision / 2 * square.clamp_min(0) - params.log_normalizer
 
     def paired(self, x: Tensor, params: SPDParams, labels: Tensor) -> Tensor:
@@ -177,9 +174,8 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         precision = self.precision.typical.expand(len(stats))
         if not self.precision.known:
             typical = spd_mean_squared_distance(self.size, self.precision.typical.rsqrt())
-            precision = (
-                spd_scale(self.size, (square + prior * typical) / (stats.weight + prior), 2) ** -2
-            )
+            mean_square = (square + prior * typical) / (stats.weight + prior)
+            precision = spd_scale(self.size, mean_square, 2) ** -2
         return self.stepped(at, step, precision.clamp_max(self.precision.limit))
 
     def rough_estimate(self, stats: SPDStats, at: SPDParams) -> SPDParams:
@@ -198,9 +194,8 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
 
     def sample_prior(self, count: int, generator: Generator) -> SPDParams:
         noise = symmetric_normal_like(self.whitener.expand(count, -1, -1), generator)
-        return self.params(
-            expm(self.variance.sqrt() * noise), self.precision.sample(count, generator)
-        )
+        loc = expm(self.variance.sqrt() * noise)
+        return self.params(loc, self.precision.sample(count, generator))
 
     def update_prior(self, stats: SPDStats, params: SPDParams, generator: Generator) -> Self:
         return replace(
@@ -239,10 +234,8 @@ class _Posterior(Posterior[SPDParams, SPDStats]):
         apart = square_norm(self.to_prior - self.step)[:, None] / (model.variance + 1 / sharpness)
         occam = entries(model.size) * (sharpness * model.variance).log1p()
         log_normalizer = spd_log_normalizer(model.size, precision.rsqrt())
-        return (
-            -self.weight[:, None] * log_normalizer
-            - (precision * self.square[:, None] + apart + occam) / 2
-        )
+        energy = (precision * self.square[:, None] + apart + occam) / 2
+        return -self.weight[:, None] * log_normalizer - energy
 
     def _gaussian(self, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the step's mean, and its precision along the identity and across it."""
@@ -256,9 +249,8 @@ class _Posterior(Posterior[SPDParams, SPDStats]):
         precision = self.precision.sample(generator)
         mean, along, across = self._gaussian(precision)
         level, shape = split_trace(symmetric_normal_like(mean, generator))
-        return self.model.stepped(
-            self.at, mean + level * along.rsqrt() + shape * across.rsqrt(), precision
-        )
+        step = mean + level * along.rsqrt() + shape * across.rsqrt()
+        return self.model.stepped(self.at, step, precision)
 
     def log_ratio(self, params: SPDParams) -> Tensor:
         count = entries(self.model.size)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.devices import constants
+from .._core.indices import flatnonzero
 from .._core.linalg import congruence, eye_like, symmetrize
 from .._core.mapping import mapped
 from .._core.spectral import log_spectrum
@@ -81,15 +82,14 @@ def logarithm(x: Tensor) -> Tensor:
     for block in reversed(blocks):
         total = block.baddbmm_(total, powers[-1])
     logs = symmetrize(z @ total).addcmul_(level, eye)
-    wide = (~(torch.linalg.matrix_norm(powers[-1]) < _SERIES_REACH)).nonzero()[:, 0]
+    wide = flatnonzero(~(torch.linalg.matrix_norm(powers[-1]) < _SERIES_REACH))
     return logs.index_copy_(0, wide, log_spectrum(x[wide])[0]) if len(wide) else logs
 
 
 def log_normal(logs: Tensor, variance: Tensor) -> Tensor:
     """Return the density of exp(V), V ~ N(0, variance), from its log-eigenvalues."""
-    flat = (
-        logs.square().sum(-1) / variance + entries(logs.shape[-1]) * (2 * math.pi * variance).log()
-    )
+    log_volume = entries(logs.shape[-1]) * (2 * math.pi * variance).log()
+    flat = logs.square().sum(-1) / variance + log_volume
     return -flat / 2 - log_exp_jacobian(logs)
 
 

@@ -160,9 +160,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
 
     def rough_scores(self, x: Tensor, params: VMFParams) -> tuple[Tensor, Tensor]:
         kappa = params.concentration.float()
-        return rough_cosines(x, params.loc).mul_(kappa).add_(
-            params.log_normalizer.float()
-        ), BFLOAT16_ERROR * kappa
+        scores = rough_cosines(x, params.loc).mul_(kappa).add_(params.log_normalizer.float())
+        return scores, BFLOAT16_ERROR * kappa
 
     def drift(self, params: VMFParams, earlier: VMFParams) -> Tensor:
         now, then = (p.concentration[:, None] * p.loc for p in (params, earlier))
@@ -254,9 +253,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         # Exact for a known κ; an unknown one is taken at its typical value.
         kappa = self.precision.typical
         strength = self.pull.norm()
-        square = (
-            kappa**2 + strength**2 + 2 * kappa * similarities(x, self.pull[None])[:, 0].double()
-        )
+        along = similarities(x, self.pull[None])[:, 0].double()
+        square = kappa**2 + strength**2 + 2 * kappa * along
         constant = self.log_normalizer(kappa) + self.log_normalizer(strength)
         return constant - self.log_normalizer(square.clamp_min(0).sqrt())
 

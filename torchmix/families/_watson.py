@@ -75,11 +75,11 @@ class WatsonFamily(Family):
 
         def spread(some: Rows) -> tuple[Tensor, Tensor]:
             axes = leading_axes(some, min(dim, max(rank, _FEATURE_AXES)))
-            inside = some.sum(
-                lambda part, x: (
-                    some.weights(part) @ (x @ axes[:, :rank].to(x.dtype)).double().square()
-                )
-            )
+
+            def projected(part: slice, x: Tensor) -> Tensor:
+                return some.weights(part) @ (x @ axes[:, :rank].to(x.dtype)).double().square()
+
+            inside = some.sum(projected)
             residual = 1 - inside.sum() / some.total
             return axes, watson_concentration(dim, rank, residual, limit).clamp_min(dim)
 
@@ -130,9 +130,8 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         return (y[:, :, None] * y[:, None]).flatten(1)
 
     def start(self, x: Tensor) -> WatsonParams:
-        return self.params(
-            complete(x, self.axes[:, : self.rank - 1]), self.precision.typical.expand(len(x))
-        )
+        basis = complete(x, self.axes[:, : self.rank - 1])
+        return self.params(basis, self.precision.typical.expand(len(x)))
 
     def start_among(self, x: Tensor, rows: Tensor, weight: Tensor) -> WatsonParams:
         rows = rows.double()
@@ -156,9 +155,8 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         x = widen(x)
         blocks = Blocks(labels, len(params), self.rank)
         other = x if self.sufficient else blocks.project(x, params.basis)
-        return WatsonStats(
-            weight=tally(labels, weight, len(params)), scatter=blocks.outer_sum(x, other, weight)
-        )
+        scatter = blocks.outer_sum(x, other, weight)
+        return WatsonStats(weight=tally(labels, weight, len(params)), scatter=scatter)
 
     def dense_statistics(self, x: Tensor, shares: Tensor, params: WatsonParams) -> WatsonStats:
         x = widen(x)
@@ -202,9 +200,8 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         self, stats: WatsonStats, at: WatsonParams, prior: float, steps: int
     ) -> WatsonParams:
         _, axes, outside = self.spectrum(stats, at)
-        typical = tilted_beta_moments(
-            self.precision.shape, self.rank / 2, self.precision.typical / 2
-        )[0]
+        tilt = self.precision.typical / 2
+        typical = tilted_beta_moments(self.precision.shape, self.rank / 2, tilt)[0]
         residual = (outside + prior * typical) / (stats.weight + prior)
         kappa = watson_concentration(self.dim, self.rank, residual, self.precision.limit, steps)
         return self.params(axes, kappa.clamp_min(1e-6))
@@ -250,9 +247,8 @@ class _Posterior(Posterior[WatsonParams, WatsonStats]):
     def _log_marginal(self, kappa: Tensor) -> Tensor:
         dim = self.model.dim
         log_peak = -log_kummer_laplace(self.half, dim / 2, -kappa / 2) - log_sphere_area(dim)
-        occam = log_kummer_laplace(
-            self.half, self.half + 0.5, -kappa[..., None] / 2 * self.gaps[:, None]
-        )
+        tilts = -kappa[..., None] / 2 * self.gaps[:, None]
+        occam = log_kummer_laplace(self.half, self.half + 0.5, tilts)
         return self.weight * log_peak - kappa / 2 * self.outside + occam.sum(-1)
 
     def _student(self, kappa: Tensor) -> tuple[Tensor, Tensor]:
@@ -273,15 +269,11 @@ class _Posterior(Posterior[WatsonParams, WatsonStats]):
         dof, precision = self._student(params.concentration)
         overlap = self.axes.mT @ params.basis
         square = (params.basis @ torch.linalg.inv_ex(overlap).inverse - self.axes).square().sum(1)
-        log_q = (
-            (dof / 2 + self.half).lgamma()
-            - (dof / 2).lgamma()
-            + self.half * (precision / dof).log()
-        )
+        log_gammas = (dof / 2 + self.half).lgamma() - (dof / 2).lgamma()
+        log_q = log_gammas + self.half * (precision / dof).log()
         log_q = log_q - (dof / 2 + self.half) * (precision * square / dof).log1p()
-        constant = sum(
-            math.lgamma((dim - j) / 2) - math.lgamma((rank - j) / 2) for j in range(rank)
-        )
+        terms = (math.lgamma((dim - j) / 2) - math.lgamma((rank - j) / 2) for j in range(rank))
+        constant = sum(terms)
         log_uniform = constant + dim * torch.linalg.slogdet(overlap).logabsdet
         return self.kappa.log_ratio(params.concentration) + log_uniform - log_q.sum(1)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._core.advice import EmptyRowsWarning, warn
 from .._core.devices import to_home, to_working
+from .._core.indices import flatnonzero
 from .._core.mapping import take
 from .._core.precision import full_precision, promote, real
 from .._core.torch_internals import may_need_gradient
@@ -77,7 +78,7 @@ def _complain(status: Tensor, shape: torch.Size, what: str) -> None:
     for code, complaint in COMPLAINTS.items():
         if (status == code).any():
             first, name = name_first((status == code).any(1), shape)
-            rows = first_few((status[first] == code).nonzero()[:, 0])
+            rows = first_few(flatnonzero(status[first] == code))
             raise ValueError(f"{what}{name} has {complaint.format(rows=rows)}")
 
 
@@ -154,9 +155,8 @@ def read_centres(init: Tensor, batch: Batched, count: int, space: Space) -> Tens
     space = space.for_shape(init.shape)
     row = batch.x.shape[2:] if batch.x.ndim - 2 == space.ndim else init.shape[-space.ndim :]
     shape = (*batch.shape, count, *row)
-    centres = (
-        broadcast("init", real(init), shape, space.ndim + 1).to(batch.x.device).to(batch.x.dtype)
-    )
+    centres = broadcast("init", real(init), shape, space.ndim + 1)
+    centres = centres.to(batch.x.device).to(batch.x.dtype)
     centres, status = _standard_form(centres, space)
     if status is not None and not torch.compiler.is_compiling() and status.any():
         _complain(status, batch.shape, "the init of ")

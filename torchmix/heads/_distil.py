@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.groups import count_labels, group_sum
+from .._core.indices import flatnonzero
 from .._core.vectors import direction
 from .._inference.graph.components import Components
 from ..data import Rows
@@ -35,13 +36,12 @@ class _Sketch:
 
     def mistakes(self, x: Tensor, labels: Tensor) -> Tensor:
         """Return the positions of the rows that don't get their labels."""
-        found = Rows.of(x).collect(
-            lambda _, some: by_cluster(self._terms(some), self.owner, len(self.log_weights)).argmax(
-                1
-            ),
-            len(self.owner),
-        )
-        return (found != labels).nonzero()[:, 0]
+
+        def likeliest(_: slice, some: Tensor) -> Tensor:
+            return by_cluster(self._terms(some), self.owner, len(self.log_weights)).argmax(1)
+
+        found = Rows.of(x).collect(likeliest, len(self.owner))
+        return flatnonzero(found != labels)
 
     def corrected(self, x: Tensor, labels: Tensor, rate: Tensor) -> "_Sketch":
         """Take a step of Kohonen's LVQ2 on wrongly labelled rows, at each component's ``rate``.

@@ -14,6 +14,7 @@ from torch.optim import Optimizer
 from .._core.advice import ClusterLimitWarning, warn
 from .._core.arguments import check_integer, check_number
 from .._core.devices import to_home, to_working, working_device
+from .._core.indices import flatnonzero
 from .._core.linalg import eye_like
 from .._core.migrations import migrate
 from .._core.precision import full_precision, numerical, promote
@@ -126,9 +127,8 @@ class ClusteringHead(Resettable):
 
     def _bounds(self, classes: int = 0) -> Bounds | None:
         """Return the user's bounds for rows of so many known classes, if there are any."""
-        if not any(
-            v is not None for k, v in self._limits.items() if (k, v) != ("min_cluster_size", 1)
-        ):
+        limits = [v for k, v in self._limits.items() if (k, v) != ("min_cluster_size", 1)]
+        if all(limit is None for limit in limits):
             return None
         fixed = {"max_clusters": self.max_clusters, "n_runs": 1, "max_rows": None, "noise": False}
         return read_bounds(self._limits | fixed, classes, math.inf)
@@ -238,11 +238,10 @@ class ClusteringHead(Resettable):
         x = to_working(x)
         log_weights, owner = self._log_weights()
         # Eigenvalues of matrices synchronise with the host in any case.
-        costly = (
-            x.ndim > 2 or max(p[0].numel() for p in self._slotted().values()) > _LARGE_COMPONENT
-        )
+        largest = max(p[0].numel() for p in self._slotted().values())
+        costly = x.ndim > 2 or largest > _LARGE_COMPONENT
         if (costly and not is_traced() and not is_replica(self)) or x.device != owner.device:
-            slots = self.active[owner].nonzero()[:, 0]
+            slots = flatnonzero(self.active[owner])
             components = components._select(slots, x.device)
             owner = owner[slots]
             log_weights = log_weights[slots]

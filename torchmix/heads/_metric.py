@@ -90,9 +90,8 @@ def draw_problems(table: Table, count: int, most: Sizes, generator: Generator) -
     sizes = (-1.5 * most.rows / most_classes * luck(count, most_classes).log()).long() + 1
     ends = (sizes.minimum(available[classes]) * taken).cumsum(1)
     place = torch.arange(most.rows, device=labels.device).repeat(count, 1)
-    chosen = classes.gather(
-        1, torch.searchsorted(ends, place, right=True).clamp_max(most_classes - 1)
-    )
+    turn = torch.searchsorted(ends, place, right=True).clamp_max(most_classes - 1)
+    chosen = classes.gather(1, turn)
     # A class's rows are a run from a random place in its shuffled list, so none comes twice.
     within = (place + (len(labels) * luck(count, 1)).long()) % available[chosen]
     first = available.cumsum(0) - available

@@ -85,9 +85,8 @@ class Reservoir:
         latest = place.new_zeros(self.capacity + 1).scatter_reduce_(0, slot, place, "amax")
         slot = torch.where(latest[slot] == place, slot, self.capacity)
         self.store = store.index_put_((slot,), x)
-        self.classes = classes.index_put_(
-            (slot,), torch.full_like(slot, -1) if known is None else known.long()
-        )
+        given = torch.full_like(slot, -1) if known is None else known.long()
+        self.classes = classes.index_put_((slot,), given)
         self.seen = wanted.sum() + self.seen
 
     def observe(self, x: Tensor, known: Tensor | None, real: Tensor, finite: Tensor) -> None:

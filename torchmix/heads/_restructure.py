@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import nn
 from .._core.draws import Streams
 from .._core.groups import count_labels, renumber
+from .._core.indices import arange_like, flatnonzero
 from .._core.vectors import direction
 from .._inference.context import FitContext
 from .._inference.copies import distinct
@@ -49,7 +50,7 @@ class Clusters:
     @classmethod
     def single(cls, components: nn.DistributionModule, log_weights: Tensor) -> "Clusters":
         """Return clusters of one component each."""
-        own = torch.arange(len(log_weights), device=log_weights.device)
+        own = arange_like(log_weights)
         return cls(components, own, log_weights)
 
     @classmethod
@@ -85,7 +86,7 @@ class Clusters:
 
     def placed(self, slots: Tensor, parents: Tensor, capacity: int) -> Plan:
         """Put the clusters in ``slots`` [K], and their other components in the last free ones."""
-        free = slots.new_ones(capacity).index_fill_(0, slots, 0).nonzero()[:, 0].flip(0)
+        free = flatnonzero(slots.new_ones(capacity).index_fill_(0, slots, 0)).flip(0)
         values = {
             f"components.{k}": v.data for k, v in self.components.named_parameters(recurse=False)
         }

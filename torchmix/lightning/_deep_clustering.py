@@ -153,9 +153,8 @@ class DeepClustering(EncoderTrainer):
         options |= {"contrast_temperature": contrast_temperature, "cluster_weight": cluster_weight}
         options |= {"known": self._known, "input_key": self._input_keys, "label_key": label_key}
         options |= {} if callable(pooling) else {"pooling": pooling}
-        self.save_hyperparameters(
-            {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
-        )
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
+        self.save_hyperparameters(plain)
         self._labels: dict[str, list[Tensor]] = {}
         self._supply: PartnerSupply | None = None
         self._neighbourhoods: Neighbourhoods | None = None

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeGuard
 import torch
 from torch import Tensor, nn
 
+from .._core.indices import arange_like
 from .._core.vectors import along_first
 
 #: An encoder's one argument, or its keyword arguments.
@@ -34,7 +35,7 @@ def _padded_on_the_right(x: dict[str, Any]) -> dict[str, Any]:
         return x
     length = mask.shape[1]
     place = (torch.arange(length, device=mask.device) + _first_token(mask)[:, None]) % length
-    row = torch.arange(len(mask), device=mask.device)[:, None]
+    row = arange_like(mask)[:, None]
     return {
         name: value[row, place] if getattr(value, "shape", ())[:2] == mask.shape else value
         for name, value in x.items()
@@ -59,14 +60,12 @@ def _prompted(encoder: Any, x: dict[str, Any]) -> dict[str, Any]:
         opening = text(tokenizer(some.rstrip())["input_ids"])
         if all(one.startswith(opening) for one in texts):
             prompt = some  # The user has written one in, but its pooling must know how long it is.
-            texts = [
-                one.removeprefix(opening).removeprefix(some[len(some.rstrip()) :]) for one in texts
-            ]
+            space = some[len(some.rstrip()) :]
+            texts = [one.removeprefix(opening).removeprefix(space) for one in texts]
             break
     batch = encoder.preprocess(texts, prompt=prompt)
-    return {
-        k: v.to(x["input_ids"].device) if isinstance(v, Tensor) else v for k, v in batch.items()
-    }
+    device = x["input_ids"].device
+    return {k: v.to(device) if isinstance(v, Tensor) else v for k, v in batch.items()}
 
 
 def _first_token(mask: Tensor) -> Tensor:
@@ -75,10 +74,8 @@ def _first_token(mask: Tensor) -> Tensor:
 
 def _has_trained_pooler(encoder: nn.Module) -> bool:
     """BERT's kind of pooler is a dense layer for one training task, or was never trained at all."""
-    return not any(
-        isinstance(layer, nn.Linear) and "pooler" in name.split(".")
-        for name, layer in encoder.named_modules()
-    )
+    linear = [name for name, layer in encoder.named_modules() if isinstance(layer, nn.Linear)]
+    return not any("pooler" in name.split(".") for name in linear)
 
 
 def _chosen_output(output: object, encoder: nn.Module, pooling: str) -> Tensor:
@@ -104,9 +101,10 @@ def _pooled(tokens: Tensor, mask: object, pooling: str) -> Tensor:
     if pooling == "mean":
         real = (mask != 0).unsqueeze(2)
         return tokens.float().where(real, 0).sum(1) / real.sum(1).clamp_min(1)
-    place = (
-        _first_token(mask) if pooling == "cls" else mask.shape[1] - 1 - _first_token(mask.flip(1))
-    )
+    if pooling == "cls":
+        place = _first_token(mask)
+    else:
+        place = mask.shape[1] - 1 - _first_token(mask.flip(1))
     return tokens.take_along_dim(along_first(place, tokens), 1)[:, 0]
 
 

@@ -7,6 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from .._core.indices import arange_like
 from .._core.precision import full_precision
 from ..heads import ClusteringHead
 from ._encoders import View, is_measurable
@@ -46,7 +47,7 @@ def _paired(lesson: Lesson, z: Tensor, partner: Tensor) -> Tensor:
 
 
 def _other_half(z: Tensor, first: int) -> Tensor:
-    return torch.arange(len(z), device=z.device).roll(first)
+    return arange_like(z).roll(first)
 
 
 def _with_partners(lesson: Lesson, graph: Partners) -> tuple[Tensor, Tensor]:

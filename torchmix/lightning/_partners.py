@@ -117,10 +117,8 @@ class Partners:
         """Return up to so many random inputs of known classes, and those classes."""
         generator = torch.Generator("cpu").manual_seed(seed)
         first = int((self.classes < 0).sum())
-        row = (
-            first
-            + torch.randperm(len(self.classes) - first, generator=generator, device="cpu")[:count]
-        )
+        order = torch.randperm(len(self.classes) - first, generator=generator, device="cpu")
+        row = first + order[:count]
         return self.inputs[row], self.classes[row]
 
     @torch.compiler.disable
@@ -152,9 +150,8 @@ class Partners:
             classmate = first + (place * (end - first)).long()
             wanted = (coin < 0.5) | self.clustered
             row = classmate.where((known >= 0) & (classmate < end) & wanted, row)
-        return self.inputs[row].to(x), self.clusters[
-            seed % _PARTITIONS, torch.cat([near[:, 0], row])
-        ].to(x.device)
+        clusters = self.clusters[seed % _PARTITIONS, torch.cat([near[:, 0], row])]
+        return self.inputs[row].to(x), clusters.to(x.device)
 
 
 def nearest_in_batch(x: Tensor) -> Tensor:
@@ -167,9 +164,9 @@ def can_be_read_again(loader: object) -> bool:
     """Tell whether a pass over this loader takes nothing away from training."""
     if isinstance(loader, DataLoader):
         return not isinstance(loader.dataset, IterableDataset)
-    return isinstance(loader, Sequence) and all(
-        isinstance(batch, Tensor | Mapping) for batch in loader
-    )
+    if not isinstance(loader, Sequence):
+        return False
+    return all(isinstance(batch, Tensor | Mapping) for batch in loader)
 
 
 def sample_inputs(

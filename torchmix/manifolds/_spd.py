@@ -143,15 +143,13 @@ class SPD(geoopt.SymmetricPositiveDefinite):
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         factor, inverse = frame(x)
-        return symmetrize(congruence(factor, expm(congruence(inverse, real(u).double())))).to(
-            x.dtype
-        )
+        whitened = congruence(inverse, real(u).double())
+        return symmetrize(congruence(factor, expm(whitened))).to(x.dtype)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         factor, inverse = frame(x)
-        return symmetrize(congruence(factor, logm(congruence(inverse, real(y).double())))).to(
-            x.dtype
-        )
+        whitened = congruence(inverse, real(y).double())
+        return symmetrize(congruence(factor, logm(whitened))).to(x.dtype)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return self.expmap(x, u)
@@ -206,9 +204,8 @@ class SPDChart(Chart):
         return spectral(from_coordinates(raw), lambda values: (6 * (values / 6).tanh()).exp())
 
     def to_free(self, x: Tensor) -> Tensor:
-        return coordinates(
-            spectral(logm(x), lambda logs: 6 * (logs / 6).clamp(-0.99, 0.99).atanh())
-        )
+        stretched = spectral(logm(x), lambda logs: 6 * (logs / 6).clamp(-0.99, 0.99).atanh())
+        return coordinates(stretched)
 
 
 class LogSPDChart(SPDChart):

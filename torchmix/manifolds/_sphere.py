@@ -41,9 +41,8 @@ def sinc_root(square: Tensor) -> Tensor:
     """Return sin √square / √square, smooth through 0."""
     small = square < 1e-4
     root = torch.where(small, 1, square).sqrt()
-    return torch.where(
-        small, 1 - square / 6 * (1 - square / 20 * (1 - square / 42)), root.sin() / root
-    )
+    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    return torch.where(small, series, root.sin() / root)
 
 
 def angle_over_sine(sine_square: Tensor, cosine: Tensor) -> Tensor:

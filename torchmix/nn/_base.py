@@ -97,9 +97,8 @@ class DistributionModule(Resettable):
 
     def _initial_point(self, name: str, noise: Tensor) -> Tensor:
         manifold = self._manifold_of(name)
-        return manifold.projx(
-            eye_like(noise).expand_as(noise) if isinstance(manifold, SPD) else noise
-        )
+        near = eye_like(noise).expand_as(noise) if isinstance(manifold, SPD) else noise
+        return manifold.projx(near)
 
     def _initial_values(self) -> dict[str, Tensor]:
         values = {}

@@ -104,9 +104,8 @@ class Mixture(Resettable):
         if count == 0:
             return self.logits.new_empty(*shape, *event)
         labels = torch.multinomial(weights, count, replacement=True, generator=generator).mT
-        labels = (
-            labels + weights.shape[1] * torch.arange(len(weights), device=labels.device)
-        ).flatten()
+        first = weights.shape[1] * torch.arange(len(weights), device=labels.device)
+        labels = (labels + first).flatten()
         # Give each draw its own copy of its component, so that nothing is drawn and discarded.
         size = sum(p.numel() for p in self.components.parameters()) // weights.numel()
         draws = []

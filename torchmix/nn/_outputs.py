@@ -75,9 +75,8 @@ class TangentGaussianOutput(Output):
         super().__init__(in_features, n_components, dim, dim * rank)
         self.dim = dim
         self.rank = rank
-        self._start_at(
-            unit(torch.randn(n_components, dim)), _first_factors(n_components, rank, dim)
-        )
+        locs = unit(torch.randn(n_components, dim))
+        self._start_at(locs, _first_factors(n_components, rank, dim))
 
     def _distribution(
         self, width: Tensor, place: Tensor, more: Tensor, spread: Tensor

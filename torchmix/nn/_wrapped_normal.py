@@ -84,9 +84,8 @@ class WrappedNormal(DistributionModule):
         return self.log_scale.exp()
 
     def _points(self, x: Tensor) -> Tensor:
-        return (
-            from_quaternion(x) if isinstance(self.manifold, Rotations) and x.shape[-1] == 4 else x
-        )
+        are_quaternions = isinstance(self.manifold, Rotations) and x.shape[-1] == 4
+        return from_quaternion(x) if are_quaternions else x
 
     def forward(self) -> distributions.WrappedNormal:
         chart = self._chart

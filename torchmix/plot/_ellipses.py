@@ -63,9 +63,8 @@ def spd_ellipses(
         The axes.
     """
     x = as_numpy(read_matrices(matrices, "matrices", device="cpu").all_rows())
-    positions = (
-        np.c_[np.arange(len(x)), np.zeros(len(x))] if positions is None else as_numpy(positions)
-    )
+    in_a_row = np.c_[np.arange(len(x)), np.zeros(len(x))]
+    positions = in_a_row if positions is None else as_numpy(positions)
     if x.shape[1] < 2 or positions.shape != (len(x), 2):
         raise ValueError(
             f"expected matrices of size 2 or more and positions [{len(x)}, 2], "

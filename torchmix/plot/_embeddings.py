@@ -57,13 +57,11 @@ def embeddings(
     else:
         space = Directions(takes_sparse=True) if metric == "cosine" else Vectors()
         table = read_table(x, space, device="cpu")
-        chosen = torch.from_numpy(
-            np.sort(np.random.default_rng(0).permutation(len(table.rows))[:max_points])
-        )
+        shuffled = np.random.default_rng(0).permutation(len(table.rows))
+        chosen = torch.from_numpy(np.sort(shuffled[:max_points]))
         places = np.full((table.size, 2), np.nan)
-        places[as_numpy(chosen if table.kept is None else table.kept[chosen])] = layout(
-            dense(table.rows.read(chosen))
-        ).numpy()
+        position = chosen if table.kept is None else table.kept[chosen]
+        places[as_numpy(position)] = layout(dense(table.rows.read(chosen))).numpy()
     drawn = np.isfinite(places).all(1)
     view = places[drawn]
     labels = read_labels(labels, len(places))[drawn]

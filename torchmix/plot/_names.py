@@ -33,9 +33,8 @@ def write_names(ax: Axes, points: np.ndarray, texts: list[str]) -> None:
     pixels = ax.figure.dpi / 72
     turn = np.arange(_SPIRAL)
     # A sunflower's seeds: evenly spread, and ordered by their distance from the middle.
-    spiral = (
-        0.7 * size * pixels * turn[:, None] ** 0.5 * np.c_[np.cos(2.4 * turn), np.sin(2.4 * turn)]
-    )
+    radius = 0.7 * size * pixels * turn[:, None] ** 0.5
+    spiral = radius * np.c_[np.cos(2.4 * turn), np.sin(2.4 * turn)]
     taken = np.zeros((0, 4))
     style: dict[str, Any] = {
         "ha": "center",

@@ -55,14 +55,8 @@ def sphere_density(model: object, ax: Axes | None = None, resolution: int = 180)
         np.linspace(-math.pi / 2, math.pi / 2, resolution + 1),
     )
     longitude, latitude = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges))
-    grid = np.stack(
-        [
-            np.cos(latitude) * np.cos(longitude),
-            np.cos(latitude) * np.sin(longitude),
-            np.sin(latitude),
-        ],
-        -1,
-    )
+    ring = np.cos(latitude)
+    grid = np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], -1)
     points = torch.from_numpy(grid).float().flatten(0, 1)
     ax = _globe(ax)
     shade_density(ax, edges, model, points, colours="magma")

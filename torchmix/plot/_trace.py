@@ -22,9 +22,8 @@ def trace(model: Any, ax: Axes | None = None, quantity: str | None = None) -> Ax
         The axes.
     """
     check_is_fitted(model, "trace_")
-    quantity = quantity or (
-        "n_clusters" if "n_clusters" in model.trace_ else next(iter(model.trace_), "")
-    )
+    default = "n_clusters" if "n_clusters" in model.trace_ else next(iter(model.trace_), "")
+    quantity = quantity or default
     if quantity not in model.trace_:
         raise ValueError(f"quantity must be one of {list(model.trace_)}, got {quantity!r}")
     ax = ax or new_axes(7, 3.5)

@@ -18,11 +18,8 @@ def follow(root: Tensor, tangent: Tensor, limit: float = 12.0) -> Tensor:
     """Return Exp at root·rootᵀ of whitened tangents, stopped before it can turn singular."""
     values, vectors = eigh(tangent)
     level = values.mean(-1, keepdim=True)
-    return symmetrize(
-        compose(
-            (level.clamp(-50, 50) + (values - level).clamp(-limit, limit)).exp(), root @ vectors
-        )
-    )
+    logs = level.clamp(-50, 50) + (values - level).clamp(-limit, limit)
+    return symmetrize(compose(logs.exp(), root @ vectors))
 
 
 class Regressor(RegressorMixin, Estimator):

@@ -78,9 +78,8 @@ class RegressionTerms:
 
     def prior_precision(self) -> Tensor:
         """Return the prior precision of the base and of each slope, as a diagonal matrix."""
-        return torch.cat(
-            [self.base_scale[None] ** -2, (1 / self.slope_variance).expand(len(self.shift))]
-        ).diag()
+        of_slopes = (1 / self.slope_variance).expand(len(self.shift))
+        return torch.cat([self.base_scale[None] ** -2, of_slopes]).diag()
 
     def response_log_likelihood(self, stats: RegressionStats) -> Tensor:
         """Return the total log-likelihood of the responses, given their covariates."""
@@ -90,14 +89,11 @@ class RegressionTerms:
         """Return the prior of Kim et al.'s eq. 12 and its whitened gradient."""
         log, values = log_spectrum(root.mT @ root)
         free = len(self.shift) * entries(self.size)
-        value = (
-            values.square().sum(1) / self.base_scale**2
-            + square_norm(slopes).sum(1) / self.slope_variance
-        )
+        value = values.square().sum(1) / self.base_scale**2
+        value = value + square_norm(slopes).sum(1) / self.slope_variance
         constant = self._log_base_normalizer + free / 2 * (2 * math.pi * self.slope_variance).log()
-        return -value / 2 - constant, -combine_blocks(
-            self.prior_precision(), torch.cat([log[:, None], slopes], 1)
-        )
+        line = torch.cat([log[:, None], slopes], 1)
+        return -value / 2 - constant, -combine_blocks(self.prior_precision(), line)
 
     @cached_property
     def _log_base_normalizer(self) -> Tensor:

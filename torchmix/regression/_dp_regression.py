@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core.aliases import Array, ArrayLike, Data, Device, Seed
 from .._core.arguments import check_integer, check_number
 from .._core.draws import Streams, draw_seed, uniform_like
+from .._core.indices import flatnonzero, largest_first
 from .._core.labelling import draw_from_logits
 from .._core.linalg import congruence, symmetrize
 from .._core.precision import numerical
@@ -54,12 +55,10 @@ class _TunedSampler(Sampler):
             cast(RegressionParams, chain.params),
             lambda at: measure(context, model, chain.labels, at),
         )
-        steps = dynamics.tune(
-            point, model.step_size.expand(len(chain)), _TUNING_STEPS, context.streams.shared
-        )[1]
-        return replace(
-            after, chain=replace(chain, model=replace(model, step_size=steps.quantile(0.25)))
-        )
+        steps = model.step_size.expand(len(chain))
+        steps = dynamics.tune(point, steps, _TUNING_STEPS, context.streams.shared)[1]
+        tuned = replace(model, step_size=steps.quantile(0.25))
+        return replace(after, chain=replace(chain, model=tuned))
 
 
 def _join_same_geodesics(
@@ -76,9 +75,8 @@ def _join_same_geodesics(
         best = gain.nan_to_num(nan=-torch.inf).argmax(0, keepdim=True)
         keep = context.rows.arange(len(params)) != right[best]
         joined = (keep.cumsum(0) - 1)[torch.where(group == right[best], left[best], group)]
-        stats, params = refit_clusters(
-            context, model, joined[labels], params.put(left[best], at[best])[keep], 3
-        )
+        start = params.put(left[best], at[best])[keep]
+        stats, params = refit_clusters(context, model, joined[labels], start, 3)
         # Some geodesic joins any two short pieces, so the odds alone are often near even.
         if not model.posterior(stats, params).response_evidence().sum() > evidence.sum() - SUPPORT:
             break
@@ -166,13 +164,11 @@ class DPGeodesicRegression(Regressor):
         used = slice(None) if index is None else index
         weight = context.rows.weight
         scale = None if self.scale is None else float(self.scale)
-        model = RegressionModel.for_pairs(
-            Rows.of(covariates[used], weight), Rows.of(matrices[used], weight), scale
-        )
+        sides = Rows.of(covariates[used], weight), Rows.of(matrices[used], weight)
+        model = RegressionModel.for_pairs(*sides, scale)
         packed = model.pack(covariates, matrices)
-        context = FitContext(
-            Rows.of(packed[used], weight), context.streams, max_clusters=self.max_clusters
-        )
+        pairs = Rows.of(packed[used], weight)
+        context = FitContext(pairs, context.streams, max_clusters=self.max_clusters)
         sampler = _TunedSampler(context, self.n_warmup, self.n_samples, self.alpha is None)
 
         def start() -> States:
@@ -197,11 +193,10 @@ class DPGeodesicRegression(Regressor):
         params, log_weights, labels = point_estimate(context, state.likeliest)
         if index is not None:  # Rows of no weight get labels too.
             labels = assign(Rows.of(packed), final, params, log_weights)[0]
-        labels = _join_same_geodesics(context, final, labels[used], cast(RegressionParams, params))[
-            labels
-        ]
+        joined = _join_same_geodesics(context, final, labels[used], cast(RegressionParams, params))
+        labels = joined[labels]
         sizes = context.counts(labels[used], int(labels.max()) + 1)
-        self.labels_ = table.export(sizes.argsort(descending=True, stable=True).argsort()[labels])
+        self.labels_ = table.export(largest_first(sizes).argsort()[labels])
         self.n_clusters_ = len(sizes)
         self._dtype = responses.dtype
         self._draws = state.draws or [Draw(final, params, log_weights.exp(), state.chain.alpha)]
@@ -209,9 +204,8 @@ class DPGeodesicRegression(Regressor):
         self._corrections = [
             fit_correction(draw, some) if self.sharpen else None for draw in self._draws
         ]
-        self.scale_ = float(
-            torch.stack([cast(RegressionModel, d.model).noise for d in self._draws]).rsqrt().mean()
-        )
+        precisions = torch.stack([cast(RegressionModel, draw.model).noise for draw in self._draws])
+        self.scale_ = float(precisions.rsqrt().mean())
         self._remember(table)
         report_run(self, state)
         return self
@@ -239,11 +233,10 @@ class DPGeodesicRegression(Regressor):
             shares = shares[:, :count]
             labels = labels[:, :count]
             mean = self._local(draw.params, z, labels[:, 0])
-            mixed = (shares[:, 0] < 0.999).nonzero()[:, 0]
+            mixed = flatnonzero(shares[:, 0] < 0.999)
             if len(mixed):
-                points = torch.stack(
-                    [self._local(draw.params, z[mixed], column) for column in labels[mixed].mT], 1
-                )
+                each = [self._local(draw.params, z[mixed], column) for column in labels[mixed].mT]
+                points = torch.stack(each, 1)
                 points = torch.where(shares[mixed, :, None, None] > 1e-4, points, points[:, :1])
                 mean[mixed] = karcher_mean(
                     POSITIVE_DEFINITE, points, shares[mixed], max_iter=10, tol=1e-3
@@ -267,9 +260,8 @@ class DPGeodesicRegression(Regressor):
         generator = Streams(draw_seed(random_state), device).shared
         locs = []
         scales = []
-        for number in torch.randint(
-            len(self._draws), (n_samples,), generator=generator, device=device
-        ).tolist():
+        numbers = torch.randint(len(self._draws), (n_samples,), generator=generator, device=device)
+        for number in numbers.tolist():
             draw = self._draws[number]
 
             def drawn(_: slice, x: Tensor) -> Tensor:
@@ -277,9 +269,8 @@ class DPGeodesicRegression(Regressor):
                 labels = draw_from_logits(logits, uniform_like(logits[:, 0], generator))
                 return self._local(draw.params, z, labels)
 
-            locs.append(
-                Rows.of(covariates).collect(drawn, 2 * len(draw.params) * covariates.shape[1])
-            )
+            width = 2 * len(draw.params) * covariates.shape[1]
+            locs.append(Rows.of(covariates).collect(drawn, width))
             model = cast(RegressionModel, draw.model)
             scales.append(model.noise.rsqrt())
         loc = congruence(torch.linalg.inv(model.whitener), torch.stack(locs))

@@ -50,9 +50,8 @@ def fit_correction(draw: Draw, rows: Rows) -> Tensor:
         predicted = (odds + (terms * correction).sum(2)).log_softmax(1)
         error = weight * (predicted.exp() - shares)
         correction.grad = (error[..., None] * terms).sum(0) + correction / _CORRECTION**2
-        return (
-            correction.square().sum() / (2 * _CORRECTION**2) - (weight * shares * predicted).sum()
-        )
+        penalty = correction.square().sum() / (2 * _CORRECTION**2)
+        return penalty - (weight * shares * predicted).sum()
 
     optimizer.step(loss)
     correction.grad = None

@@ -123,9 +123,8 @@ class GeodesicRegression(Regressor):
         # Start from linear regression in the tangent space at the mean.
         root, inverse = frame(karcher_mean(POSITIVE_DEFINITE, matrices, weight, tol=1e-6))
         basis = _whitening(z, weight)
-        slopes = torch.tensordot(
-            basis @ basis.mT @ (weight[:, None] * z).mT, logm(congruence(inverse, matrices)), 1
-        )
+        solver = basis @ basis.mT @ (weight[:, None] * z).mT
+        slopes = torch.tensordot(solver, logm(congruence(inverse, matrices)), 1)
         root, slopes = _least_squares(z, matrices, weight, root, slopes, self.max_iter)
         if not self.center:
             origin = torch.tensordot(-shift / scale, slopes, 1)

@@ -60,9 +60,8 @@ class ManifoldHMC:
 
     def _target(self, root: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            shift = root.new_zeros(
-                len(root), 1 + tangents.shape[1], *root.shape[1:]
-            ).requires_grad_()
+            shift = root.new_zeros(len(root), 1 + tangents.shape[1], *root.shape[1:])
+            shift.requires_grad_()
             moved = root @ (eye_like(root) + shift[:, 0] / 2)
             arguments = [symmetrize(moved @ moved.mT)]
             if tangents.shape[1]:
@@ -113,15 +112,13 @@ class ManifoldHMC:
         mass = eye_like(root.new_zeros(1 + tangents.shape[1])).expand(len(base), -1, -1)
         dynamics = Hamiltonian(self._target, mass, self.n_leapfrog)
         point = dynamics.at(root, congruence(inverse[:, None], symmetrize(tangents.double())))
-        point, step_size = dynamics.tune(
-            point, root.new_full((len(base),), self.step_size), n_warmup, generator
-        )
+        step_size = root.new_full((len(base),), self.step_size)
+        point, step_size = dynamics.tune(point, step_size, n_warmup, generator)
         draws = []
         for _ in range(n_samples):
             point, info = dynamics.step(point, step_size, generator)
-            draws.append(
-                (point.root @ point.root.mT, congruence(point.root[:, None], point.tangents), *info)
-            )
+            slopes = congruence(point.root[:, None], point.tangents)
+            draws.append((point.root @ point.root.mT, slopes, *info))
         bases, vectors, accepted, error = map(torch.stack, zip(*draws, strict=True))
         return HMCSamples(
             symmetrize(bases).to(base.dtype),

@@ -23,9 +23,8 @@ def _read(
 def r_squared(y: Tensor, predicted: Tensor, weight: Tensor) -> float:
     """Return the intrinsic R² for checked matrices, and weights that sum to 1."""
     error = float(weight @ POSITIVE_DEFINITE.dist2(predicted, y))
-    variance = float(
-        weight @ POSITIVE_DEFINITE.dist2(karcher_mean(POSITIVE_DEFINITE, y, weight, tol=1e-7), y)
-    )
+    mean = karcher_mean(POSITIVE_DEFINITE, y, weight, tol=1e-7)
+    variance = float(weight @ POSITIVE_DEFINITE.dist2(mean, y))
     return 1 - error / variance if variance > 1e-20 else float(error < 1e-10)
 
 

@@ -106,9 +106,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
     def pack(self, x: Tensor, y: Tensor) -> Tensor:
         """Return covariates and responses as rows."""
         y = symmetrize(congruence(self.whitener, y))
-        return torch.cat(
-            [(x - self.shift) / self.scale, y.flatten(1), log_spectrum(y)[0].flatten(1)], 1
-        )
+        logs = log_spectrum(y)[0]
+        return torch.cat([(x - self.shift) / self.scale, y.flatten(1), logs.flatten(1)], 1)
 
     def _unpack(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, y, log = rows.split([len(self.shift), self.size**2, self.size**2], 1)
@@ -122,18 +121,13 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
     def start(self, x: Tensor) -> RegressionParams:
         covariates, y, _ = self._unpack(x)
         slopes = y.new_zeros(*covariates.shape, *y.shape[1:])
-        return cluster(
-            covariates, torch.full_like(covariates, math.exp(LOG_VARIANCE)), frame(y)[0], slopes
-        )
+        variance = torch.full_like(covariates, math.exp(LOG_VARIANCE))
+        return cluster(covariates, variance, frame(y)[0], slopes)
 
     def covariate_scores(self, x: Tensor, centre: Tensor, variance: Tensor) -> Tensor:
         """Return the log-density of standardised covariates."""
-        return (
-            -(((x - centre).square() + self.blur) / variance + (2 * math.pi * variance).log()).sum(
-                -1
-            )
-            / 2
-        )
+        square = ((x - centre).square() + self.blur) / variance
+        return -(square + (2 * math.pi * variance).log()).sum(-1) / 2
 
     def scores(self, x: Tensor, params: RegressionParams) -> Tensor:
         # The distance is at least that between log-determinants, which are linear in x.
@@ -151,18 +145,14 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
         eigenvalues and eigenvectors of the tangent that leads from one to the other."""
         covariates, y, _ = self._unpack(x)
         y = congruence(params.inverse[labels], y)
-        values, vectors = eigh(
-            combine_blocks((covariates - params.centre[labels])[:, None], params.slopes[labels])[
-                :, 0
-            ]
-        )
+        offset = covariates - params.centre[labels]
+        values, vectors = eigh(combine_blocks(offset[:, None], params.slopes[labels])[:, 0])
         return y, congruence((vectors * (-values / 2).exp()[:, None]).mT, y), values, vectors
 
     def paired(self, x: Tensor, params: RegressionParams, labels: Tensor) -> Tensor:
         square = log_spectrum(self._residuals(x, params, labels)[1])[1].square().sum(1)
-        own = self.covariate_scores(
-            self._unpack(x)[0], params.centre[labels], params.variance[labels]
-        )
+        covariates = self._unpack(x)[0]
+        own = self.covariate_scores(covariates, params.centre[labels], params.variance[labels])
         return own + self._log_response(square)
 
     def statistics(
@@ -224,9 +214,9 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
         line = self._line(stats)
         step, _, inverse = transported_frame(to.inverse, at.root @ at.root.mT)
         own = torch.nn.functional.pad(at.slopes, (0, 0, 0, 0, 1, 0))
-        square = (
-            stats.square - ((line - own) * combine_blocks(stats.moments, line - own)).sum((1, 2, 3))
-        ).clamp_min(0)
+        move = line - own
+        explained = (move * combine_blocks(stats.moments, move)).sum((1, 2, 3))
+        square = (stats.square - explained).clamp_min(0)
         line = congruence((inverse @ at.root)[:, None], line)
         shift = eye_like(stats.moments).repeat(len(stats), 1, 1)
         shift[:, 1:, 0] = at.centre - to.centre
@@ -269,9 +259,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
             return value - self.noise / 2 * at.square, gradient + self.noise * at.gradient
 
         def target(root: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-            return log_posterior(
-                measure(cluster(params.centre, params.variance, root, slopes)), root, slopes
-            )
+            moved = cluster(params.centre, params.variance, root, slopes)
+            return log_posterior(measure(moved), root, slopes)
 
         dynamics = Hamiltonian(
             target, self.noise * stats.moments + self.prior_precision(), _LEAPFROGS
@@ -295,12 +284,10 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
 
     def sample_prior(self, count: int, generator: Generator) -> RegressionParams:
         like = self.shift.expand(count, -1)
-        variance = (
-            LOG_VARIANCE + math.sqrt(LOG_VARIANCE_VARIANCE) * normal_like(like, generator)
-        ).exp()
-        base = SPDNormal(eye_like(self.whitener), self.base_scale, validate_args=False).sample(
-            (count,), generator
-        )
+        deviation = math.sqrt(LOG_VARIANCE_VARIANCE)
+        variance = (LOG_VARIANCE + deviation * normal_like(like, generator)).exp()
+        of_bases = SPDNormal(eye_like(self.whitener), self.base_scale, validate_args=False)
+        base = of_bases.sample((count,), generator)
         slopes = symmetric_normal_like(self.whitener.expand(*like.shape, -1, -1), generator)
         centre = math.sqrt(CENTRE_VARIANCE) * normal_like(like, generator)
         return cluster(centre, variance, frame(base)[0], self.slope_variance.sqrt() * slopes)

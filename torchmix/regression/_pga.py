@@ -70,9 +70,8 @@ class PrincipalGeodesicAnalysis(
         self.mean_ = table.export(mean.to(table.dtype))
         components = congruence(self._root, self._axes.mT.unflatten(1, mean.shape))
         self.components_ = table.export(components.to(table.dtype))
-        self.explained_variance_ratio_ = table.export(
-            values / tangents.square().sum().clamp_min(1e-300)
-        )
+        total = tangents.square().sum().clamp_min(1e-300)
+        self.explained_variance_ratio_ = table.export(values / total)
         return self
 
     @numerical
@@ -87,11 +86,8 @@ class PrincipalGeodesicAnalysis(
         """
         check_is_fitted(self)
         table = read_matrices(x, "x", device=self._root.device, shape=tuple(self._root.shape))
-        return table.export(
-            (logm(congruence(self._inverse, table.all_rows())).flatten(1) @ self._axes).to(
-                table.dtype
-            )
-        )
+        tangents = logm(congruence(self._inverse, table.all_rows()))
+        return table.export((tangents.flatten(1) @ self._axes).to(table.dtype))
 
     def fit_transform(
         self, x: Data, y: object = None, sample_weight: ArrayLike | None = None
@@ -127,6 +123,5 @@ class PrincipalGeodesicAnalysis(
             shape=(self.n_components,),
         )
         tangents = (table.all_rows() @ self._axes.mT).unflatten(1, self._root.shape)
-        return export_matrices(
-            table, symmetrize(congruence(self._root, expm(tangents))), table.dtype
-        )
+        matrices = symmetrize(congruence(self._root, expm(tangents)))
+        return export_matrices(table, matrices, table.dtype)

@@ -48,14 +48,12 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
         def log_density(t: Tensor) -> Tensor:
             variance = t.exp()
             marginal = _log_normal(mean, 0, CENTRE_VARIANCE + variance / weight) - weight.log() / 2
-            marginal = (
-                marginal - (weight - 1) / 2 * (t + math.log(2 * math.pi)) - square / (2 * variance)
-            )
+            marginal = marginal - (weight - 1) / 2 * (t + math.log(2 * math.pi))
+            marginal = marginal - square / (2 * variance)
             return marginal + _log_normal(t, LOG_VARIANCE, LOG_VARIANCE_VARIANCE)
 
-        self.log_variance = ScalarProposal(
-            log_density, torch.full_like(mean[:, 0], LOG_VARIANCE), 10.0
-        )
+        usual = torch.full_like(mean[:, 0], LOG_VARIANCE)
+        self.log_variance = ScalarProposal(log_density, usual, 10.0)
         self.root = cholesky(terms.noise * stats.curvature + terms.prior_precision())
         self.inverse = invert_lower(self.root)
         pull = terms.noise * stats.gradient + terms.line_prior(at.root, at.slopes)[1]
@@ -83,11 +81,8 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
         intercept = step - combine_blocks((params.centre - self.at.centre)[:, None], slopes)[:, 0]
         error = combine_blocks(self.root.mT, torch.cat([intercept[:, None], slopes], 1) - self.line)
         log_q = log_diagonal(self.root) - self.root.shape[1] / 2 * math.log(2 * math.pi)
-        log_q = (
-            entries(self.terms.size) * log_q
-            - error.square().sum((1, 2, 3)) / 2
-            - log_exp_jacobian(logs)
-        )
+        log_q = entries(self.terms.size) * log_q - error.square().sum((1, 2, 3)) / 2
+        log_q = log_q - log_exp_jacobian(logs)
         ratio = self.terms.line_prior(params.root, params.slopes)[0] - log_q
         return ratio.where(logs.amax(1) - logs.amin(1) < _FARTHEST, math.nan)
 
@@ -96,9 +91,8 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
         log_prior = _log_normal(params.centre, 0, CENTRE_VARIANCE) + _log_normal(
             t, LOG_VARIANCE, LOG_VARIANCE_VARIANCE
         )
-        log_q = _log_normal(
-            params.centre, *self._centre(params.variance)
-        ) + self.log_variance.log_prob(t.flatten()).view_as(t)
+        log_q = _log_normal(params.centre, *self._centre(params.variance))
+        log_q = log_q + self.log_variance.log_prob(t.flatten()).view_as(t)
         return (log_prior - log_q).sum(1) + self._line_ratio(params)
 
     def response_evidence(self) -> Tensor:

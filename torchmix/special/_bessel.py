@@ -56,9 +56,8 @@ def _expand(order: float, device: torch.device) -> _Expansion:
     steps = 2 * (nu - torch.arange(shift, dtype=torch.float64, device=device))
     coefficients = torch.stack([series, series * degree], 1)[1:]
     # An exported program that unbinds an empty tensor can't be loaded again.
-    return _Expansion(
-        degree.new_full((), nu), degree[1:], coefficients, steps.unbind() if shift else ()
-    )
+    shifts = steps.unbind() if shift else ()
+    return _Expansion(degree.new_full((), nu), degree[1:], coefficients, shifts)
 
 
 _kept_expansion = constants(_expand)

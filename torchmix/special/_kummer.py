@@ -95,9 +95,8 @@ def tilted_beta_moments(a: float, c: float, rate: Tensor) -> tuple[Tensor, Tenso
 
 def watson_log_peak(dim: int, rank: int, concentration: Tensor) -> Tensor:
     """Return the generalized Watson log-density on its subspace, in float64."""
-    return -log_kummer((dim - rank) / 2, dim / 2, -concentration.double() / 2) - log_sphere_area(
-        dim
-    )
+    log_mean = log_kummer((dim - rank) / 2, dim / 2, -concentration.double() / 2)
+    return -log_mean - log_sphere_area(dim)
 
 
 def watson_concentration(

@@ -36,9 +36,8 @@ def _log_pfaffian(size: int, sigma: float) -> float:
         a = [0] + [2 * a[k] - a[k - 1] - a[k + 1] for k in range(1, size)]
     # A skew Toeplitz Pfaffian is a determinant of half the size (Gordon 1971).
     order = range(size // 2)
-    matrix = np.array(
-        [[sum(a[abs(i - j) + 1 : i + j + 2 : 2]) for j in order] for i in order], dtype=object
-    )
+    sums = [[sum(a[abs(i - j) + 1 : i + j + 2 : 2]) for j in order] for i in order]
+    matrix = np.array(sums, dtype=object)
     total = 0.0
     for _ in order:
         pivot = matrix[0, 0]

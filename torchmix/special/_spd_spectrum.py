@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid, pad, softplus
 
 from .._core.devices import chunk_length
 from .._core.draws import metropolis, normal_like, symmetric_normal_like, uniform_like
+from .._core.indices import flatnonzero
 from .._core.linalg import eigvalsh
 from .._core.torch_internals import is_transformed
 
@@ -70,9 +71,8 @@ def _laplace(size: int, scale: Tensor) -> tuple[Tensor, Tensor]:
         stiffness = _half_differences(_spectrum(y, precision)).sinh() ** -2 / 4
         hessian = stiffness.sum(-1).diag_embed() - stiffness
         hessian = _suffix_sum(_suffix_sum(hessian + precision[..., None] * (eye - 1 / size)), -2)
-        hessian = (
-            hessian * slope.unsqueeze(-1) * slope.unsqueeze(-2) + ((-y).sigmoid() / 2).diag_embed()
-        )
+        hessian = hessian * slope.unsqueeze(-1) * slope.unsqueeze(-2)
+        hessian = hessian + ((-y).sigmoid() / 2).diag_embed()
         factor = torch.linalg.cholesky_ex(hessian).L
         step = torch.cholesky_solve(_gradient(y, precision).unsqueeze(-1), factor).squeeze(-1)
         y = y + step.clamp_min(-1)
@@ -93,9 +93,8 @@ def _chains(
         before = log_density - momentum.square().sum(-1) / 2
         moved = y
         for leap in range(_LEAPFROGS):
-            momentum = momentum + (step if leap else step / 2) * (
-                _gradient(moved, precision) @ root.mT
-            )
+            force = _gradient(moved, precision) @ root.mT
+            momentum = momentum + (step if leap else step / 2) * force
             moved = moved + step * (momentum @ root)
         momentum = momentum + step / 2 * (_gradient(moved, precision) @ root.mT)
         proposed = _log_density(moved, precision)
@@ -109,7 +108,7 @@ def _reject(size: int, scale: Tensor, generator: Generator | None) -> Tensor:
     """Draw centred spectra exactly, from a Gaussian ensemble widened by sinh(x)/x ≤ exp(x²/6)."""
     widened = (scale**-2 - size / 12).rsqrt()
     result = scale.new_full((len(scale), size), math.nan)
-    pending = widened[:, 0].isfinite().nonzero()[:, 0]
+    pending = flatnonzero(widened[:, 0].isfinite())
     for _ in range(_MAX_ROUNDS):
         if len(pending) == 0:
             break
@@ -132,12 +131,8 @@ def spd_log_eigenvalues(
         return trace.expand(-1, -1, size)
     narrow = (scale.nan_to_num() ** 2).max() * size * max(size, 3) <= _REJECTION_LIMIT
     if not is_transformed() and narrow:
-        return (
-            _reject(size, scale.expand(count, -1, 1).reshape(-1, 1), generator).view(
-                count, -1, size
-            )
-            + trace
-        )
+        drawn = _reject(size, scale.expand(count, -1, 1).reshape(-1, 1), generator)
+        return drawn.view(count, -1, size) + trace
     mode, root = _laplace(size, scale)
     block = chunk_length(scale.device, 2 * len(scale) * size * size)
     draws = [

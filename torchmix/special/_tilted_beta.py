@@ -15,6 +15,7 @@ from torch.autograd.function import once_differentiable
 from .._core.blocks import in_blocks
 from .._core.devices import constants
 from .._core.draws import metropolis, uniform_like
+from .._core.indices import flatnonzero
 from .._core.torch_internals import is_transformed, standard_gamma
 from ._kummer import tilted_beta_mode, tilted_beta_moments
 
@@ -59,7 +60,7 @@ def _reject(a: float, c: float, rate: Tensor, generator: Generator | None) -> Te
     if len(rate) <= _FEW or is_transformed():
         return (_attempt(a, c, rate, enough, generator)[0] / 2).exp().atan()
     logit = torch.full_like(rate, math.nan)
-    pending = rate.isfinite().nonzero()[:, 0]
+    pending = flatnonzero(rate.isfinite())
     for _ in range(_MAX_ROUNDS):
         tries = enough if len(pending) <= _FEW else int(effort)
         logit[pending], found = _attempt(a, c, rate[pending], tries, generator)

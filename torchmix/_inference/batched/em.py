@@ -25,9 +25,8 @@ def seeded_start(
         labels = lloyd(points, batch_labels(points, count, generator), count, 2)[0]
         shares = points.members(labels, count).to(weight.dtype)
         first = (shares + weight[:, None]).max(2).indices
-    return maximiser.step(x, shares, maximiser.start(x, weight, take(x, first))), _log_weights(
-        shares
-    )
+    start = maximiser.start(x, weight, take(x, first))
+    return maximiser.step(x, shares, start), _log_weights(shares)
 
 
 def given_start(

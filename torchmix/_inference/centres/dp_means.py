@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.groups import tally
+from ..._core.indices import flatnonzero
 from ..._core.labelling import best_two, best_two_linear
 from ..._core.limits import check_centres
 from ..._core.vectors import dense, direction
@@ -56,9 +57,8 @@ class Memory:
         extra = (0, len(active) - len(self))
         slope = revival_slope(self.weight, self.stiffness, self.unseen)
         offset = pad(1 - slope + self.fading * self.unseen, extra, value=-math.inf)
-        return centres * torch.where(active, 1, pad(slope, extra))[:, None], torch.where(
-            active, 0, offset
-        )
+        vectors = centres * torch.where(active, 1, pad(slope, extra))[:, None]
+        return vectors, torch.where(active, 0, offset)
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class _Pass:
             return *best_two_linear(x, self.centres), None
         vectors, offset = self.memory.scoring(self.centres, self.active)
         labels, best, second = best_two_linear(x, vectors, offset)
-        doubtful = ((best >= self.threshold) & ~self.active[labels]).nonzero()[:, 0]
+        doubtful = flatnonzero((best >= self.threshold) & ~self.active[labels])
         # The first of them usually revives, and the others must then be scored again.
         for index in doubtful.tensor_split([_FIRST_DOUBTS]):
             if len(index) == 0:
@@ -144,9 +144,8 @@ class _Pass:
         if size and (best.amin() < self.threshold or not self.active.all()):
             opens = (best < self.threshold) | (~self.active).index_select(0, labels)
             first = int(opens.byte().argmax()) if opens.view(torch.uint8).amax() else size
-        ending = ((self.last >= start) & (self.last <= start + min(first, size - 1))).nonzero()[
-            :, 0
-        ]
+        stop = start + min(first, size - 1)
+        ending = flatnonzero((self.last >= start) & (self.last <= stop))
         if len(ending) == 0:
             return first, -1
         joined = torch.full_like(self.last, size).scatter_reduce_(
@@ -178,9 +177,8 @@ class _Pass:
             place = self.rows.arange(len(x))
             unsafe = best_two_linear(x, vectors, offset)[1] >= self.threshold
             unsafe |= (place[:, None] == self.last[:remembered] - start).any(1)
-            x = x.index_select(
-                0, place[: int(pad(unsafe[1:], (0, 1), value=1).byte().argmax()) + 1]
-            )
+            safe = int(pad(unsafe[1:], (0, 1), value=1).byte().argmax()) + 1
+            x = x.index_select(0, place[:safe])
         weight = self.rows.weights(slice(start, start + len(x)))
         found = label_block(x, weight, self.centres, self.active, self.last - start, self.threshold)
         self.active = self.active & ~found.closed
@@ -273,9 +271,8 @@ def _fitted(
         )
         moved[:remembered] = torch.where(filled[:remembered, None], moved[:remembered], memory.mean)
     drift = float(((moved - centres).norm(dim=1) * filled).max())
-    return Clustering(
-        moved, weights, labels, lead, spent + 2 * drift, stats, float(score @ filled.double())
-    )
+    objective = float(score @ filled.double())
+    return Clustering(moved, weights, labels, lead, spent + 2 * drift, stats, objective)
 
 
 def _full_step(
@@ -295,7 +292,7 @@ def _quick_step(
     rows: Rows, threshold: float, memory: Memory, before: Clustering
 ) -> Clustering | None:
     """Relabel in place the rows whose lead is spent; None if a cluster might open or empty."""
-    doubtful = (before.lead <= before.spent + 1e-6).nonzero()[:, 0]
+    doubtful = flatnonzero(before.lead <= before.spent + 1e-6)
     if len(doubtful) > len(rows) / 2:
         return None
     some = rows.subset(doubtful)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import paired_dot
+from ..._core.indices import flatnonzero
 from ..._core.vectors import direction
 from ..._storage.registry import storable
 from ...data import Rows
@@ -76,13 +77,12 @@ class KMeans:
         rows = self.context.rows
         stats = state.stats
         centres = direction(stats.sum)
-        empty = (stats.weight <= 1e-12 * rows.total).nonzero()[:, 0]
+        empty = flatnonzero(stats.weight <= 1e-12 * rows.total)
         if len(empty):
             cosine = rows.collect(lambda part, x: paired_dot(x, centres, state.labels[part]))
             donors = (stats.weight - stats.sum.norm(dim=1)).argsort(descending=True)[: len(empty)]
-            centres[empty] = rows.take(
-                rows.argmax(-cosine, state.labels, self.count)[donors]
-            ).double()
+            worst = rows.argmax(-cosine, state.labels, self.count)
+            centres[empty] = rows.take(worst[donors]).double()
         return centres
 
     def advance(self, attempt: Attempt) -> Attempt:
@@ -92,7 +92,7 @@ class KMeans:
         # No cosine changes by more than its centre moves (after Hamerly 2010).
         drift = (centres - state.centres).norm(dim=1).to(state.lead.dtype)
         lead = state.lead - drift[state.labels] - drift.max()
-        doubtful = (lead <= 1e-6).nonzero()[:, 0]
+        doubtful = flatnonzero(lead <= 1e-6)
         if len(doubtful) > 0.7 * len(rows):  # Gathering that many costs more than it saves.
             labels, lead = nearest(rows, centres)
         else:

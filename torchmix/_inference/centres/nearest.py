@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import BFLOAT16_ERROR, rough_cosines
+from ..._core.indices import flatnonzero
 from ..._core.labelling import best_two, best_two_linear, scores_width
 from ..._core.torch_internals import has_amx
 from ...data import Rows
@@ -22,9 +23,8 @@ def _scan(rows: Rows, centres: Tensor, rough: bool) -> tuple[Tensor, Tensor]:
     lead = rows.zeros(len(rows), dtype=rows.like.dtype)
     centres = centres.to(rows.like.dtype)
     for part, x in rows.chunks(scores_width(rows.like, len(centres))):
-        labels[part], best, second = (
-            best_two(rough_cosines(x, centres)) if rough else best_two_linear(x, centres)
-        )
+        found = best_two(rough_cosines(x, centres)) if rough else best_two_linear(x, centres)
+        labels[part], best, second = found
         lead[part] = best - second
     return labels, lead
 
@@ -35,6 +35,6 @@ def nearest(rows: Rows, centres: Tensor) -> tuple[Tensor, Tensor]:
         return _scan(rows, centres, rough=False)
     labels, lead = _scan(rows, centres, rough=True)
     lead -= 2 * BFLOAT16_ERROR
-    close = (lead <= 0).nonzero()[:, 0]
+    close = flatnonzero(lead <= 0)
     labels[close], lead[close] = _scan(rows.local(close), centres, rough=False)
     return labels, lead

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import similarities
+from ..._core.indices import flatnonzero
 from ..._core.labelling import best_two, best_two_linear
 from ..._core.vectors import dense
 
@@ -62,8 +63,8 @@ def label_block(
     place = torch.arange(size, device=x.device)
     ending = (last >= 0) & (last < size)
     # Only the few clusters that may close here are looked at again in each round.
-    steady, *two = _best_two_among(x, centres, (active & ~ending).nonzero()[:, 0])
-    doubtful = (active & ending).nonzero()[:, 0]
+    steady, *two = _best_two_among(x, centres, flatnonzero(active & ~ending))
+    doubtful = flatnonzero(active & ending)
     old = similarities(x, centres[doubtful])
     firm = torch.stack(two, 1)
     # A row that stands for several keeps itself company, for as long as it stays.
@@ -71,7 +72,7 @@ def label_block(
     opens = torch.zeros_like(place, dtype=torch.bool)
     closes = ending
     while True:
-        openers = opens.nonzero()[:, 0]
+        openers = flatnonzero(opens)
         if len(openers) > (most := _MOST_SPARSE_OPENERS if x.is_sparse else _MOST_OPENERS):
             head = place[: int(openers[most])]
             return label_block(
@@ -88,9 +89,8 @@ def label_block(
         labels = names[column].where(column > 1, steady)
         opening = best < threshold
         joined = labels.new_full((count + 1,), never)
-        joined.scatter_reduce_(
-            0, labels.masked_fill(opening, count).clamp_max(count), place, "amin"
-        )
+        earlier = labels.masked_fill(opening, count).clamp_max(count)
+        joined.scatter_reduce_(0, earlier, place, "amin")
         closing = ending & (joined[:count] >= end)
         if torch.equal(torch.cat([opens, closes]), torch.cat([opening, closing])):
             own = count - 1 + opens.cumsum(0)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import group_sum, tally
+from ..._core.indices import flatnonzero
 from ...data import Rows
 from ...families import DirectionSums
 
@@ -15,13 +16,8 @@ def sums(rows: Rows, labels: Tensor, count: int) -> DirectionSums:
         weight = None if rows.weight is None else rows.weight[part]
         if weight is None and count <= 8 and x.shape[1] <= 16 and not x.is_sparse:
             # Two thin products are several times faster here than scattered sums.
-            member = (
-                (labels[part].to(x.dtype) - rows.arange(count).to(x.dtype)[:, None])
-                .abs_()
-                .clamp_max_(1)
-                .neg_()
-                .add_(1)
-            )
+            gap = labels[part].to(x.dtype) - rows.arange(count).to(x.dtype)[:, None]
+            member = gap.abs_().clamp_max_(1).neg_().add_(1)
             return DirectionSums(weight=member.sum(1).double(), sum=(member @ x).double())
         return DirectionSums(
             weight=tally(labels[part], rows.weights(part), count),
@@ -33,7 +29,7 @@ def sums(rows: Rows, labels: Tensor, count: int) -> DirectionSums:
 
 def moved_sums(rows: Rows, stats: DirectionSums, old: Tensor, new: Tensor) -> DirectionSums:
     """Return ``stats`` after the ``rows`` have gone from ``old`` labels to ``new`` ones."""
-    index = (old != new).nonzero()[:, 0]
+    index = flatnonzero(old != new)
     # Each row that moved counts once against its old cluster, and once for its new one.
     twice = rows.local(index.repeat(2))
     sign = 2.0 * (rows.arange(len(twice)) >= len(index)) - 1

@@ -36,9 +36,8 @@ def solve_angles(
         low = torch.where(excess < 0, angle, low)
         high = torch.where(excess < 0, high, angle)
         newton = angle - excess / slope
-        angle = torch.where(
-            (newton >= low) & (newton <= high) & (slope > 0), newton, (low + high) / 2
-        )
+        bracketed = (newton >= low) & (newton <= high) & (slope > 0)
+        angle = torch.where(bracketed, newton, (low + high) / 2)
     return angles
 
 
@@ -60,9 +59,8 @@ def transition(
     theta, phi, eta = solve_angles(weight, stiffness, steps, pull, gap)
     turn = (gap - eta)[:, None]
     mean = normalize(turn.cos() * anchor + turn.sin() * normalize(across, eps=1e-300))
-    gain = pull * eta.cos() - 2 * (
-        weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2
-    )
+    strain = weight * (theta / 2).sin() ** 2 + stiffness * steps * (phi / 2).sin() ** 2
+    gain = pull * eta.cos() - 2 * strain
     return mean, gain + weight + stiffness * steps, gain
 
 

@@ -51,9 +51,8 @@ def _anchors(
     distance = distance.masked_fill(kind[:pairs, None] == kind, math.inf)
     # The partner's rank is log-uniform within the nearest quarter of the pool.
     rank = ((size / 4) ** draws[size:, None]).long() - 1
-    chosen = torch.cat(
-        [rows.arange(pairs)[:, None], distance.argsort(stable=True).gather(1, rank)], 1
-    )
+    partner = distance.argsort(stable=True).gather(1, rank)
+    chosen = torch.cat([rows.arange(pairs)[:, None], partner], 1)
     return pool[chosen], x[chosen]
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.draws import metropolis
+from ..._core.indices import flatnonzero
 from ..._core.mapping import mapped
 from ..._storage.registry import storable
 from ...data import Batch
@@ -42,7 +43,7 @@ class Chain:
         """Return the state without its empty clusters. A batch's driver does that for it."""
         if mapped():
             return self
-        keep = context.counts(self.labels, len(self)).nonzero()[:, 0]
+        keep = flatnonzero(context.counts(self.labels, len(self)))
         return self if len(keep) == len(self) else self.kept(keep)
 
 
@@ -50,7 +51,7 @@ def start_chain(
     context: FitContext, model: ClusterModel, labels: Tensor, count: int, alpha: float
 ) -> Chain:
     """Return the state with these labels."""
-    keep = context.counts(labels, count).nonzero()[:, 0]
+    keep = flatnonzero(context.counts(labels, count))
     labels = compact(labels, keep, count)
     stats, params = fit_labels(context, model, labels, len(keep))
     return Chain(model, labels, params, stats, context.rows.zeros().fill_(alpha))

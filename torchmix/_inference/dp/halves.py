@@ -20,9 +20,8 @@ def nearer_second(
     """Tell which rows are nearer to their group's ``second`` centre than to its ``first``."""
     normal = second - first
     level = ((second + first) * normal).sum(1) / 2
-    along = context.rows.collect(
-        lambda part, x: paired_dot(model.features(x), normal, groups[part])
-    )
+    rows = context.rows
+    along = rows.collect(lambda part, x: paired_dot(model.features(x), normal, groups[part]))
     return along > level[groups]
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.indices import flatnonzero
 from ..._core.labelling import best_two
 from ...data import Batch, Rows
 from ...families import ClusterModel
@@ -69,7 +70,7 @@ def _staying(
     drift, earlier = gaps.min(1)
     known = (gaps.argmin(0)[earlier] == rows.arange(len(params))) & (drift <= 3 * drift.median())
     rival = then.second + (offset + drift).where(known, -math.inf).max().to(then.second.dtype)
-    if len(new := (~known & (offset > -math.inf)).nonzero()[:, 0]):
+    if len(new := flatnonzero(~known & (offset > -math.inf))):
         some = params[new]
         extra = offset[new].to(rival.dtype)
         rival = rival.maximum(rows.collect(lambda _, x: (model.scores(x, some) + extra).amax(1)))

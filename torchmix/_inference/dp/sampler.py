@@ -90,9 +90,8 @@ class Sampler:
         return all(state.warm and state.samples >= self._goal(state) for state in states)
 
     def done(self, states: States) -> bool:
-        return self._has_ended(states) and (
-            self.n_samples is not None or states[0].verdict is not None
-        )
+        decided = self.n_samples is not None or states[0].verdict is not None
+        return decided and self._has_ended(states)
 
     @staticmethod
     def _behind(states: States) -> int:
@@ -174,13 +173,11 @@ class Sampler:
             pairs = min(max(len(state.chain) for state in states), _MOST_PAIRS)
             states = [replace(state, pairs=pairs) for state in states]
         left = self._goal(first) - first.samples
-        steps = min(
-            (left - 1) % stride + 1 for stride in (*self._strides(first, len(states)), _BLOCK)
-        )
+        strides = *self._strides(first, len(states)), _BLOCK
+        steps = min((left - 1) % stride + 1 for stride in strides)
         stepper = self._stepper(len(states), states[0].pairs)
-        return self._sampled(
-            stepper, stacked([s.chain for s in states]), states, steps, len(states)
-        )
+        chain = stacked([state.chain for state in states])
+        return self._sampled(stepper, chain, states, steps, len(states))
 
     def _sampled(
         self, mover: Mover, chain: Chain, states: States, steps: int, chains: int
@@ -194,9 +191,8 @@ class Sampler:
             own = chain
             if isinstance(mover, Stepper):
                 own = map_tensors(lambda values: values[k], chain).occupied(self.context)
-            after.append(
-                self._noted(replace(state, chain=own, samples=state.samples + steps), chains)
-            )
+            stepped = replace(state, chain=own, samples=state.samples + steps)
+            after.append(self._noted(stepped, chains))
         return after
 
     def _strides(self, state: SamplerState, chains: int) -> tuple[int, int]:

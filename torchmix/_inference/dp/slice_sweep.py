@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ..._core.draws import uniform_like
+from ..._core.indices import flatnonzero
 from ...data import Batch
 from ...families import ClusterModel
 from ...special import log_dirichlet
@@ -133,7 +134,7 @@ def slice_sweep(
     if staying is None:
         labels = draw_above_floor(context, model, params, log_weights, old, draws)
     else:
-        index = (~staying).nonzero()[:, 0]
+        index = flatnonzero(~staying)
         alone = replace(context, rows=rows.local(index))  # Ranks differ in whether they screen.
         drawn = draw_above_floor(alone, model, params, log_weights, old[index], draws[index])
         labels = old.index_copy(0, index, drawn)

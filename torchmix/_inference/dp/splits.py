@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._core.draws import normal_like, uniform_like
 from ..._core.groups import count_labels, group_sum, paired_dot, tally
+from ..._core.indices import flatnonzero
 from ...data import Batch
 from ...families import ClusterModel, Statistics
 from ..context import FitContext
@@ -70,9 +71,8 @@ def _first_sides(
         for _ in range(_POWER_STEPS):
             sums = _feature_sums(context, model, groups, count, weight * along)
             axis = torch.nn.functional.normalize(sums, eps=1e-300)
-            along = centred(
-                rows.collect(lambda part, x: paired_dot(model.features(x), axis, groups[part]))
-            )
+            along = rows.collect(lambda part, x: paired_dot(model.features(x), axis, groups[part]))
+            along = centred(along)
         if model.linear_form(params):  # Its refinements are steps of 2-means already.
             return along > 0
         means = _feature_means(context, model, 2 * groups + (along > 0), 2 * count)
@@ -159,11 +159,11 @@ def _grow(
             wanted &= levels[-1].gain.isfinite().repeat_interleave(2)
         if depth >= 2:
             wanted &= sizes >= roots.sum() / 96
-        nodes = wanted.nonzero()[:, 0]
+        nodes = flatnonzero(wanted)
         if len(nodes) == 0:
             break
         if len(nodes) < len(wanted):
-            index = wanted[labels].nonzero()[:, 0]
+            index = flatnonzero(wanted[labels])
             context = context.on(index)
             labels = (wanted.cumsum(0) - 1)[labels[index]]
         level, labels = halve(context, chain, labels, nodes, params[nodes], cut)
@@ -200,9 +200,8 @@ def propose_splits(
     share = max(_ROWS_EACH, _ROWS_IN_ALL / len(chain)) / min(context.power, 1) / members
     labels = chain.labels
     if (share < 1).any():
-        index = (
-            uniform_like(context.rows.weights(), context.streams.local) <= share[labels]
-        ).nonzero()[:, 0]
+        draws = uniform_like(context.rows.weights(), context.streams.local)
+        index = flatnonzero(draws <= share[labels])
         context = context.on(index)
         labels = labels[index]
     levels, sizes = _grow(

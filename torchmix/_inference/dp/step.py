@@ -98,9 +98,8 @@ def resized(chain: Chain, width: int) -> Chain:
     if width == present:
         return chain
     index = torch.arange(width, device=chain.labels.device).clamp_max_(present - 1)
-    params, stats = map_tensors(
-        lambda field: field.index_select(len(batch), index), (chain.params, chain.stats)
-    )
+    clusters = chain.params, chain.stats
+    params, stats = map_tensors(lambda field: field.index_select(len(batch), index), clusters)
     return replace(chain, params=params, stats=stats)
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..._core.indices import largest_first
 from ...data import Batch
 from ...families import ClusterModel, Statistics
 from ..context import FitContext
@@ -31,7 +32,7 @@ def _batch_clusters(context: FitContext, known: Chain) -> Chain:
     sampler = Sampler(context, None, 0)
     start = start_chain(context, known.model, known.labels, len(known), float(known.alpha))
     chain = run_quietly(sampler, sampler.start(start))[0].chain
-    chain = chain.kept(chain.stats.weight.argsort(descending=True, stable=True))
+    chain = chain.kept(largest_first(chain.stats.weight))
     params = estimated(chain)
     return replace(chain, params=params, stats=measure(context, chain.model, chain.labels, params))
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..._core.groups import tally
+from ..._core.indices import largest_first
 from ...data import Batch
 from ..context import FitContext
 from ..passes import assign, compact, expectation, log_joint, measure, relative_mass
@@ -26,16 +27,12 @@ def supported(context: FitContext, chain: Chain) -> Tensor:
     def elsewhere(part: slice, x: Tensor) -> Tensor:
         labels = chain.labels[part]
         barred = order[1:] >= labels[:, None]
-        mass, top = relative_mass(
-            log_joint(model, x, chain.params, sizes.log(), context.power, barred=barred)
-        )
+        logits = log_joint(model, x, chain.params, sizes.log(), context.power, barred=barred)
+        mass, top = relative_mass(logits)
         return tally(labels, rows.weights(part) * (mass.sum(1).log() + top[:, 0]), count)
 
-    own = (
-        chain.alpha.log()
-        + sizes.lgamma()
-        + model.posterior(chain.stats, chain.params).log_evidence()
-    )
+    evidence = model.posterior(chain.stats, chain.params).log_evidence()
+    own = chain.alpha.log() + sizes.lgamma() + evidence
     return (own > rows.sum(elsewhere, count * model.width) + SUPPORT) | (order == 0)
 
 
@@ -59,7 +56,7 @@ def point_estimate(context: FitContext, chain: Chain) -> tuple[Batch, Tensor, Te
         chain = sweep_and_merge(context, chain)
         if len(chain) == before:
             break
-    chain = chain.kept(chain.stats.weight.argsort(descending=True, stable=True))
+    chain = chain.kept(largest_first(chain.stats.weight))
     keep = supported(context, chain)
     model = chain.model
     stats = chain.stats[keep]

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..._core.indices import largest_first
 from ..context import FitContext
 from .chain import Chain
 from .step import Step, advance, observed
@@ -33,7 +34,7 @@ class Alone:
         return chain, torch.cat([observed(self.context, chain), moves])[None]
 
     def ranked_labels(self, chain: Chain) -> Tensor:
-        order = chain.stats.weight.argsort(descending=True, stable=True)
+        order = largest_first(chain.stats.weight)
         return order.argsort()[chain.labels[None]]
 
 

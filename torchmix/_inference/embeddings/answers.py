@@ -64,9 +64,8 @@ def _are_typical(state: Clustering, rows: Tensor) -> Tensor:
     typical = [False] * len(rows)
     if len(rows) <= _JOINS:
         twigs = twigs_of(state)
-        for number, (join, pair) in enumerate(
-            zip(twigs.meeting(rows).tolist(), rows.tolist(), strict=True)
-        ):
+        joins = twigs.meeting(rows).tolist()
+        for number, (join, pair) in enumerate(zip(joins, rows.tolist(), strict=True)):
             if join >= 0:
                 left, right = _by_typicality(state, twigs, join)
                 typical[number] = {*left[:_TYPICAL_ROWS], *right[:_TYPICAL_ROWS]}.issuperset(pair)

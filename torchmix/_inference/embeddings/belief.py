@@ -14,6 +14,7 @@ from torch.special import ndtr
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._core.groups import count_labels, rank_in_group, renumber, tally
+from ..._core.indices import flatnonzero
 from ..graph.partition import THRESHOLD
 from ..graph.tree import Ranges, segments
 from .record import Kind, standing_answers
@@ -73,7 +74,7 @@ class Twigs:
         start, middle, stop = self.ranges.edges[:, join].tolist()
         under = (self.twig >= start) & (self.twig < stop)
         left = self.twig < middle
-        return [side.nonzero()[:, 0] for side in (under & left, under & ~left)]
+        return [flatnonzero(side) for side in (under & left, under & ~left)]
 
     def meeting(self, rows: Tensor) -> Tensor:
         """Return the join [P] at which each two kept rows [P, 2] meet, or −1 if there is none."""

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from ..._core.groups import renumber, tally
+from ..._core.indices import arange_like, largest_first
 from ...data import Rows
 from ..graph.atlas import level_tree
 from ..graph.components import Components
@@ -66,9 +67,9 @@ def level_at_distance(
 
 def _hosts(groups: Groups) -> Tensor:
     """Return each cluster's nearest larger one, or for the largest, itself."""
-    order = groups.size.argsort(descending=True, stable=True)
+    order = largest_first(groups.size)
     mean = groups.mean[order]
-    place = torch.arange(len(order), device=order.device)
+    place = arange_like(order)
     offset = mean.square().sum(1).add_(groups.spread[order]) / -2
 
     def nearest(part: slice, some: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._core.groups import count_labels, group_means, tally
+from ..._core.indices import flatnonzero
 from ...data import Rows
 from ..graph.known import cluster_classes, commonest
 from .pins import with_homes, with_subjects
@@ -61,12 +62,12 @@ def _founded(state: Clustering, added: Decisions, free: Tensor) -> Clustering:
         return state
     sample = state.sample
     known = state.known()
-    examples = ((known >= 0) & (state.tracked.anchor >= 0)).nonzero()[:, 0]
+    examples = flatnonzero((known >= 0) & (state.tracked.anchor >= 0))
     x = sample.x[state.tracked.anchor[examples]]
     means, sizes = group_means(x, state.homes(known[examples]), len(state))
     means = means if state.components.flat else normalize(means)
     host = state.lineage.parent[count:]
-    rows = (free & torch.isin(sample.region, host) & ~state.edited()[sample.region]).nonzero()[:, 0]
+    rows = flatnonzero(free & torch.isin(sample.region, host) & ~state.edited()[sample.region])
     region = sample.region[rows]
 
     def nearest(part: slice, some: Tensor) -> Tensor:

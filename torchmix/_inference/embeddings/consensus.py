@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
+from ..._core.indices import arange_like
 from ..graph.graph import Graph
 from ..graph.known import find_partition, with_classes
 from ..graph.linkage import Groups, groups_within
@@ -22,7 +23,7 @@ _CODE_COLUMNS = 128  # A budget for speed.
 
 def _subgraph(graph: Graph, kept: Tensor, generator: Generator) -> Graph:
     """Return the graph of at least two ``kept`` nodes, with as little new search as can be."""
-    own = torch.arange(len(kept), device=kept.device)
+    own = arange_like(kept)
     listed = graph.neighbours[kept]
     index = kept.new_full((len(graph),), -1).index_copy_(0, kept, own)[listed.index]
     fields = {name: getattr(graph, name)[kept] for name in ("x", "weight", "members", "radius")}
@@ -34,9 +35,8 @@ def _run(partition: Partition, known: Tensor, generator: Generator) -> tuple[Ten
     """Return labels [N] from a part of the nodes, and their number. The rest follow links."""
     order = torch.randperm(len(known), generator=generator, device=known.device)
     kept = order[: math.ceil(_SHARE * len(known))].sort().values
-    found = find_partition(
-        _subgraph(partition.graph, kept, generator), known[kept], generator
-    ).labels
+    graph = _subgraph(partition.graph, kept, generator)
+    found = find_partition(graph, known[kept], generator).labels
     labels = torch.full_like(order, -1).index_copy_(0, kept, found)
     theirs = labels[partition.links.index]
     weight = partition.links.weight * (theirs >= 0)
@@ -71,9 +71,8 @@ def consensus(
     first = partition.labels, int(partition.labels.max()) + 1
     if len(partition.labels) == 1:
         return partition, partition.labels[:, None].repeat(1, count), [1]
-    runs, counts = zip(
-        first, *(_run(partition, known, generator) for _ in range(count - 1)), strict=True
-    )
+    others = [_run(partition, known, generator) for _ in range(count - 1)]
+    runs, counts = zip(first, *others, strict=True)
     table = torch.stack(runs, 1)
     agreed = _agreed(table, generator)
     # Nodes on which the runs disagree form crumbs, far smaller than the clusters that they were in.

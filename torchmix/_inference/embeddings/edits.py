@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import group_means, renumber, tally
+from ..._core.indices import arange_like, flatnonzero, largest_first
 from ...data import first_few
 from ..graph.known import commonest
 from ..graph.links import connected
@@ -27,7 +28,7 @@ def _held(state: Clustering, ids: Tensor) -> Clustering:
     tracked = state.tracked
     moved = torch.isin(tracked.position, standing(state.record, Kind.MOVE).first)
     visitors = torch.isin(tracked.pin, ids) & (moved | (tracked.pin != state.regions()))
-    visitors = visitors.nonzero()[:, 0]
+    visitors = flatnonzero(visitors)
     lasting = torch.ones_like(visitors)
     step = len(state.steps) + 1
     added = decisions(Kind.MOVE, tracked.position[visitors], tracked.pin[visitors], step, lasting)
@@ -52,12 +53,12 @@ def _ward_parts(x: Tensor, weight: Tensor, count: int) -> Tensor:
     # Ward's criterion is quadratic, so many points are first grouped around some of them.
     seeds = min(len(x), max(_WARD_POINTS, 2 * count))
     points = Dense(x[None], weight[None])
-    seed = torch.arange(len(x), device=x.device)[None]
+    seed = arange_like(x)[None]
     if seeds < len(x):
         seed = nearest_mean(points, x[None, (seed[0, :seeds] * len(x)) // seeds])
     sums, sizes = points.sums(seed, seeds)
     part = ward_groups(sums / sizes.clamp_min(1e-30)[..., None], sizes, count).gather(1, seed)[0]
-    return tally(part, weight, count).argsort(descending=True, stable=True).argsort()[part]
+    return largest_first(tally(part, weight, count)).argsort()[part]
 
 
 def _parts(state: Clustering, own: Tensor, count: int) -> Tensor:
@@ -74,7 +75,7 @@ def _parts(state: Clustering, own: Tensor, count: int) -> Tensor:
 def split(state: Clustering, cluster: int, count: int) -> Clustering:
     """Cut a cluster into so many, of which the largest keeps the id."""
     tracked = state.tracked
-    own = (state.labels()[state.kept_at()] == cluster).nonzero()[:, 0]
+    own = flatnonzero(state.labels()[state.kept_at()] == cluster)
     if len(own) < count:
         raise ValueError(
             f"can't split cluster {cluster} into {count}: the model keeps {len(own)} of its "
@@ -94,9 +95,8 @@ def split(state: Clustering, cluster: int, count: int) -> Clustering:
     if (known := state.classes()[cluster, None]) >= 0:
         # The class stays with the part that has most of its rows, and lets the others go.
         votes = tracked.weight * (state.known() == known)
-        home = commonest(torch.zeros_like(pin), after.clusters(), votes, 1).where(
-            votes.any(), cluster
-        )
+        home = commonest(torch.zeros_like(pin), after.clusters(), votes, 1)
+        home = home.where(votes.any(), cluster)
         after = after.with_decisions(decisions(Kind.HOME, home, known, len(state.steps) + 1))
     return as_step(state, without_empty_ids(_held(after, ids), state.clusters(), len(after)))
 
@@ -111,7 +111,7 @@ def move(state: Clustering, rows: Tensor, cluster: int) -> Clustering:
     after = without_empty_ids(after, state.clusters(), len(state))
     classed = state.classes() >= 0
     if (after.classes() >= 0).sum() < classed.sum():
-        emptied = (classed & ~after.lineage.in_use()).nonzero()[:, 0]
+        emptied = flatnonzero(classed & ~after.lineage.in_use())
         raise ValueError(
             f"can't move all the rows of {first_few(emptied)}, which are known classes"
         )

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ..._core.groups import count_labels, renumber, tally
+from ..._core.indices import flatnonzero, largest_first
 from ..._core.team import Team
 from ..._core.vectors import unit
 from ...data import Rows
@@ -84,7 +85,7 @@ class Described:
 def by_size(labels: Tensor, weight: Tensor) -> Tensor:
     """Renumber labels from the one with the most weight."""
     sizes = tally(labels, weight, int(labels.max()) + 1)
-    return sizes.argsort(descending=True, stable=True).argsort()[labels]
+    return largest_first(sizes).argsort()[labels]
 
 
 def _one_for_each_class(labels: Tensor, known: Tensor) -> Tensor:
@@ -155,7 +156,7 @@ def _own_components(described: Described, natural: Tensor, fewest: int) -> Tenso
     """Return the kept rows' components: the ``natural`` ones, unless those break a promise."""
     sample = described.sample
     components = described.components
-    wrong = (described.must_stay & (components.owner[natural] != sample.found)).nonzero()[:, 0]
+    wrong = flatnonzero(described.must_stay & (components.owner[natural] != sample.found))
     best = components.best_within(Rows.of(sample.x[wrong]), sample.found[wrong])
     own = natural.index_copy(0, wrong, best)
     if fewest > 1:
@@ -227,7 +228,7 @@ def to_clustering(
     tracked = _tracked(described, components, own, rows, position, nearest, named)
     used = count_labels(tracked.component, len(components)) > 0
     number = used.cumsum(0) - 1
-    components = components.select(used.nonzero()[:, 0])
+    components = components.select(flatnonzero(used))
     component = number[tracked.component]
     own = number[own]
     mass = tally(component, tracked.weight * (tracked.inside | (not noise)), len(components))
@@ -311,7 +312,7 @@ def cluster_rows(
         if request.advance() or rows.count <= room:
             break
         stray = (described.components.familiarity(component, distance) < 0.5) & (weight > 0)
-        missed = grouped_strays(rows, stray.nonzero()[:, 0], distance, generator, shared)
+        missed = grouped_strays(rows, flatnonzero(stray), distance, generator, shared)
         missed = missed[~wanted[missed]]
         enough = _WORTH_A_ROUND * (room if attempt else int(described.sample.found.max()))
         if sum(team.gather(len(missed))) <= enough:
@@ -325,7 +326,7 @@ def cluster_rows(
     if not len(named := team.cat(position[told])):
         return state
     homes = cluster_classes(state.sample.region, guide, len(state))
-    ids = (homes >= 0).nonzero()[:, 0]
+    ids = flatnonzero(homes >= 0)
     state = state.with_decisions(decisions(Kind.HOME, ids, homes[ids]))
     state = with_classes_recorded(state, named, known.map(team.cat))[0]
     return without_empty_ids(obeying(state, 0), state.regions(), 0)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import count_labels, group_means, tally
+from ..._core.indices import arange_like, flatnonzero
 from ..._storage.registry import storable
 from ...data import Batch, Rows
 from ..graph.atlas import Atlas, level_tree
@@ -63,7 +64,7 @@ class Labeller:
     def in_parts(self, rows: Rows, component: Tensor) -> Tensor:
         """Return the leaves of rows that the mixture gives these components."""
         parts = self.parts
-        cut = torch.isin(component, parts.host).nonzero()[:, 0]
+        cut = flatnonzero(torch.isin(component, parts.host))
 
         def nearest(chunk: slice, x: Tensor) -> Tensor:
             distance = torch.cdist(x.double(), parts.centre)
@@ -119,27 +120,24 @@ def _with_parts(
     """Cut the ``mixed`` components by the tracked rows' ``side``. Also return the rows' leaves."""
     sample = state.sample
     component = state.tracked.component
-    own = mixed[component].nonzero()[:, 0]
+    own = flatnonzero(mixed[component])
     keys, group = (component[own] * len(state) + side[own]).unique(return_inverse=True)
     host = keys // len(state)
     cluster = keys % len(state)
     kept_at = state.kept_at()
-    kept = mixed[component[kept_at]].nonzero()[:, 0]
+    kept = flatnonzero(mixed[component[kept_at]])
     kept_group = group[torch.searchsorted(own, kept_at[kept])]
     x = sample.x.index_select(0, kept)
     means, members = group_means(x, kept_group, len(keys))
 
     ordinary = cluster == components.owner[host]
     bare = count_labels(components.owner, len(state))[cluster] == 0
-    number = torch.arange(len(keys), device=keys.device)
+    number = arange_like(keys)
     largest = commonest(cluster, number, members + 1, len(state))[cluster] == number
     added = ~ordinary & ((members >= _SMALLEST_PART) | (bare & largest))
     whole, rows = group_means(x, cluster[kept_group], len(state))
-    fallback = (
-        whole[cluster]
-        .double()
-        .where((~ordinary & (rows[cluster] > 0))[:, None], components.params.loc[host])
-    )
+    described = ~ordinary & (rows[cluster] > 0)
+    fallback = whole[cluster].double().where(described[:, None], components.params.loc[host])
     centre = means.double().where(members[:, None] >= _SMALLEST_PART, fallback)
 
     leaf = (len(components) + added.cumsum(0) - 1).where(added, host)
@@ -196,7 +194,7 @@ def _listed(state: Clustering, found: Leaves) -> tuple[Sketched, Placed]:
             state.components, tracked.component[index], tracked.sketch[index], state.tolerance
         )
 
-    index = (wanted & named).nonzero()[:, 0]
+    index = flatnonzero(wanted & named)
     if not len(index):
         return Sketched(sketch=tracked.sketch[:0], radius=tracked.weight[:0]), placed[:0]
     # An entry can take a near-copy out of its own cluster, which then needs one too.
@@ -207,7 +205,7 @@ def _listed(state: Clustering, found: Leaves) -> tuple[Sketched, Placed]:
         if not (taken & ~wanted).any():
             break
         wanted |= taken
-        index = (wanted & named).nonzero()[:, 0]
+        index = flatnonzero(wanted & named)
     return entries(index), placed[index]
 
 

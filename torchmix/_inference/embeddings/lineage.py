@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import tally
+from ..._core.indices import flatnonzero, largest_first
 from ..._storage.registry import storable
 from ...data import Batch
 from ..graph.known import commonest
@@ -51,8 +52,8 @@ def hand_down_ids(
     earlier = tally(new, weight * (say > 0), count)
     inherited = earlier >= _NEW_TOPIC * sizes * earlier.sum() / sizes.sum()
     parent = commonest(new, old, weight * (say > 0), count).where(inherited, -1)
-    born = (given < 0).nonzero()[:, 0]
-    born = born[sizes[born].argsort(descending=True, stable=True)]
+    born = flatnonzero(given < 0)
+    born = born[largest_first(sizes[born])]
     grown, given[born] = lineage.with_children(parent[born])
     into = grown.ids()
     into[: len(heir)] = given[heir].where(heir >= 0, lineage.successor)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.special import xlogy
 
 from ..._core.groups import count_labels, group_means, group_sum, rank_in_group, renumber, tally
+from ..._core.indices import flatnonzero, largest_first
 from ..._core.vectors import highest
 from ...data import Rows
 from ..graph.atlas import describe
@@ -62,7 +63,7 @@ def _company_of_suspects(state: Clustering, fresh: Tensor) -> Tensor | None:
     A topic may come a few rows at a time, so all rows that haven't been clustered count as new too.
     """
     sample = state.sample
-    probes = fresh.nonzero()[:, 0]
+    probes = flatnonzero(fresh)
     probes = probes[:: math.ceil(len(probes) * len(sample) / _PAIRS)]
     near = _neighbours(sample.x, probes, _COMPANY)
     waiting = ~sample.was_clustered
@@ -94,7 +95,7 @@ def _allowed(state: Clustering, sizes: Tensor, request: Request) -> Tensor:
     """Mark the largest of some new clusters, as many as the bounds allow."""
     bounds = request.bounds
     lightest = 1.5 * float(state.sample.weight.min()) * state.noise
-    rank = sizes.argsort(descending=True, stable=True).argsort()
+    rank = largest_first(sizes).argsort()
     room = room_for_clusters(state, bounds, math.inf)
     return (sizes > 0) & (sizes >= max(bounds.smallest, lightest)) & (rank < room)
 
@@ -132,10 +133,10 @@ def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clust
         return state
     if (company := _company_of_suspects(state, fresh)) is None:
         return state
-    earlier = (~fresh).nonzero()[:, 0]
+    earlier = flatnonzero(~fresh)
     wanted = max(int(fresh.sum()), _LEAST_CONTEXT)
     context = earlier[priority_sample(sample.weight[earlier], wanted, generator)[0]]
-    local = fresh.index_fill(0, torch.cat([context, company]), True).nonzero()[:, 0]
+    local = flatnonzero(fresh.index_fill(0, torch.cat([context, company]), True))
     x = sample.x[local]
     weight = sample.weight[local]
     flat = state.components.flat
@@ -144,9 +145,8 @@ def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clust
     cluster, count = renumber(partition.labels[graph.node])
     waiting = ~sample.was_clustered
     trickled = _are_new(state, local, cluster, count, waiting)
-    novel = (trickled[cluster] & waiting[local]) | (
-        _are_new(state, local, cluster, count, fresh)[cluster] & fresh[local]
-    )
+    arrived = _are_new(state, local, cluster, count, fresh)
+    novel = (trickled[cluster] & waiting[local]) | (arrived[cluster] & fresh[local])
     if not novel.any():
         return state
 
@@ -155,9 +155,9 @@ def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clust
     if state.background is not None:
         found = state.background.marked(found, partition, found.nearest(Rows.of(x))[0])
     wanted_ones = (found.owner <= labels[novel].max()) & ((found.reach > 0) | (not state.noise))
-    found = found[wanted_ones.nonzero()[:, 0]]
+    found = found[flatnonzero(wanted_ones)]
     share = float(weight[novel].sum() / sample.weight.sum())
-    rows = fresh.nonzero()[:, 0]
+    rows = flatnonzero(fresh)
     fitted = len(state.components)
 
     def winners(found: Components) -> tuple[Components, Tensor]:
@@ -167,7 +167,7 @@ def with_new_topics(state: Clustering, fresh: Tensor, request: Request) -> Clust
 
     mass = tally(winners(found)[1], sample.weight[rows], fitted + len(found))[fitted:]
     allowed = _allowed(state, tally(found.owner, mass, len(labels)), request)
-    found = found[(allowed[found.owner] & (mass > 0)).nonzero()[:, 0]]
+    found = found[flatnonzero(allowed[found.owner] & (mass > 0))]
     if not len(found):
         return state
     both, home = winners(found)
@@ -197,12 +197,11 @@ def within_distance(state: Clustering, fresh: Tensor, request: Request) -> Clust
     means = (
         group_sum(sample.x, sample.region, weight, len(state)) / sizes.clamp_min(1e-300)[:, None]
     )
-    squares = Rows.of(sample.x).collect(
-        lambda part, x: (x - means[sample.region[part]]).square().sum(1)
-    )
+    own = sample.region
+    squares = Rows.of(sample.x).collect(lambda part, x: (x - means[own[part]]).square().sum(1))
     spread = (tally(sample.region, weight * squares, len(state)) / sizes).nan_to_num(nan=math.inf)
     limit = squared_limit(distance, scale)
-    rows = fresh.nonzero()[:, 0]
+    rows = flatnonzero(fresh)
 
     def nearest(_: slice, x: Tensor) -> Tensor:
         least, best = torch.cdist(x.double(), means).square_().add_(spread).min(1)
@@ -218,17 +217,15 @@ def within_distance(state: Clustering, fresh: Tensor, request: Request) -> Clust
     if not len(rows):
         return state
     weight = sample.weight[rows]
-    group, count = renumber(
-        level_at_distance(sample.x[rows], weight, distance, scale, request.generator)
-    )
+    level = level_at_distance(sample.x[rows], weight, distance, scale, request.generator)
+    group, count = renumber(level)
     allowed = _allowed(state, tally(group, weight, count), request)[group]
     rows = rows[allowed]
     if not len(rows):
         return state
     group, count = renumber(group[allowed])
-    sibling = commonest(
-        group, state.tracked.component[state.kept_at()[rows]], weight[allowed], count
-    )
+    component = state.tracked.component[state.kept_at()[rows]]
+    sibling = commonest(group, component, weight[allowed], count)
     centres = group_means(sample.x[rows], group, count)[0]
     both = state.components.with_sibling(sibling, centres, torch.arange(count, device=rows.device))
     return _with_components(state, both, rows, group + len(state.components))

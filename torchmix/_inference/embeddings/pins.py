@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import count_labels, group_means, tally
+from ..._core.indices import flatnonzero
 from ..graph.known import commonest
 from ..graph.links import roots
 from .constraints import Group, Groups
@@ -25,7 +26,7 @@ def with_copies_named(state: Clustering) -> Clustering:
     """Give every tracked row that is a copy of a subject that subject."""
     tracked = state.tracked
     named = (tracked.subject == tracked.position) & (tracked.subject != -1)
-    named = (named & tracked.sketch[:, 0].isfinite()).nonzero()[:, 0]
+    named = flatnonzero(named & tracked.sketch[:, 0].isfinite())
     subject = tracked.subject
     if len(named):
         entry = match(_entries(state, named), tracked.sketch)
@@ -91,9 +92,8 @@ class _Chooser:
 
     def claim(self, group: Group) -> tuple[bool, float]:
         rows = group.rows
-        return any(self.in_edit[row] for row in rows), sum(
-            self.weight[row] * (1 + self.strength[row]) for row in rows
-        )
+        weight = sum(self.weight[row] * (1 + self.strength[row]) for row in rows)
+        return any(self.in_edit[row] for row in rows), weight
 
     def _by_distance(self, row: int) -> list[int]:
         state = self.state
@@ -108,9 +108,8 @@ class _Chooser:
         votes: Counter[int] = Counter()
         for row in group.rows:
             votes[self.region[row]] += self.weight[row]
-        rows = sorted(
-            group.rows, key=lambda r: (self.in_edit[r], votes[self.region[r]], self.size[r])
-        )[::-1]
+        claims = {r: (self.in_edit[r], votes[self.region[r]], self.size[r]) for r in group.rows}
+        rows = sorted(group.rows, key=claims.__getitem__)[::-1]
         if len(rows) == 1 and not self.inside[rows[0]]:
             return -1
         wishes = [self.region[row] for row in rows]
@@ -157,9 +156,8 @@ def obeying(state: Clustering, room: float, staying: bool = False) -> Clustering
     said = said[torch.isin(state.at(said.first), index) & ((said.second != -1) | state.noise)]
     successor = [*state.lineage.successor.tolist(), -1]
     second = said.second.where(said.kind == Kind.MOVE, state.at(said.second))
-    for kind, one, other in torch.stack([said.kind, state.at(said.first), second], 1).tolist()[
-        ::-1
-    ]:
+    in_order = torch.stack([said.kind, state.at(said.first), second], 1).tolist()
+    for kind, one, other in reversed(in_order):
         if kind == Kind.MOVE:
             groups.fix(one, successor[other])
         elif kind == Kind.SAME:
@@ -182,9 +180,8 @@ def broken(state: Clustering) -> Tensor:
     moved = (record.kind == Kind.MOVE) & (record.second >= 0)
     target = state.lineage.successor[record.second * moved].where(moved, -1)
     against = (record.kind == Kind.MOVE) & (first != target)
-    against |= (record.kind == Kind.CLASS) & (
-        (first < 0) | (state.classes()[first] != record.second)
-    )
+    outside_its_class = (first < 0) | (state.classes()[first] != record.second)
+    against |= (record.kind == Kind.CLASS) & outside_its_class
     against |= (record.kind == Kind.SAME) & ~together
     against |= (record.kind == Kind.DIFFERENT) & together
     return against & (record.overruled == 0)

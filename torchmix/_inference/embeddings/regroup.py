@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import count_labels, group_means, renumber, tally
+from ..._core.indices import flatnonzero
 from ...data import Rows
 from ..graph.links import sum_pairs
 from ..graph.partition import THRESHOLD
@@ -113,7 +114,7 @@ def _without_small(state: Clustering, label: Tensor, smallest: float) -> Tensor:
     if large.all() or not large.any():
         return label
     means = group_means(x, label, count)[0]
-    hosts = large.nonzero()[:, 0]
+    hosts = flatnonzero(large)
     host = Rows.of(means).collect(lambda _, some: torch.cdist(some, means[hosts]).argmin(1), count)
     return renumber(label.where(large[label], hosts[host][label]))[0]
 
@@ -130,11 +131,9 @@ def _after_answers(state: Clustering, bounds: Bounds) -> Tensor:
     label = _with_branches_moved(state, belief, label, bounds.fewest)
     label = _without_small(state, label, bounds.smallest)
     count = int(label.max()) + 1
-    return (
-        label
-        if bounds.fewest <= count <= (bounds.most or count)
-        else renumber(state.sample.found)[0]
-    )
+    if bounds.fewest <= count <= (bounds.most or count):
+        return label
+    return renumber(state.sample.found)[0]
 
 
 def room_for_clusters(state: Clustering, bounds: Bounds, size: float = 1) -> float:

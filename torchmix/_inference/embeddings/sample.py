@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from ..._core.draws import uniform_like
 from ..._core.groups import count_labels, rank_in_group, renumber, tally
+from ..._core.indices import arange_like, flatnonzero
 from ..._core.vectors import highest
 from ...data import Batch, Rows
 from ..copies import distinct
@@ -48,7 +49,7 @@ def priority_sample(
     goes to the rows that have a finite ``turn``, from the lowest.
     """
     if len(weight) <= size:
-        return torch.arange(len(weight), device=weight.device), weight
+        return arange_like(weight), weight
     priority = weight / uniform_like(weight, generator)
     if turn is not None:
         order = priority.argsort(descending=True)
@@ -64,9 +65,8 @@ def turns(groups: Tensor, room: int) -> Tensor:
     """Give each group's rows turns from 0, for a quarter of the room. Rows of −1 get none."""
     group, count = renumber(groups)
     rank = rank_in_group(group)
-    return rank.double().where(
-        (groups >= 0) & (rank < max(room // (4 * max(count, 1)), 1)), math.inf
-    )
+    each = max(room // (4 * max(count, 1)), 1)
+    return rank.double().where((groups >= 0) & (rank < each), math.inf)
 
 
 def take_sample(
@@ -78,11 +78,10 @@ def take_sample(
     all get the whole sample. The classes of copies must not differ, but for −1.
     """
     size = -(-size * len(rows) // rows.count) if rows.team.size > 1 else size
-    used = (rows.weights() > 0).nonzero()[:, 0]
+    used = flatnonzero(rows.weights() > 0)
     turn = turns(classes[used], size)
-    chosen, weight = priority_sample(
-        rows.weights()[used], size, generator, turn.where(~first[used], turn.clamp_max(1))
-    )
+    turn = turn.where(~first[used], turn.clamp_max(1))
+    chosen, weight = priority_sample(rows.weights()[used], size, generator, turn)
     chosen = used[chosen]
     drawn = rows.read(chosen), weight, chosen + rows.offset, classes[chosen]
     x, weight, position, classes = map(rows.team.cat, drawn)
@@ -130,9 +129,9 @@ def rows_needed(rows: Rows, generator: Generator) -> int:
     while size < count:
         rank = _NEEDED * count // size
         near = distance.gather(1, copies.clamp(max(rank // 16, 2), rank))[:, 0]
-        jumps = (distance[:, rank] / near).log() > _JUMP * (
-            distance[:, 16 * rank] / distance[:, rank]
-        ).log()
+        step = (distance[:, rank] / near).log()
+        next_step = (distance[:, 16 * rank] / distance[:, rank]).log()
+        jumps = step > _JUMP * next_step
         if jumps.double().mean() < _MISSED:
             break
         size *= 2

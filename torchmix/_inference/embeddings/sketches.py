@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.indices import arange_like, flatnonzero
 from ...data import Batch, Rows
 from ..graph.components import Components
 
@@ -70,9 +71,9 @@ def _grid(listed: Sketched, _: torch.dtype) -> _Grid:
     reach = (2 * listed.radius / width).clamp_max(0.5)[:, None]
     crosses = (scaled + reach).floor() > (scaled - reach).floor()
     cells = _codes(scaled - reach)
-    entries = torch.arange(len(cells), device=cells.device)
+    entries = arange_like(cells)
     for column in range(columns):
-        again = crosses[entries, column].nonzero()[:, 0]
+        again = flatnonzero(crosses[entries, column])
         cells = torch.cat([cells, cells[again] + _MULTIPLIERS[column]])
         entries = torch.cat([entries, entries[again]])
     cells, order = cells.sort(stable=True)
@@ -93,7 +94,7 @@ def match(listed: Sketched, sketch: Tensor, earliest: bool = False) -> Tensor:
         start = torch.searchsorted(grid.cells, cell)
         count = (torch.searchsorted(grid.cells, cell, right=True) - start).clamp_max(_CROWD)
         row = torch.repeat_interleave(count)
-        turn = torch.arange(len(row), device=row.device) - (count.cumsum(0) - count)[row]
+        turn = arange_like(row) - (count.cumsum(0) - count)[row]
         entry = grid.entries[start[row] + turn]
         gap = (some[row] - listed.sketch[entry]).double().square().nanmean(1).sqrt()
         near = gap <= listed.radius[entry]

@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from ..._core.draws import golden_steps
 from ..._core.groups import count_labels, group_means, group_sum, rank_in_group, tally
+from ..._core.indices import flatnonzero
 from ..._core.vectors import direction
 from ..._storage.registry import storable
 from ...data import Rows
@@ -94,7 +95,7 @@ def _offsets(x: Tensor, source: Tensor, count: int, anchored: bool) -> Tensor:
     step = (1 - sizes / len(x))[:, None]
     if anchored:
         step = (torch.arange(count, device=x.device) > 0).to(x.dtype)[:, None]
-        among = (source == 0).nonzero()[:, 0]
+        among = flatnonzero(source == 0)
     for turn in range(_STEPS):
         # The first search is on the rows as they came: an offset adds the same to all distances.
         z = x - offsets[source] if turn else x
@@ -108,10 +109,8 @@ def _offsets(x: Tensor, source: Tensor, count: int, anchored: bool) -> Tensor:
         offsets = offsets * bool(turn) + step * (ours - theirs).to(x.dtype)
     ours = z - ours.to(x.dtype)[source]
     theirs = z[other] - theirs.to(x.dtype)[source]
-    product, *squares = (
-        tally(source, (u * v).sum(1) * close, count)
-        for u, v in ((ours, theirs), (ours, ours), (theirs, theirs))
-    )
+    terms = (ours, theirs), (ours, ours), (theirs, theirs)
+    product, *squares = (tally(source, (u * v).sum(1) * close, count) for u, v in terms)
     shared = product > _SHARED * (squares[0] * squares[1]).sqrt()
     offsets = _shrunk(offsets, across.median() / 2, pairs)
     if anchored:  # A new source may share one topic, and lie among the kept rows already.
@@ -137,9 +136,8 @@ def find_sources(
     order = torch.randperm(len(rows), generator=generator, device=rows.device)
     order = order[(rows.weights()[order] > 0) & (source[order] >= len(done))]
     turn = rank_in_group(source[order])
-    order = order[
-        turn.argsort(stable=True)[: max(_ROWS // rows.team.size, int((turn < _LEAST_ROWS).sum()))]
-    ]
+    room = max(_ROWS // rows.team.size, int((turn < _LEAST_ROWS).sum()))
+    order = order[turn.argsort(stable=True)[:room]]
     x, own = (rows.team.cat(v) for v in (rows.read(order), source[order] - len(done)))
     if rows.team.size > 1:  # Ranks hold different sources, so their rows are shuffled together.
         order = golden_steps(len(x), x.device).argsort()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import tally
+from ..._core.indices import arange_like, flatnonzero
 from ..._storage.registry import storable
 from ...data import first_few
 from ..graph.background import Background
@@ -95,9 +96,8 @@ class Clustering:
         anchor = self.tracked.anchor
         if len(anchor) > len(self.sample):
             return self.at(self.sample.position)
-        return torch.empty_like(anchor).index_copy_(
-            0, anchor, torch.arange(len(anchor), device=anchor.device)
-        )
+        own = arange_like(anchor)
+        return torch.empty_like(anchor).index_copy_(0, anchor, own)
 
     def is_latest(self) -> Tensor:
         position = self.tracked.position
@@ -106,7 +106,7 @@ class Clustering:
     def of_latest(self, values: Tensor, missing: float) -> Tensor:
         """Return the tracked rows' ``values`` for each row of the latest batch, usable or not."""
         start, stop = self.latest
-        own = self.is_latest().nonzero()[:, 0]
+        own = flatnonzero(self.is_latest())
         spread = values.new_full((stop - start,), missing)
         return spread.index_copy_(0, self.tracked.position[own] - start, values[own])
 

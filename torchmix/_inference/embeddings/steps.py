@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._core.indices import flatnonzero
 from ...data import Batch, Rows
 from ..graph.links import roots
 from .bounds import Bounds
@@ -26,18 +27,15 @@ def as_step(before: Clustering, after: Clustering, answers: bool = False) -> Clu
     """Return the later state with the step that led to it, which overrules what it contradicts."""
     kept = "position", before.sample.position, before.sample, after.sample
     tracked = "position", before.tracked.position, before.tracked, after.tracked
+    ids = "id", before.lineage.ids(), before.lineage, after.lineage
+    named = before.names | after.names
+    renamed = [k for k in named if before.names.get(k) != after.names.get(k)]
     step = Step(
         regions=_overwritten(*kept, "region"),
         holds=_overwritten(*kept, "found", "in_edit"),
         pins=_overwritten(*tracked, "pin"),
-        successors=_overwritten(
-            "id", before.lineage.ids(), before.lineage, after.lineage, "successor"
-        ),
-        names={
-            k: before.names.get(k)
-            for k in before.names | after.names
-            if before.names.get(k) != after.names.get(k)
-        },
+        successors=_overwritten(*ids, "successor"),
+        names={k: before.names.get(k) for k in renamed},
         count=len(before),
         seen=before.seen,
         answers=answers,
@@ -64,8 +62,8 @@ def _later_rows_following(state: Clustering, region: Tensor, seen: int) -> Clust
     sample = state.sample
     later = sample.position >= seen
     changed = sample.region != region
-    rows = (later & torch.isin(region, region[changed])).nonzero()[:, 0]
-    earlier = (~later).nonzero()[:, 0]
+    rows = flatnonzero(later & torch.isin(region, region[changed]))
+    earlier = flatnonzero(~later)
     if not len(rows) or not len(earlier):
         return state
     near = nearest_in_group(
@@ -86,9 +84,8 @@ def undo(state: Clustering, bounds: Bounds) -> Clustering:
     region = state.sample.region
     record = state.record[state.record.step != len(state.steps)]
     overruled = record.overruled.where(record.overruled != len(state.steps), 0)
-    lineage = state.lineage.replace(
-        **_restored(state.lineage, state.lineage.ids(), step.successors)
-    )
+    successors = _restored(state.lineage, state.lineage.ids(), step.successors)
+    lineage = state.lineage.replace(**successors)
     position = state.sample.position
     state = state.with_sample(
         **_restored(state.sample, position, step.regions),
@@ -108,6 +105,5 @@ def undo(state: Clustering, bounds: Bounds) -> Clustering:
     state = _later_rows_following(state, region, step.seen).joined(roots(lineage.successor))
     if step.answers:
         return regrouped(state, bounds, was)
-    return without_empty_ids(
-        obeying(state, room_for_clusters(state, bounds), staying=True), was, count
-    )
+    state = obeying(state, room_for_clusters(state, bounds), staying=True)
+    return without_empty_ids(state, was, count)

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.linalg import vector_norm
 
 from ..._core.groups import group_sum, rank_in_group, tally
+from ..._core.indices import flatnonzero
 from ...data import Rows
 from ..graph.flat import FlatModel
 from ..graph.known import commonest
@@ -109,7 +110,7 @@ def _with_rows(
 
 def _placed_again(state: Clustering, rows: Rows, position: Tensor) -> Clustering:
     """Place the rows of a batch that aren't kept, now that the components or anchors are others."""
-    unkept = (~torch.isin(position, state.sample.position)).nonzero()[:, 0]
+    unkept = flatnonzero(~torch.isin(position, state.sample.position))
     if not len(unkept):
         return state
     at = state.at(position[unkept])
@@ -138,7 +139,7 @@ def _thinned(state: Clustering, room: int, generator: Generator) -> Clustering:
     chosen, weight = priority_sample(sample.weight, room, generator, turn)
 
     stays = torch.zeros_like(sample.in_edit).index_fill_(0, chosen, True)
-    gone = (~stays).nonzero()[:, 0]
+    gone = flatnonzero(~stays)
     thin = sample[chosen].replace(weight=weight)
     going = Rows.of(sample.x[gone])
     group = kept.component * len(state) + sample.region
@@ -148,9 +149,8 @@ def _thinned(state: Clustering, room: int, generator: Generator) -> Clustering:
     anchor = state.tracked.anchor
     components = replace(state.components, owner=state.owners())
     state = replace(state, sample=thin, components=components)
-    return state.with_tracked(
-        anchor=heir[anchor].where(anchor >= 0, -1), copy=state.tracked.copy & stays[anchor]
-    )
+    copy = state.tracked.copy & stays[anchor]
+    return state.with_tracked(anchor=heir[anchor].where(anchor >= 0, -1), copy=copy)
 
 
 def _clustered_again(
@@ -163,9 +163,8 @@ def _clustered_again(
     region = state.homes(known).where(known >= 0, old.region)
     in_edit = old.in_edit | ((known >= 0) & state.edited()[region])
     if len(state.steps):
-        request = replace(
-            request, bounds=request.bounds.lowered_to(int(state.lineage.in_use().sum()))
-        )
+        bounds = request.bounds.lowered_to(int(state.lineage.in_use().sum()))
+        request = replace(request, bounds=bounds)
     index = rows.arange(len(old))
     described = describe_sample(
         old.replace(position=index, region=region, in_edit=in_edit), known, request

@@ -44,14 +44,8 @@ def ordinary_remoteness(kept: Tensor, weight: Tensor, copied: Tensor) -> Tensor:
     distances = _distances(Rows.of(kept[chosen]), kept, min(_NEAREST + 1, len(kept)))
     if len(kept) == 1:
         return distances[:, 0].double()
-    return (
-        distances[:, 1:]
-        .where(~copied[chosen, None], distances[:, :-1])
-        .mean(1)
-        .double()
-        .sort()
-        .values
-    )
+    to_others = distances[:, 1:].where(~copied[chosen, None], distances[:, :-1])
+    return to_others.mean(1).double().sort().values
 
 
 def typicality(remote: Tensor, ordinary: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._core.groups import tally
+from ..._core.indices import flatnonzero
 from ...data import Batch
 from ..graph.known import commonest
 
@@ -15,7 +16,7 @@ class Votes(Batch):
 
 def known_rows(classes: Tensor, weight: Tensor) -> tuple[Tensor, Votes]:
     """Return which rows have a class and a weight, and those."""
-    told = ((classes >= 0) & (weight > 0)).nonzero()[:, 0]
+    told = flatnonzero((classes >= 0) & (weight > 0))
     return told, Votes(classes=classes[told], votes=weight[told])
 
 

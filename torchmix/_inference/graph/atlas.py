@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ..._core.groups import count_labels, renumber, tally
+from ..._core.indices import arange_like, largest_first
 from ..._storage.registry import storable
 from ...data import Rows
 from ...families import VMFFamily
@@ -113,7 +114,7 @@ def describe(
     if least > 1:
         finer = partition.pieces(min(most, int(free[partition.row].sum()) / (2 * least)))[node]
         if len(finer[free].unique()) < least:  # Even near-copies must be told apart.
-            finer = torch.arange(len(x), device=x.device)
+            finer = arange_like(x)
         piece = finer.where(free, piece)
     part, count = renumber(labels * len(x) + piece)
     # A part of one or two nodes would make outliers look typical, so it gets no component.
@@ -148,14 +149,13 @@ def level_tree(
     tier = ~apart * (1 + fixed[owner[1:]] + 2 * twins)
     urgency = Ranges(rank).highest_above(logit + _TIER * tier)
     turn = rank.argsort(stable=True)
-    turn = turn[urgency[turn].argsort(descending=True, stable=True)]
+    turn = turn[largest_first(urgency[turn])]
     # Between each two fixed clusters in the row, the join that would come last is put off.
     passed = (pad(apart, (1, 0), value=True) & fixed[owner]).cumsum(0)
     between = (passed[:-1] > 0) & (passed[:-1] < passed[-1])
     step = turn.argsort()
-    last = torch.zeros_like(fixed, dtype=torch.long).scatter_reduce_(
-        0, passed[:-1] % len(fixed), step * between, "amax"
-    )
+    last = torch.zeros_like(fixed, dtype=torch.long)
+    last.scatter_reduce_(0, passed[:-1] % len(fixed), step * between, "amax")
     step = step.add(between & (step == last[passed[:-1] % len(fixed)]), alpha=len(step))
     ranges = Ranges(step)
     turn = step.argsort()
@@ -163,9 +163,8 @@ def level_tree(
 
     gains = ((logit.sigmoid() - THRESHOLD) * ranges.over_leaves(mass[order]).prod(0))[turn]
     own = (1 - THRESHOLD) * mass.square().sum() / 2
-    scores = (own + pad(gains.cumsum(0), (1, 0))) / (own + gains.clamp_min(0).sum()).clamp_min(
-        1e-300
-    )
+    utmost = (own + gains.clamp_min(0).sum()).clamp_min(1e-300)
+    scores = (own + pad(gains.cumsum(0), (1, 0))) / utmost
     clearness = pad(-urgency[turn].diff(), (1, 1))[: len(scores)]
     scores, clearness = torch.stack([scores, clearness]).flip(1).tolist()
     return tree, {k: scores[k - 1] for k in _offered(int(apart.sum()) + 1, clearness)}

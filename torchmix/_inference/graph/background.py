@@ -34,9 +34,8 @@ def _remoteness(partition: Partition) -> Tensor:
     distance = graph.neighbours.distance * (graph.variance / 2)
     own = count_labels(labels, len(labels))[labels, None] - 1
     counted = torch.arange(distance.shape[1], device=own.device) < own.where(own > 0, math.inf)
-    remoteness = distance.mean(1).minimum(
-        _FEW_NEIGHBOURS * (distance * counted).sum(1) / counted.sum(1)
-    )
+    within = _FEW_NEIGHBOURS * (distance * counted).sum(1) / counted.sum(1)
+    remoteness = distance.mean(1).minimum(within)
     # A stock phrase is like no other row, but its copies are its neighbours.
     copied = (graph.weight >= 2 * graph.weight.median()) | (graph.members > 2)
     return remoteness * ((own[:, 0] > 0) | ~copied)

@@ -17,6 +17,7 @@ from ..._core.groups import (
     tally,
     widen,
 )
+from ..._core.indices import flatnonzero
 from ..._core.vectors import direction, highest, log_total, median_and_deviation
 from ..._storage.registry import storable
 from ...data import Rows
@@ -72,15 +73,13 @@ class Components:
     def select(self, keep: Tensor) -> "Components":
         """Return these components alone, with their clusters renumbered in the same order."""
         some = self[keep]
-        return replace(
-            some, log_weights=some.log_weights.log_softmax(0), owner=renumber(some.owner)[0]
-        )
+        log_weights = some.log_weights.log_softmax(0)
+        return replace(some, log_weights=log_weights, owner=renumber(some.owner)[0])
 
     def joined(self, other: "Components", share: float = 0.5) -> "Components":
         """Return these components and the others, which get this share of the weight."""
-        other = replace(
-            other, log_weights=other.log_weights + math.log(share / max(1 - share, 1e-9))
-        )
+        log_odds = math.log(share / max(1 - share, 1e-9))
+        other = replace(other, log_weights=other.log_weights + log_odds)
 
         def both(name: str) -> Any:
             mine = getattr(self, name)
@@ -197,7 +196,7 @@ def fit_components(
     # Rows with no part are described by their cluster's mean, and give no component.
     piece, count = renumber(part.where(part >= 0, -1 - labels))
     owner = labels.new_zeros(count).scatter_(0, piece, labels)
-    keep = (part.new_zeros(count).scatter_(0, piece, part) >= 0).nonzero()[:, 0]
+    keep = flatnonzero(part.new_zeros(count).scatter_(0, piece, part) >= 0)
     # Flat rows come about their median already, and one far row would carry their mean away.
     centre = x.mean(0) * spherical
     means, sizes = group_means(x, piece, count)
@@ -239,16 +238,16 @@ def fit_components(
     means = located(means.where(kin > 0, whole[owner]))[keep].double()
     owner = owner[keep]
     share = tally(labels, weight, clusters) / count_labels(owner, clusters)
+    place = piece.new_full((count,), len(x))
+    place.scatter_reduce_(0, piece, partition.place[node], "amin")
     return Components(
-        model,
-        model.params(direction(means) if spherical else means, kappa[owner]),
-        share[owner].log().log_softmax(0),
-        owner,
-        piece.new_full((count,), len(x)).scatter_reduce_(0, piece, partition.place[node], "amin")[
-            keep
-        ],
-        usual[owner],
-        edge[owner],
-        torch.full_like(edge[owner], math.inf),
-        float(deviation) / 4,
+        model=model,
+        params=model.params(direction(means) if spherical else means, kappa[owner]),
+        log_weights=share[owner].log().log_softmax(0),
+        owner=owner,
+        place=place[keep],
+        usual=usual[owner],
+        edge=edge[owner],
+        reach=torch.full_like(edge[owner], math.inf),
+        blur=float(deviation) / 4,
     )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import nn
 from ..._core.groups import widen
+from ..._core.indices import flatnonzero
 from ..._storage.registry import storable
 from ...data import Rows
 from ...families import VMFParams
@@ -33,7 +34,7 @@ class FlatModel:
     @classmethod
     def of(cls, rows: Rows, centre: Tensor | None = None) -> "FlatModel":
         """Return the frame of some of the rows, which a few far ones don't move."""
-        used = (rows.weights() > 0).nonzero()[:, 0]
+        used = flatnonzero(rows.weights() > 0)
         count = sum(rows.team.gather(len(used)))
         x = rows.team.cat(rows.read(used[:: math.ceil(count / _FRAME_ROWS)]))
         centre = x.sort(0).values[len(x) // 2].double() if centre is None else centre

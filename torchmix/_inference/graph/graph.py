@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, renumber, tally
+from ..._core.indices import arange_like
 from ..._core.team import Team
 from .dominant_axes import Damping, find_damping
 from .linkage import Groups
@@ -115,7 +116,7 @@ def build_graph(
     neighbours = nearest_rows(x, generator, _NEIGHBOURS, team=team)
     node, count = _near_copies(neighbours)
     if not 1 < count < len(x):
-        node = torch.arange(len(x), device=x.device)
+        node = arange_like(x)
         members = torch.ones_like(weight)
         radius = torch.zeros_like(weight)
         return Graph(x, neighbours, weight, members, radius, *whole, node)

@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from ..._core.groups import count_labels, group_means, renumber, tally
+from ..._core.indices import flatnonzero
 from ...data import Rows
 from .graph import Graph
 from .links import Links, best_offer, sum_pairs
@@ -20,7 +21,7 @@ _FINER = 2
 
 def commonest(groups: Tensor, classes: Tensor, votes: Tensor, count: int) -> Tensor:
     """Return the class with most votes in each of so many groups. Entries of −1 have no say."""
-    told = ((groups >= 0) & (classes >= 0)).nonzero()[:, 0]
+    told = flatnonzero((groups >= 0) & (classes >= 0))
     kinds, kind = classes[told].unique(return_inverse=True)
     group, kind, votes = sum_pairs(groups[told], kind, votes[told].double(), max(len(kinds), 1))
     none = groups.new_full((count,), -1)
@@ -45,9 +46,8 @@ def with_classes(partition: Partition, known: Tensor) -> Partition:
     rows = count_labels(labels, size).clamp_min(1)
     # The share of known rows among the others in a known row's cluster.
     density = (told_rows * (told_rows - 1) / rows).sum() / told_rows.sum()
-    cluster, kind, count = sum_pairs(
-        labels[told], known[told], torch.ones_like(told_rows)[told], size
-    )
+    ones = torch.ones_like(told_rows)[told]
+    cluster, kind, count = sum_pairs(labels[told], known[told], ones, size)
     most = count == count.new_zeros(classes).scatter_reduce_(0, kind, count, "amax")[kind]
     home = tally(cluster, most, size) > 0
     claimed = (home | (told_rows > _SPARSE * density * rows))[labels]

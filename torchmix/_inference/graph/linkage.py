@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from ..._core.groups import renumber, sorted_sum
+from ..._core.indices import arange_like, flatnonzero
 from ...data import Rows
 from .links import Links, best_offer, roots, sum_pairs
 from .neighbours import nearest_rows
@@ -65,15 +66,14 @@ class Groups:
         size = self.size.new_zeros(count).scatter_add_(0, labels, self.size)
         share = self.size / size[labels]
         mean = sorted_sum(self.mean, labels, share, count, self.mean.dtype)
-        moved = Rows.of(self.mean).collect(
-            lambda part, x: torch.linalg.vector_norm(
-                mean.index_select(0, labels[part]).sub_(x), dim=1
-            )
-        )
+
+        def to_the_union(part: slice, x: Tensor) -> Tensor:
+            return torch.linalg.vector_norm(mean.index_select(0, labels[part]).sub_(x), dim=1)
+
+        moved = Rows.of(self.mean).collect(to_the_union)
         spread = share * self.spread.addcmul(moved, moved)
-        return Groups(
-            mean=mean, spread=torch.zeros_like(size).scatter_add_(0, labels, spread), size=size
-        )
+        spread = torch.zeros_like(size).scatter_add_(0, labels, spread)
+        return Groups(mean=mean, spread=spread, size=size)
 
 
 class Linkage:
@@ -119,8 +119,8 @@ class Linkage:
         moves = (cost <= limit.minimum(limit[choice])) & ((choice[choice] != own) | (choice < own))
         moves &= cost <= limit[roots(choice.where(moves, own))]
         root = roots(choice.where(moves, own))
-        gone = moves.nonzero()[:, 0]
-        kept = (~moves).nonzero()[:, 0]
+        gone = flatnonzero(moves)
+        kept = flatnonzero(~moves)
         label = (~moves).cumsum(0).sub_(1)[root]
         # A join never comes before those that it builds on.
         below = self.height[kept].scatter_reduce_(0, label, self.height, "amax")
@@ -139,7 +139,7 @@ class Linkage:
 
 def listed_pairs(index: Tensor) -> tuple[Tensor, Tensor]:
     """Return the pairs that a table [K, c] of each group's candidates lists."""
-    own = torch.arange(len(index), device=index.device)
+    own = arange_like(index)
     return own[:, None].expand_as(index).flatten(), index.flatten()
 
 
@@ -181,7 +181,7 @@ def graph_linkage(groups: Groups, links: Links, generator: Generator) -> Tensor:
     weight = links.weight.flatten()
     while len(linkage) > 1:
         for _ in range(_ROUNDS):
-            apart = (first != second).nonzero()[:, 0]
+            apart = flatnonzero(first != second)
             if not len(apart):
                 break
             first = first[apart]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._core.indices import flatnonzero
+
 
 @dataclass(frozen=True)
 class Links:
@@ -61,7 +63,7 @@ def connected(first: Tensor, second: Tensor, size: int) -> Tensor:
         root = roots(root.scatter_reduce_(0, first.maximum(second), first.minimum(second), "amin"))
         first = root.gather(0, first)
         second = root.gather(0, second)
-        apart = (first != second).nonzero()[:, 0]
+        apart = flatnonzero(first != second)
         first = first.gather(0, apart)
         second = second.gather(0, apart)
     return root

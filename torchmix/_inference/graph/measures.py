@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..._core.devices import chunk_length
+from ..._core.indices import arange_like
 from .dominant_axes import widest_axes
 from .graph import Graph, inverse_dimension, standardised
 from .links import Links
@@ -121,7 +122,7 @@ def _of_the_levels(credit: Tensor, links: Tensor, ranges: Ranges, sizes: Tensor)
     of the joins' sides, and by modularity, from the ``links`` [J] across each join.
     """
     count = len(links) + 1
-    own = torch.arange(len(links), device=links.device)
+    own = arange_like(links)
     side = (own > ranges.parent).long()
     whole = credit[:, side, ranges.parent] * (own != ranges.parent)
     silhouettes = whole * sizes.sum(0) - (credit * sizes).sum(1)

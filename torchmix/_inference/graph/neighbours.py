@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, similarities
+from ..._core.indices import arange_like, flatnonzero
 from ..._core.team import Team
 from ..._core.vectors import highest
 from ...data import Batch, Rows
@@ -71,7 +72,7 @@ def _through_cells(
     def by_cell(labels: Tensor) -> tuple[Tensor, ...]:
         return labels.argsort(stable=True).split(count_labels(labels, len(cells)).long().tolist())
 
-    everyone = torch.arange(len(queries), device=queries.device)
+    everyone = arange_like(queries)
     products = queries.new_zeros(len(queries), count)
     found = near.new_zeros(products.shape)
     # Cells differ too much in size to be padded into one batch.
@@ -133,7 +134,7 @@ def nearest_rows(
         products, index = _through_cells(queries, keys, count, generator, team)
         if spread is None and count > 3:
             _second_look(queries, keys, products, index, team)
-    return _without_itself(products, index, torch.arange(len(x), device=x.device), keys)
+    return _without_itself(products, index, arange_like(x), keys)
 
 
 def repaired(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -> Neighbours:
@@ -143,7 +144,7 @@ def repaired(listed: Neighbours, bad: Tensor, x: Tensor, generator: Generator) -
     """
     count = bad.shape[1]
     good = (~bad).sum(1, keepdim=True)
-    stale = (3 * good[:, 0] < 2 * count).nonzero()[:, 0]
+    stale = flatnonzero(3 * good[:, 0] < 2 * count)
     if len(stale) > min(_STALE_ROWS, len(x) // 2) or len(x) <= count:
         return nearest_rows(x, generator, count)
     place = torch.arange(count, device=x.device).minimum((good - 1).clamp_min(0))

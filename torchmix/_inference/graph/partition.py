@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._core.groups import count_labels, group_means, renumber, tally
+from ..._core.indices import arange_like, flatnonzero
 from ...data import Rows
 from . import network
 from .graph import Graph
@@ -49,7 +50,7 @@ class Partition:
     def row(self) -> Tensor:
         """One row [N] of each node."""
         node = self.graph.node
-        rows = torch.arange(len(node), device=node.device)
+        rows = arange_like(node)
         return torch.zeros_like(self.place).scatter_reduce_(0, node, rows, "amax")
 
     def pieces(self, most: float) -> Tensor:
@@ -67,7 +68,7 @@ class Partition:
         means, sizes = group_means(x, labels, count)
         # A node that is a cluster of its own has been judged to be no fragment, and stays.
         torn = (self.links.share_inside(labels) < 0.8) & (sizes[labels] > 1) & free
-        torn = (torn | homeless).nonzero()[:, 0]
+        torn = flatnonzero(torn | homeless)
         barred = tally(labels, homeless, count) > 0
 
         def best(_: slice, row: Tensor) -> Tensor:
@@ -116,7 +117,7 @@ def _best_cut(ranges: Ranges, logits: Tensor) -> tuple[Tensor, Tensor]:
 def _have_hosts(links: Links, labels: Tensor, homeless: Tensor) -> Tensor:
     """Mark the ``homeless`` nodes [N] whose branches lean towards some one other branch."""
     count = len(labels)
-    node = homeless.nonzero()[:, 0]
+    node = flatnonzero(homeless)
     own = labels[node, None].expand(-1, links.index.shape[1]).flatten()
     pairs = own, labels[links.index[node]].flatten(), links.weight[node].flatten()
     branch, other, weight = sum_pairs(*pairs, count)
@@ -129,9 +130,8 @@ def partition_graph(graph: Graph, links: Links, generator: Generator) -> Partiti
     """Cluster a graph's nodes."""
     if len(graph) == 1:  # A second leaf that no node takes spares all others a special case.
         zero = graph.node[:1]
-        return Partition(
-            graph, links, zero, Branches(zero, graph.x.new_zeros(1)), Ranges(zero), zero
-        )
+        branches = Branches(zero, graph.x.new_zeros(1))
+        return Partition(graph, links, zero, branches, Ranges(zero), zero)
     place, ranges, measures = grow(graph, links, generator)
     logits = network.judge(measures, network.layers(place.device))
     branch, homeless = _best_cut(ranges, logits)

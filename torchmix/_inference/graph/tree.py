@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._core.indices import largest_first
 from ..._storage.registry import storable
 from .links import roots
 
@@ -115,7 +116,7 @@ class Ranges:
 
     def weakest(self, values: Tensor, count: int) -> Tensor:
         """Mark so many joins [J] of low ``values``, with all their ancestors among them."""
-        turn = self.rank.argsort(descending=True, stable=True)
+        turn = largest_first(self.rank)
         turn = turn[self.highest_above(values)[turn].argsort(stable=True)]
         return torch.zeros_like(self.rank, dtype=torch.bool).index_fill_(0, turn[:count], True)
 

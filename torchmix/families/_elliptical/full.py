@@ -104,9 +104,8 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         carry = self.geometry.chart.carry
         moved, offset = self.geometry.moved(stats, _trace(scatter), at.loc, to.loc)
         scatter = carry(at.loc, to.loc, carry(at.loc, to.loc, scatter).mT)
-        return TangentStats(
-            **vars(moved), scatter=scatter + moved.sum[:, :, None] * offset[:, None]
-        )
+        scatter = scatter + moved.sum[:, :, None] * offset[:, None]
+        return TangentStats(**vars(moved), scatter=scatter)
 
     def log_likelihood(self, stats: TangentStats, params: TangentParams) -> Tensor:
         square = (stats.scatter @ params.whitener * params.whitener).sum((1, 2))
@@ -152,9 +151,8 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         shape = torch.full_like(self.scale, 1 + len(params) * size * (size + 2) / 2)
         whitener = params.whitener if self.units is None else params.whitener * self.units[:, None]
         rate = 1 / self.broadest + whitener.square().sum() / 2
-        return replace(
-            self, scale=(log_gamma(shape, generator).exp() / rate).clamp_min(LEAST_SCALE)
-        )
+        drawn = log_gamma(shape, generator).exp() / rate
+        return replace(self, scale=drawn.clamp_min(LEAST_SCALE))
 
     def law_arguments(self, params: TangentParams) -> tuple[Tensor, ...]:
         return self.geometry.law_arguments(params.loc, *self.scale_and_factor(params))
@@ -203,10 +201,8 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
         factor = self.frame.mT @ whitener
         step = geometry.chart.log(self.at.loc, params.loc)
         square = ((step - self.mean)[:, None] @ whitener).square().sum((1, 2))
-        log_q = (
-            self.model.log_peak(params)
-            + (geometry.size * self.weight.log() - self.weight * square) / 2
-        )
+        narrowing = (geometry.size * self.weight.log() - self.weight * square) / 2
+        log_q = self.model.log_peak(params) + narrowing
         log_q = log_q - geometry.chart.log_jacobian(self.at.loc, step)
         log_q = log_q + wishart_log_prob(self.dof, self.root, factor, params.log_det)
         log_prior = wishart_log_prob(*self.model.prior(len(params)), factor, params.log_det)

@@ -85,9 +85,8 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
 
     def paired(self, x: Tensor, params: LowRankParams, labels: Tensor) -> Tensor:
         v, jacobian = self.geometry.tangents(x, params.loc, labels)
-        relief = (
-            paired_project(v, params.axes, labels).square() * self._relief(params)[labels]
-        ).sum(1)
+        along = paired_project(v, params.axes, labels)
+        relief = (along.square() * self._relief(params)[labels]).sum(1)
         square = params.precision[labels] * v.square().sum(1) - relief
         return self.log_peak(params)[labels] - jacobian - square / 2
 
@@ -221,22 +220,17 @@ class _Posterior(Posterior[LowRankParams, LowRankStats]):
         total = (values.sum(1) + rest)[:, None]
 
         def log_marginal(precision: Tensor) -> Tensor:
-            round_part = (weight - 1) * size / 2 * (
-                precision.log() - LOG_TWO_PI
-            ) - precision * total / 2
+            log_peaks = (weight - 1) * size / 2 * (precision.log() - LOG_TWO_PI)
+            round_part = log_peaks - precision * total / 2
             # Each axis may stretch by a ratio, at the price of saying where it points.
             ratio = (precision[..., None] * values[:, None] / weight[..., None]).clamp_min(1)
             tilt = precision[..., None] * (1 - 1 / ratio) / 2
             gain = tilt * values[:, None] - (weight[..., None] - 1) / 2 * ratio.log()
-            gain = (
-                gain
-                + log_kummer_laplace(half, half + 0.5, -tilt * gaps)
-                - weight[..., None].log() / 2
-            )
+            gain = gain + log_kummer_laplace(half, half + 0.5, -tilt * gaps)
+            gain = gain - weight[..., None].log() / 2
             return round_part + gain.clamp_min(0).sum(-1)
 
-        evidence = PrecisionPosterior(
-            self.model.precision, log_marginal, self.best.precision
-        ).log_evidence()
+        posterior = PrecisionPosterior(self.model.precision, log_marginal, self.best.precision)
+        evidence = posterior.log_evidence()
         occam = self.model.geometry.log_prior(self.best.loc) - size / 2 * weight[:, 0].log()
         return evidence - self.stats.log_jacobian + occam
