@@ -25,5 +25,6 @@ def load(path: FilePath, device: Device = None) -> Any:
 
     Args:
         path: the file.
+        device: where its tensors are to be.
     """
     return read_archive(path, choose_device(device, None))

@@ -1,6 +1,5 @@
 """State dicts and checkpoints, which carry no version. Each step leaves a present one as it is."""
 
-
 from .. import nn
 from .._core.indices import arange_like
 from .._core.migrations import Fields, migration

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cluster import is_missing
+from ..data import is_missing
 
 _FEW_NUMBERS = 10  # So few distinct numbers, such as ratings, are categories.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")

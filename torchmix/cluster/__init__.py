@@ -19,6 +19,6 @@ __all__ = [
 
 # For the project's other packages; only what is in __all__ is public.
 from ._embedding_settings import LEVEL_SETTINGS, read_bounds
-from ._keywords import Corpus, is_missing, read_texts
+from ._keywords import Corpus, read_texts
 from ._naming import names_at_level, read_names
 from ._phrases import CANDIDATES, names_from

@@ -127,14 +127,14 @@ class EmbeddingClustering(SteeredClusters):
     ) -> Self:
         """Find the clusters among the rows of ``x``.
 
-        ``known`` [N] gives the classes of some rows as integers or strings, and −1 or None for the
-        others. Each class becomes one cluster, and classes with no example are still discovered.
-        ``groups`` [N] names each row's source, whose offset is then removed.
-
         Args:
             x: rows [N, ...], as a tensor, an array, a table, a loader or files.
             y: ignored.
             sample_weight: [N]; a row of weight w counts as w copies.
+            known: [N], the classes of some rows as integers or strings, and −1 or None for the
+                others. Each class becomes one cluster, and classes with no example are still
+                discovered.
+            groups: [N], each row's source, whose offset is then removed.
 
         Returns:
             The estimator.

@@ -258,10 +258,11 @@ class FittedClusters(Clusterer):
     def predict(
         self, x: Data, n_clusters: int | None = None, *, groups: ArrayLike | None = None
     ) -> Array:
-        """Return each row's cluster, or −1 as in ``labels_``; ``n_clusters`` as in :meth:`cut`.
+        """Return each row's cluster, or −1 as in ``labels_``.
 
         Args:
             x: rows [N, ...], as a tensor, an array, a table, a loader or files.
+            n_clusters: another level, as in :meth:`cut`.
             groups: [N], each row's source, if the fit was given sources.
 
         Returns:

@@ -123,9 +123,8 @@ class SteeredClusters(FittedClusters):
     def move(self, rows: ArrayLike, cluster: int) -> Self:
         """Put rows, and any copies of them, into a cluster. With ``noise``, −1 makes them noise.
 
-        ``rows`` are positions among all the rows so far, as ``exemplars_`` are.
-
         Args:
+            rows: positions among all the rows so far, as ``exemplars_`` are.
             cluster: an id.
 
         Returns:

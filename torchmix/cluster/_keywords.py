@@ -2,16 +2,16 @@
 
 import functools
 import itertools
-import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from sklearn.feature_extraction.text import CountVectorizer
+
+from ..data import is_missing
 
 KEYWORDS = 10
 _MOST_TEXTS = 200_000  # A budget for speed.
@@ -71,12 +71,6 @@ def is_unspaced(term: str) -> bool:
 def _terms_of_run(run: str) -> list[str]:
     terms = (run[start:stop] for start, stop in spans(run) if stop - start <= _LONGEST_WORD)
     return [term for term in terms if not term.isdigit() and (len(term) > 1 or term > "\u2fff")]
-
-
-def is_missing(value: object) -> bool:
-    if value is None or type(value).__name__ in ("NAType", "NaTType"):
-        return True
-    return isinstance(value, Real) and math.isnan(value)
 
 
 def read_texts(texts: Iterable[str | None], *sizes: int) -> list[str]:

@@ -25,7 +25,7 @@ __all__ = [
 from ._arrays import array_source
 from ._batch_forms import LABEL_KEYS, BatchReader, fields_of
 from ._batch_forms import describe as describe_batch
-from ._labels import on_all_ranks, read_classes, read_groups
+from ._labels import is_missing, on_all_ranks, read_classes, read_groups
 from ._loaders import as_source
 from ._resolution import too_fine_for_float32
 from ._rounded import rounding_steps, within_cells

@@ -44,9 +44,11 @@ def _column(name: str, values: ArrayLike, table: Table) -> np.ndarray:
     return column
 
 
-def _is_missing(value: object) -> bool:
-    """Tell None, NaN and pandas' NA, which has no truth value."""
-    return value is None or (value == value) is not True and (value == value) is not np.True_
+def is_missing(value: object) -> bool:
+    """Tell None, NaN, and pandas' NA and NaT."""
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, numbers.Real) and value != value
 
 
 def _refuse(bad: np.ndarray, expected: str) -> None:
@@ -108,7 +110,7 @@ def read_classes(
         return table.rows.zeros(len(table.rows), dtype=torch.long) - 1, names
     column = _column("known", known, table)
     if column.dtype.kind in "OUT":
-        entries = [-1 if _is_missing(v) or v in _UNKNOWN_NAMES else v for v in column.tolist()]
+        entries = [-1 if is_missing(v) or v in _UNKNOWN_NAMES else v for v in column.tolist()]
         column = np.fromiter(entries, object, len(entries))
     given = [*names, *column] if column.dtype == object else names
     if any(isinstance(value, str) for value in given):
@@ -134,7 +136,7 @@ def read_groups(
 ) -> tuple[Tensor, list[Hashable]]:
     """Return each usable row's source, numbered after the earlier ``names``, and all the names."""
     entries = _column("groups", groups, table).tolist()
-    bad = [_is_missing(v) or not isinstance(v, str | numbers.Real) for v in entries]
+    bad = [is_missing(v) or not isinstance(v, str | numbers.Real) for v in entries]
     _refuse(np.array(bad, bool), "groups to hold an integer or a string for each row")
     plain = (v.item() if isinstance(v, np.generic) else v for v in dict.fromkeys(entries))
     names = [*dict.fromkeys([*names, *plain])]

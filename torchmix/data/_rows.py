@@ -178,6 +178,7 @@ class Rows:
         """Return one tensor of what ``function`` gives for each chunk.
 
         Args:
+            function: maps a slice and its n rows to a tensor [n, ...].
             width: the temporary numbers that each row needs.
         """
         if self._is_one_chunk(width):
@@ -282,6 +283,7 @@ class Rows:
         """Return per-row ``values`` at positions counted over all ranks, on every rank.
 
         Args:
+            values: [n, ...], for this rank's rows.
             index: positions [m].
         """
         return self._fetch(tensor_reader(values), values[:0], index)
@@ -314,6 +316,7 @@ class Rows:
         """Return a random sample of about ``count`` rows over all ranks, or all if fewer.
 
         Args:
+            count: the expected number of rows.
             generator: the source of random numbers.
         """
         if self.count <= count:

@@ -45,6 +45,7 @@ class SPDNormal(ManifoldDistribution):
         return self.loc
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density [...] at each ``value`` [..., n, n]."""
         x, loc, scale = self._operands(value)
         log_normalizer = spd_log_normalizer(x.shape[-1], scale)
         return self._per_batch(-POSITIVE_DEFINITE.dist2(loc, x) / (2 * scale**2) - log_normalizer)

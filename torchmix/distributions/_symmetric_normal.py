@@ -60,6 +60,7 @@ class SymmetricNormal(ManifoldDistribution):
         return (size + 1) * (size / 4 * math.log(2 * math.pi) + log_diagonal(factor))
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density [...] at each ``value`` [..., n, n]."""
         x, loc, base = self._operands(value)
         factor, inverse = frame(base)
         square = congruence(inverse, symmetrize(x - loc).double()).square().sum((-2, -1))

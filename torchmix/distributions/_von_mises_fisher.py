@@ -59,6 +59,7 @@ class VonMisesFisher(ManifoldDistribution):
         return self.loc
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density [...] at each ``value`` [..., D]."""
         x, loc, kappa = self._operands(value)
         peak = vmf_log_peak(x.shape[-1], kappa)
         if x.shape[-1] > 4 and is_outer(x.shape[:-1], loc.shape[:-1]):

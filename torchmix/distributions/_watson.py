@@ -71,6 +71,7 @@ class GeneralizedWatson(ManifoldDistribution):
         return mean, variance, (1 - mean) / rank - mean / (dim - rank)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density [...] at each ``value`` [..., D]."""
         x, basis, kappa = self._operands(value)
         inside = project(x, basis)
         if x.shape[-1] > 4 and is_outer(x.shape[:-1], basis.shape[:-2]):

@@ -114,6 +114,7 @@ class WrappedNormal(ManifoldDistribution):
         return super()._points(from_quaternion(value) if quaternions else value)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density [...] at each ``value`` [..., *event]."""
         operands = self._operands(value)
         # Woodbury's identity subtracts nearly equal numbers when F is much larger than scale.
         x, loc, scale, factor = (tensor.double() for tensor in operands)

@@ -81,6 +81,8 @@ class Posterior(ABC, Generic[Params, Stats]):
         draw what the model's ``resample``, which follows, draws anew without looking.
 
         Args:
+            present: K clusters.
+            proposed: [K], which of them are to be drawn anew.
             generator: the source of random numbers.
         """
         return (self.log_evidence(), lambda: self.sample(generator)) if self.exact else None
@@ -129,6 +131,7 @@ class ClusterModel(ABC, Generic[Params, Stats]):
             x: encoded rows [n, ...].
             labels: [n], each row's cluster.
             weight: [n], float64.
+            params: K clusters.
         """
 
     @abstractmethod
@@ -137,17 +140,17 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
         Args:
             stats: the statistics of K clusters.
+            params: those clusters.
         """
 
     @abstractmethod
     def estimate(self, stats: Stats, at: Params, prior: float = 1.0) -> Params:
         """Return better parameters: the best ones, if the statistics are sufficient.
 
-        ``prior`` is the weight, in rows, of the pull towards a typical spread.
-
         Args:
             stats: the statistics of K clusters.
             at: the parameters at which those were measured.
+            prior: the weight, in rows, of the pull towards a typical spread.
         """
 
     @abstractmethod
@@ -225,6 +228,7 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
         Args:
             x: the rows [K, ...] to start at.
+            rows: all the rows [N, ...].
             weight: [N], of the ``rows``.
         """
         return self.start(x)
@@ -324,6 +328,8 @@ class ClusterModel(ABC, Generic[Params, Stats]):
         Args:
             x: encoded rows [n, ...].
             params: K clusters.
+            logits: [n, K].
+            offset: [K], the log weights that ``logits`` include.
         """
         return logits
 
@@ -340,6 +346,8 @@ class ClusterModel(ABC, Generic[Params, Stats]):
 
         Args:
             stats: the statistics of K clusters.
+            at: the parameters at which those were measured.
+            to: other parameters of the same clusters.
         """
         return stats
 
@@ -369,12 +377,12 @@ class ClusterModel(ABC, Generic[Params, Stats]):
     def resample(
         self, stats: Stats, params: Params, measure: Callable[[Params], Stats], generator: Generator
     ) -> tuple[Stats, Params]:
-        """Move the parameters so that their posterior stays invariant; return their statistics
-        and them. ``measure`` makes a pass over the rows at the parameters that it is given.
+        """Move the parameters so that their posterior stays invariant. Return statistics and them.
 
         Args:
             stats: the statistics of K clusters.
             params: K clusters.
+            measure: makes a pass over the rows, at the parameters that it is given.
             generator: the source of random numbers.
         """
         forward = self.posterior(stats, params)

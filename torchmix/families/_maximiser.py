@@ -25,6 +25,7 @@ class Maximiser(ABC):
         Args:
             x: rows [B, N, ...].
             weight: [B, N], 0 on padding.
+            centres: [B, K, ...], like rows.
         """
 
     @abstractmethod

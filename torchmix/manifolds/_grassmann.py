@@ -67,6 +67,8 @@ class Grassmann(geoopt.manifolds.Manifold):
 
         Args:
             x: the basis [..., D, d] at which ``v`` is tangent.
+            y: the basis [..., D, d] at the geodesic's end.
+            v: [..., D, d].
         """
         rotation = polar(y.mT @ x)
         aligned = y @ rotation

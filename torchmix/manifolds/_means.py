@@ -156,6 +156,7 @@ class OnlineFrechetMean:
         """Move each mean towards its matrix in ``x`` [..., n, n], and return the means.
 
         Args:
+            x: the next matrices [..., n, n].
             weight: a number, or one for each matrix.
         """
         weight = torch.as_tensor(weight, dtype=real(x).dtype, device=x.device)

@@ -193,6 +193,7 @@ class Rotations(geoopt.manifolds.Manifold):
         """Return uniform rotations of shape ``size``, which ends in 3, 3.
 
         Args:
+            size: the result's shape.
             dtype: of the result.
             device: of the result.
         """

@@ -163,11 +163,10 @@ class DistributionModule(Resettable):
     def fit(self, x: Tensor, weight: Tensor | None = None) -> Self:
         """Set the parameters to their maximum-likelihood values for points [N, *event].
 
-        ``weight`` is [N], or [N, *batch] to fit each member of a batch to its own share of the
-        points. A member with no weight keeps its parameters.
-
         Args:
             x: [N, *event].
+            weight: [N], or [N, *batch] to fit each member of a batch to its own share of the
+                points. A member with no weight keeps its parameters.
 
         Returns:
             The module.

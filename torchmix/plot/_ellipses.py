@@ -52,12 +52,14 @@ def spd_ellipses(
     """Draw SPD matrices as ellipses at ``positions`` [N, 2], or in a row.
 
     A matrix larger than 2 × 2 is drawn as its ellipsoid's shadow on the first two axes. Without
-    labels, colour shows orientation. ``names``, a list or a dict, names the labels in the key.
+    labels, colour shows orientation.
 
     Args:
         matrices: [N, n, n].
+        positions: [N, 2], the ellipses' centres.
         labels: [N], by which to colour them.
         ax: the axes to draw on; by default, new ones.
+        names: a list or a dict, which names the labels in the key.
 
     Returns:
         The axes.

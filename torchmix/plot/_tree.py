@@ -46,6 +46,7 @@ def cluster_tree(
         model: a fitted ``EmbeddingClustering``.
         ax: the axes to draw on; by default, new ones.
         n_leaves: the most leaves to draw.
+        names: a list or a dict, with a name for each id.
 
     Returns:
         The axes.

@@ -87,6 +87,7 @@ class ManifoldHMC:
         """Run chains from ``base`` [K, n, n]; each tunes its step size during the warm-up.
 
         Args:
+            base: the starting point [K, n, n] of each chain.
             tangents: the starting tangents of each chain, if its state has any.
             n_samples: the draws to keep from each chain.
             n_warmup: the steps before those.

@@ -47,6 +47,7 @@ def intrinsic_r2(y_true: Data, y_pred: Data, sample_weight: ArrayLike | None = N
     """Return 1 − :func:`intrinsic_mse` / (the variance of ``y_true`` about its Fréchet mean).
 
     Args:
+        y_true: [N, n, n].
         y_pred: [N, n, n].
         sample_weight: [N]; a row of weight w counts as w copies.
 

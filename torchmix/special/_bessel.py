@@ -114,6 +114,7 @@ def log_bessel_iv(order: float, x: Tensor) -> Tensor:
 
     Args:
         order: a number.
+        x: a tensor of any shape, which the result has too.
 
     >>> log_bessel_iv(511.0, torch.tensor(10.0))
     tensor(-1857.3506)
@@ -131,6 +132,7 @@ def bessel_ratio(order: float, x: Tensor) -> Tensor:
 
     Args:
         order: a number above −1.
+        x: a tensor of any shape, which the result has too.
 
     >>> bessel_ratio(0.5, torch.tensor(2.0))
     tensor(0.5373)

@@ -61,6 +61,7 @@ def log_kummer(a: float, b: float, x: Tensor) -> Tensor:
     Args:
         a: a number.
         b: a number.
+        x: a tensor of any shape, which the result has too.
 
     >>> log_kummer(0.5, 1.5, torch.tensor(1000.0))
     tensor(992.3996)
