@@ -30,7 +30,7 @@ from .cluster import (
 from .regression import DPGeodesicRegression, GeodesicRegression
 from .serialization import load, save
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 # ``huggingface``, ``lightning`` and ``plot`` are public too. They load on first use.
 __all__ = [
     "DDPVMFMeans",

@@ -57,6 +57,7 @@ def test_released_pickles_give_their_answers_and_go_on_working(folder, file):
     for obj, _, x, _ in objects.values():
         streams = hasattr(obj, "partial_fit") and getattr(obj, "_stats", True) is not None
         if streams and hasattr(obj, "labels_"):
+            x = write_pickles.rows("vmf") if isinstance(x, int) else x  # It was asked for a cut.
             given = {} if without_sources(obj) is obj else {"groups": torch.arange(len(x)) % 2}
             assert len(obj.partial_fit(x, **given).labels_) == len(x)
         if isinstance(obj, Output):  # Its state dict, as releases with no units wrote it.

@@ -70,6 +70,15 @@ def test_edits_and_classes_last(path, max_rows):
     assert np.array_equal(model.predict(x[odd]), expected[odd]) or path.parent.name == "v2"
 
 
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("v*"))[3:], ids=lambda path: path.name)
+def test_answers_and_names_last_and_can_be_undone(folder):
+    model, before, first, second = torchmix.load(folder / "edited.pt")["answered"]
+    assert before[first] != before[second] and model.labels_[first] == model.labels_[second]
+    assert model.cluster_names_ == {model.labels_[first]: "both"}
+    assert not model.undo().cluster_names_
+    assert np.array_equal(model.undo().labels_, before)
+
+
 @every_version
 def test_state_dicts_and_lightning_checkpoints_load(folder):
     for family, (state, x, expected) in torch.load(folder / "heads.pt", weights_only=True).items():

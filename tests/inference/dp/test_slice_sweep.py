@@ -51,9 +51,9 @@ def test_as_many_rows_move_as_should(rough, skipped, monkeypatch):
 def test_leads_change_no_label_while_clusters_split_and_open(skipped, monkeypatch):
     monkeypatch.setattr(leads, "_PAUSE", 2)  # The lone rows' clusters soon wear the leads out.
     x, y = topics([150] * 20 + [1] * 3, 64, 0.9)
-    x, y = x.double(), y % 20  # Lone rows start in other clusters, and one cluster starts halved.
-    y = y + 20 * ((y == 5) & (torch.arange(len(y)) % 2 == 0))
-    model = DPMixture(init=y, n_warmup=0, n_samples=40, keep_samples=True, random_state=0)
+    x, y = x.double(), y % 20  # Lone rows start in other clusters, and four start halved.
+    y = y + 20 * ((y >= 16) & (torch.arange(len(y)) % 2 == 0))
+    model = DPMixture(init=y, n_warmup=0, n_samples=80, keep_samples=True, random_state=0)
     with_leads = model.fit(x).label_samples_
     assert np.sum(np.array(skipped) > 0.5) >= 5 and len(set(model.trace_["n_clusters"])) > 1
     monkeypatch.setattr(leads.Leads, "staying", lambda *_: None)
