@@ -92,9 +92,8 @@ def direction_noise(like: Tensor, generator: Generator | None) -> Tensor:
     For a long row float32 has digits enough, at a fifth of the cost.
     """
     dtype = torch.float32 if like.shape[-1] > 16 else torch.float64
-    return torch.randn(like.shape, dtype=dtype, device=like.device, generator=generator).to(
-        like.dtype
-    )
+    noise = torch.randn(like.shape, dtype=dtype, device=like.device, generator=generator)
+    return noise.to(like.dtype)
 
 
 def uniform_directions(like: Tensor, generator: Generator | None) -> Tensor:

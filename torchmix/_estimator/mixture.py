@@ -121,9 +121,8 @@ class MixtureEstimator(Clusterer):
         check_probabilities(table, self.n_clusters_)
 
         def shares(_: slice, x: Tensor) -> Tensor:
-            return log_joint(self._model, x, self._params, self._log_weights, self._power).softmax(
-                1
-            )
+            logits = log_joint(self._model, x, self._params, self._log_weights, self._power)
+            return logits.softmax(1)
 
         probabilities = rows.collect(shares, self.n_clusters_ * self._model.width)
         return table.report(probabilities.to(table.dtype), 0)

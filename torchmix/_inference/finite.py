@@ -104,9 +104,8 @@ class Finite:
 
     def em(self, attempt: Attempt) -> Attempt:
         state = attempt.state
-        return self._conclude(
-            attempt, *expectation(self.context, state.model, state.params, state.log_weights)
-        )
+        stats, total = expectation(self.context, state.model, state.params, state.log_weights)
+        return self._conclude(attempt, stats, total)
 
     def hard(self, attempt: Attempt) -> Attempt:
         state = attempt.state

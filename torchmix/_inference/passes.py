@@ -24,11 +24,8 @@ SHORTLIST = 4
 
 def _tempered(context: FitContext, part: slice) -> Tensor:
     weight = context.rows.weights(part)
-    return (
-        weight
-        if isinstance(context.power, float) and context.power == 1
-        else context.power * weight
-    )
+    untempered = isinstance(context.power, float) and context.power == 1
+    return weight if untempered else context.power * weight
 
 
 def measure(

@@ -210,10 +210,8 @@ class DDPVMFMeans(CentreEstimator):
         """
         if getattr(self, "_next_id", 0):
             return self._advance(self._read_new(x, sample_weight, allow_empty=True), fresh=False)
-        return self._advance(
-            read_table(x, SPACE, sample_weight, self.device, allow_empty=True, fitting=True),
-            fresh=True,
-        )
+        table = read_table(x, SPACE, sample_weight, self.device, allow_empty=True, fitting=True)
+        return self._advance(table, fresh=True)
 
     def _advance(self, table: Table, fresh: bool) -> Self:
         threshold = _threshold(self)

@@ -146,9 +146,8 @@ class EmbeddingClustering(SteeredClusters):
         present = team.cat(classes[classes >= 0].unique()).unique()
         with team.together():
             bounds = read_bounds(self.get_params(), len(present), context.rows.total)
-        check_enough_rows(
-            "n_clusters" if self.n_clusters else "min_clusters", bounds.fewest, context.rows
-        )
+        lower_bound = "n_clusters" if self.n_clusters else "min_clusters"
+        check_enough_rows(lower_bound, bounds.fewest, context.rows)
         flat = FlatModel.of(table.rows) if self.metric == "euclidean" else None
         rows = flat.encode(table.rows) if flat else table.rows
         streams = context.streams

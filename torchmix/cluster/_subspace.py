@@ -138,14 +138,8 @@ class SubspaceClustering(MixtureEstimator):
             (self._attempt(context, model, number) for number in starts),
             key=lambda state: state.objective,
         )
-        self._keep(
-            table,
-            context,
-            model,
-            best.params,
-            context.rows.zeros(len(best.params)).log_softmax(0),
-            [],
-        )
+        log_weights = context.rows.zeros(len(best.params)).log_softmax(0)
+        self._keep(table, context, model, best.params, log_weights, draws=[])
         self.objective_ = best.objective
         self.n_iter_ = max(best.steps, 1)
         self._remember(table)

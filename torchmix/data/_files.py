@@ -18,9 +18,8 @@ def _check_alike(shards: list[Shard]) -> None:
     """Raise unless these shards hold rows of one table."""
     for shard in shards:
         first = shards[0]
-        if shard.column != first.column and (
-            shard.column in first.columns or first.column in shard.columns
-        ):
+        has_both = shard.column in first.columns or first.column in shard.columns
+        if shard.column != first.column and has_both:
             raise ValueError(
                 f"the rows of {first.path} are in column {first.column!r}, but those of "
                 f"{shard.path} would be in {shard.column!r}; one of them lacks its rows"

@@ -48,9 +48,8 @@ def _is_indexed(loader: object) -> bool:
     """Tell whether it is a map-style dataset, which need not end at its length of itself."""
     if isinstance(loader, IterableDataset | DataLoader | Mapping) or not isinstance(loader, Sized):
         return False
-    return hasattr(loader, "__getitem__") and (
-        isinstance(loader, Dataset) or not isinstance(loader, Iterable)
-    )
+    read_by_index = isinstance(loader, Dataset) or not isinstance(loader, Iterable)
+    return hasattr(loader, "__getitem__") and read_by_index
 
 
 def _items(loader: Any) -> Iterator[Any]:

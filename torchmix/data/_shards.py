@@ -198,9 +198,8 @@ class ParquetShard(_ColumnarShard):
     _next = 0  # The position of the next batch.
 
     def _open(self) -> "pyarrow.parquet.ParquetFile":
-        return optional("pyarrow.parquet").ParquetFile(
-            self.path, buffer_size=2**20, pre_buffer=False
-        )
+        parquet = optional("pyarrow.parquet")
+        return parquet.ParquetFile(self.path, buffer_size=2**20, pre_buffer=False)
 
     def _inspect(self) -> None:
         file = self._open()

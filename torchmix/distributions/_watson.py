@@ -58,9 +58,8 @@ class GeneralizedWatson(ManifoldDistribution):
         return self.basis[..., 0]
 
     def _log_peak(self) -> Tensor:
-        return watson_log_peak(
-            self.basis.shape[-2], self.basis.shape[-1], self._given["concentration"]
-        )
+        dim, rank = self.basis.shape[-2:]
+        return watson_log_peak(dim, rank, self._given["concentration"])
 
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean and variance of the squared distance to the subspace, and the gap

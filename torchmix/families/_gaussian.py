@@ -182,15 +182,13 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
         """Return Σ (x − loc)(x − loc)ᵀ, by default about the rows' mean."""
         weight = stats.weight[:, None, None]
         mean = _mean(stats)
-        centred = (stats.scatter + _blur(stats.scatter, weight)).addcmul(
-            weight, _outer(mean), value=-1
-        )
+        blurred = stats.scatter + _blur(stats.scatter, weight)
+        centred = blurred.addcmul(weight, _outer(mean), value=-1)
         return centred if loc is None else centred.addcmul(weight, _outer(mean - loc))
 
     def log_likelihood(self, stats: GaussianStats, params: GaussianParams) -> Tensor:
-        square = (self.scatter_about(stats, params.loc) @ params.whitener * params.whitener).sum(
-            (1, 2)
-        )
+        scatter = self.scatter_about(stats, params.loc)
+        square = (scatter @ params.whitener * params.whitener).sum((1, 2))
         return stats.weight * self._log_peak(params) - square / 2
 
     def estimate(
@@ -245,9 +243,8 @@ class GaussianModel(ClusterModel[GaussianParams, GaussianStats]):
             sum=self.shift.new_zeros(count, self.width),
             scatter=self.shift.new_zeros(()).expand(count, self.width, self.width),
         )
-        return self.draw(
-            nothing, self.prior.dof.expand(count), cholesky(self.prior.scatter), generator
-        )
+        dof = self.prior.dof.expand(count)
+        return self.draw(nothing, dof, cholesky(self.prior.scatter), generator)
 
     def update_prior(
         self, stats: GaussianStats, params: GaussianParams, generator: Generator
@@ -286,9 +283,8 @@ def _outer(v: Tensor) -> Tensor:
 def _log_normal(loc: Tensor, precision: Tensor, pull: Tensor) -> Tensor:
     """Return the density of N(precision⁻¹·pull, precision⁻¹), but for a constant."""
     root = cholesky(precision)
-    whitened = root.mT @ loc[:, :, None] - torch.linalg.solve_triangular(
-        root, pull[:, :, None], upper=False
-    )
+    whitened_mean = torch.linalg.solve_triangular(root, pull[:, :, None], upper=False)
+    whitened = root.mT @ loc[:, :, None] - whitened_mean
     return log_diagonal(root) - whitened.square().sum((1, 2)) / 2
 
 

@@ -198,9 +198,8 @@ class SPDModel(ClusterModel[SPDParams, SPDStats]):
         return self.params(loc, self.precision.sample(count, generator))
 
     def update_prior(self, stats: SPDStats, params: SPDParams, generator: Generator) -> Self:
-        return replace(
-            self, precision=self.precision.updated(params.precision, stats.weight, generator)
-        )
+        precision = self.precision.updated(params.precision, stats.weight, generator)
+        return replace(self, precision=precision)
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         # Log-normal, with the variances of a mean and of a row around it added.

@@ -243,9 +243,8 @@ class VMFModel(IsotropicPriorModel[VMFParams, DirectionSums]):
         return self.params(draw(self.pull.expand(count, -1), generator), concentration)
 
     def update_prior(self, stats: DirectionSums, params: VMFParams, generator: Generator) -> Self:
-        return replace(
-            self, precision=self.precision.updated(params.concentration, stats.weight, generator)
-        )
+        precision = self.precision.updated(params.concentration, stats.weight, generator)
+        return replace(self, precision=precision)
 
     def log_prior_predictive(self, x: Tensor) -> Tensor:
         if not self.pull.any():

@@ -214,9 +214,8 @@ class WatsonModel(IsotropicPriorModel[WatsonParams, WatsonStats]):
         return self.params(orthonormalize(noise), self.precision.sample(count, generator))
 
     def update_prior(self, stats: WatsonStats, params: WatsonParams, generator: Generator) -> Self:
-        return replace(
-            self, precision=self.precision.updated(params.concentration, stats.weight, generator)
-        )
+        precision = self.precision.updated(params.concentration, stats.weight, generator)
+        return replace(self, precision=precision)
 
     def law_arguments(self, params: WatsonParams) -> tuple[Tensor, ...]:
         return params.basis, params.concentration

@@ -332,10 +332,8 @@ class ClusteringHead(Resettable):
         self._reservoir.clear()
         plan = team.decided(lambda: self._plan(sample, known, search).to(host), host)
         plan = plan.to(self.owner.device)
-        self._install(
-            plan,
-            [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers),
-        )
+        listed = [optimizers] if isinstance(optimizers, Optimizer) else list(optimizers)
+        self._install(plan, listed)
         self.last_sample.fill_(len(sample))
         if self.n_clusters == self.max_clusters > 1 and not self._limits.get("n_clusters"):
             needed = max(plan.found, self.max_clusters)

@@ -76,9 +76,8 @@ class Reservoir:
         for _ in range(3):
             scrambled = (scrambled * scrambled + 48271 * scrambled + 12345) % _PRIME
         # The last slot takes the rows that aren't kept.
-        slot = torch.where(number < self.capacity, number, scrambled % (number + 1)).clamp_max(
-            self.capacity
-        )
+        slot = torch.where(number < self.capacity, number, scrambled % (number + 1))
+        slot = slot.clamp_max(self.capacity)
         slot = slot.masked_fill(~wanted, self.capacity)
         # Most versions of MPS have neither this reduction of integers nor ``index_copy_``.
         place = torch.arange(len(x), device=x.device, dtype=torch.float32)

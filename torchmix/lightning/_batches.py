@@ -66,9 +66,8 @@ def _split_dict(
     # Entries that the encoder takes together are one view, and a mask is never a view of its own.
     together = len(_keywords(chosen, encoder)) == len(chosen) or "attention_mask" in chosen
     views = ([chosen] if together else [*chosen.values()]) if keys else _dict_views(others, encoder)
-    return [_unwrapped(view, encoder) for view in views], [
-        batch[label]
-    ] if label and label in batch else []
+    labels = [batch[label]] if label and label in batch else []
+    return [_unwrapped(view, encoder) for view in views], labels
 
 
 def _classes(labels: Tensor, batch: object) -> Tensor:

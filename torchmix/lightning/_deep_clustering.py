@@ -238,11 +238,8 @@ class DeepClustering(EncoderTrainer):
         def call(*arguments: object, **keywords: object) -> object:
             return torch.func.functional_call(own, weights, arguments, keywords)
 
-        head(
-            encoded(own, views[0], self.pooling, head._space.ndim, call),
-            True,
-            self._classes(labels),
-        )
+        rows = encoded(own, views[0], self.pooling, head._space.ndim, call)
+        head(rows, True, self._classes(labels))
 
     def _encoder_loss(
         self, views: list[View], z: Tensor, known: Tensor | None, batch_idx: int

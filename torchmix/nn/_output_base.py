@@ -162,7 +162,6 @@ class Output(Resettable):
         raise NotImplementedError
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        migrate(
-            "an output layer's state dict", 1, {"layer": self, "state": state, "prefix": prefix}
-        )
+        stored = {"layer": self, "state": state, "prefix": prefix}
+        migrate("an output layer's state dict", 1, stored)
         super()._load_from_state_dict(state, prefix, *rest)

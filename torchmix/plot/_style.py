@@ -12,9 +12,8 @@ from .._core.aliases import ArrayLike
 
 def new_axes(width: float, height: float, projection: str | None = None) -> Axes:
     """Return the axes of a new figure, which leaves room for every label."""
-    return plt.figure(figsize=(width, height), layout="constrained").add_subplot(
-        projection=projection
-    )
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    return figure.add_subplot(projection=projection)
 
 
 def as_numpy(value: ArrayLike) -> np.ndarray:

@@ -171,9 +171,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
         tangent = log_spectrum(y)[0]
 
         def summed(values: Tensor) -> Tensor:
-            return group_sum(
-                values.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0), labels, weight, len(params)
-            )
+            finite = values.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
+            return group_sum(finite, labels, weight, len(params))
 
         return RegressionStats(
             weight=tally(labels, weight, len(params)),
@@ -200,12 +199,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
         # Rows spread along the line stiffen the base across it, but not along it.
         spread = (square * square_norm(split_trace(line[:, 1:])[1])).sum(1) / (stats.weight + 1e-9)
         damping = 2 / (1 + stiffness(spread, self.size))
-        return cluster(
-            at.centre + mean,
-            variance,
-            at.root @ expm((level + shape * damping[:, None, None]) / 2),
-            line[:, 1:],
-        )
+        root = at.root @ expm((level + shape * damping[:, None, None]) / 2)
+        return cluster(at.centre + mean, variance, root, line[:, 1:])
 
     def rebase(
         self, stats: RegressionStats, at: RegressionParams, to: RegressionParams
@@ -265,9 +260,8 @@ class RegressionModel(RegressionTerms, ClusterModel[RegressionParams, Regression
         dynamics = Hamiltonian(
             target, self.noise * stats.moments + self.prior_precision(), _LEAPFROGS
         )
-        return dynamics, Point(
-            params.root, params.slopes, *log_posterior(stats, params.root, params.slopes)
-        )
+        at_the_start = log_posterior(stats, params.root, params.slopes)
+        return dynamics, Point(params.root, params.slopes, *at_the_start)
 
     def resample(
         self,

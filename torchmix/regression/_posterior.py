@@ -57,9 +57,8 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
         self.root = cholesky(terms.noise * stats.curvature + terms.prior_precision())
         self.inverse = invert_lower(self.root)
         pull = terms.noise * stats.gradient + terms.line_prior(at.root, at.slopes)[1]
-        self.line = torch.nn.functional.pad(at.slopes, (0, 0, 0, 0, 1, 0)) + combine_blocks(
-            self.inverse.mT @ self.inverse, pull
-        )
+        present = torch.nn.functional.pad(at.slopes, (0, 0, 0, 0, 1, 0))
+        self.line = present + combine_blocks(self.inverse.mT @ self.inverse, pull)
 
     def _centre(self, variance: Tensor) -> tuple[Tensor, Tensor]:
         spread = 1 / (1 / CENTRE_VARIANCE + self.weight / variance)
@@ -69,9 +68,8 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
         variance = self.log_variance.sample(generator).view_as(self.mean).exp()
         mean, spread = self._centre(variance)
         centre = mean + spread.sqrt() * normal_like(mean, generator)
-        line = self.line + combine_blocks(
-            self.inverse.mT, symmetric_normal_like(self.line, generator)
-        )
+        standard = symmetric_normal_like(self.line, generator)
+        line = self.line + combine_blocks(self.inverse.mT, standard)
         step = line[:, 0] + combine_blocks((centre - self.at.centre)[:, None], line[:, 1:])[:, 0]
         return cluster(centre, variance, self.at.root @ expm(step / 2), line[:, 1:])
 
@@ -88,9 +86,8 @@ class RegressionPosterior(Posterior[RegressionParams, RegressionStats]):
 
     def log_ratio(self, params: RegressionParams) -> Tensor:
         t = params.variance.log()
-        log_prior = _log_normal(params.centre, 0, CENTRE_VARIANCE) + _log_normal(
-            t, LOG_VARIANCE, LOG_VARIANCE_VARIANCE
-        )
+        log_prior = _log_normal(params.centre, 0, CENTRE_VARIANCE)
+        log_prior = log_prior + _log_normal(t, LOG_VARIANCE, LOG_VARIANCE_VARIANCE)
         log_q = _log_normal(params.centre, *self._centre(params.variance))
         log_q = log_q + self.log_variance.log_prob(t.flatten()).view_as(t)
         return (log_prior - log_q).sum(1) + self._line_ratio(params)

@@ -148,9 +148,8 @@ class _Pass:
         ending = flatnonzero((self.last >= start) & (self.last <= stop))
         if len(ending) == 0:
             return first, -1
-        joined = torch.full_like(self.last, size).scatter_reduce_(
-            0, labels[:first], self.rows.arange(first), "amin"
-        )
+        joined = torch.full_like(self.last, size)
+        joined.scatter_reduce_(0, labels[:first], self.rows.arange(first), "amin")
         last = self.last[ending] - start
         row, which = torch.where(joined[ending] >= last, last, size).min(0)
         return (int(row), int(ending[which])) if row < size else (first, -1)
@@ -344,9 +343,8 @@ class DPMeans:
         arguments = self.rows, self.threshold, self.memory, state.clustering
         after = _quick_step(*arguments) or _full_step(*arguments)
         gain = after.objective - state.clustering.objective
-        return Progress(
-            after, [*state.trace, after.objective], gain <= (self.tol + 1e-13) * self.rows.total
-        )
+        converged = gain <= (self.tol + 1e-13) * self.rows.total
+        return Progress(after, [*state.trace, after.objective], converged)
 
     def done(self, state: Progress) -> bool:
         return state.converged or len(state.trace) >= self.max_iter

@@ -33,8 +33,5 @@ def moved_sums(rows: Rows, stats: DirectionSums, old: Tensor, new: Tensor) -> Di
     # Each row that moved counts once against its old cluster, and once for its new one.
     twice = rows.local(index.repeat(2))
     sign = 2.0 * (rows.arange(len(twice)) >= len(index)) - 1
-    return stats + sums(
-        twice.shared(rows.team, sign * twice.weights()),
-        torch.cat([old[index], new[index]]),
-        len(stats),
-    )
+    signed = twice.shared(rows.team, sign * twice.weights())
+    return stats + sums(signed, torch.cat([old[index], new[index]]), len(stats))

@@ -137,9 +137,8 @@ def _judged(
         stats = stats if model.sufficient else measure_all(params)
         weight = model.log_likelihood(stats, params) + posterior.log_ratio(params)
     sizes = stats.weight[: 2 * count].view(-1, 2) / local.power
-    log_odds = log_split_prior(chain.alpha, *sizes.unbind(1)) - log_division(
-        local, groups, count, odds, side
-    )
+    log_odds = log_split_prior(chain.alpha, *sizes.unbind(1))
+    log_odds = log_odds - log_division(local, groups, count, odds, side)
     log_odds = log_odds + weight[: 2 * count].view(-1, 2).sum(1) - weight[2 * count :]
     accepted = metropolis(torch.where(splitting, log_odds, -log_odds), local.streams.shared)
     target = torch.where(splitting[groups], 2 * groups + side, 2 * count + groups)

@@ -81,9 +81,8 @@ def _first_sides(
     if cut is Cut.CORE:
         return centred(misfit) > 0
     worst = model.features(rows.take(rows.argmax(misfit, groups, count))).double()
-    return nearer_second(
-        context, model, groups, _feature_means(context, model, groups, count), worst
-    )
+    means = _feature_means(context, model, groups, count)
+    return nearer_second(context, model, groups, means, worst)
 
 
 @dataclass

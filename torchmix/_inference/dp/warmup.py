@@ -48,9 +48,8 @@ def likeliest_start(context: FitContext, model: ClusterModel, alpha: float) -> C
         return best
     most = min(context.max_clusters - 1, context.rows.count // _ROWS_EACH)
     starts = [warmup_round(context, best, Cut.PRINCIPAL)[0]]
-    starts += [
-        from_kmeans(context, model, count, alpha) for count in _TRIED_COUNTS if count <= most
-    ]
+    counts = [count for count in _TRIED_COUNTS if count <= most]
+    starts += [from_kmeans(context, model, count, alpha) for count in counts]
     for _ in range(_TRIAL_MERGES):
         starts = [learn_prior(context, learn_prior(context, chain)) for chain in starts]
         starts = [sweep_and_merge(context, chain) for chain in starts]

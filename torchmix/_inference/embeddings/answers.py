@@ -164,9 +164,8 @@ def _is_open(state: Clustering, pair: Tensor, bounds: Bounds) -> bool:
     if bounds.fewest > 1 or bounds.most or bounds.smallest:
         try:
             for same in (True, False):
-                answer(
-                    state, position[None], position.new_full((1,), same, dtype=torch.bool), bounds
-                )
+                told = position.new_full((1,), same, dtype=torch.bool)
+                answer(state, position[None], told, bounds)
         except ValueError:
             return False
     return True

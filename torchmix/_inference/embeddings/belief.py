@@ -119,9 +119,8 @@ def _twigs(state: Clustering) -> Twigs:
     order, joins, apart = branches.nested(place, owner, home)
     ranges = Ranges(branches.rank[joins].add(apart, alpha=len(branches.rank)))
     logit = _SUREST * (branches.logit[joins].double() / _SUREST).tanh()
-    prior = logit.clamp_max(THRESHOLD_LOGIT - _MARGIN).where(
-        apart, logit.clamp_min(THRESHOLD_LOGIT + _MARGIN)
-    )
+    if_apart = logit.clamp_max(THRESHOLD_LOGIT - _MARGIN)
+    prior = if_apart.where(apart, logit.clamp_min(THRESHOLD_LOGIT + _MARGIN))
     sides = ranges.over_leaves(count_labels(twig, count)[order])
     return Twigs(order.argsort()[twig], ranges, prior, sides.prod(0), sides.sum(0).log())
 

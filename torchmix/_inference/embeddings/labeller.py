@@ -220,6 +220,5 @@ def derive(state: Clustering) -> tuple[Labeller, dict[int, float]]:
     atlas = Atlas.of(replace(found.components, log_weights=log_weights), tree, state.power)
     fitted = len(state.components)
     listed, placings = _listed(state, found)
-    return Labeller(
-        atlas, fitted, found.parts, mass, listed, placings, len(state), state.noise
-    ), levels
+    labeller = Labeller(atlas, fitted, found.parts, mass, listed, placings, len(state), state.noise)
+    return labeller, levels

@@ -128,9 +128,8 @@ def _thinned(state: Clustering, room: int, generator: Generator) -> Clustering:
     kept = state.tracked[state.kept_at()]
     label = state.clusters()[state.kept_at()]
     best = exemplars(sample.x, sample.weight, label, len(state))[0]
-    turn = torch.full_like(sample.weight, math.inf).masked_fill_(
-        ~kept.inside & ~sample.was_clustered, 1
-    )
+    strays = ~kept.inside & ~sample.was_clustered
+    turn = torch.full_like(sample.weight, math.inf).masked_fill_(strays, 1)
     turn[best] = rank_in_group(label[best]).double()
     # The first example of a class comes before all else, and then that of an edit.
     turn = turn.minimum(turns(state.known()[state.kept_at()], room) - 2)

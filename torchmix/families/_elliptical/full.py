@@ -135,9 +135,8 @@ class FullTangentModel(ClusterModel[TangentParams, TangentStats]):
         dof, root = self.prior(len(params))
         centred = self.centred_scatter(stats) + stats.sum[:, :, None] * mean_tangent(stats)[:, None]
         root = cholesky(root**2 + frame.mT @ centred @ frame)
-        return stats, self.params(
-            params.loc, frame, *sample_wishart(dof + stats.weight, root, generator)
-        )
+        factor, log_det = sample_wishart(dof + stats.weight, root, generator)
+        return stats, self.params(params.loc, frame, factor, log_det)
 
     def sample_prior(self, count: int, generator: Generator) -> TangentParams:
         loc = self.geometry.sample_means(count, generator)
@@ -191,9 +190,8 @@ class _Posterior(Posterior[TangentParams, TangentStats]):
         noise = torch.linalg.solve_triangular(factor.mT, noise, upper=False)
         step = self.mean + (self.frame @ noise)[:, :, 0] * self.weight.rsqrt()[:, None]
         loc = geometry.reached(self.at.loc, step)
-        return self.model.params(
-            loc, geometry.chart.carry(self.at.loc, loc, self.frame), factor, log_det
-        )
+        frame = geometry.chart.carry(self.at.loc, loc, self.frame)
+        return self.model.params(loc, frame, factor, log_det)
 
     def log_ratio(self, params: TangentParams) -> Tensor:
         geometry = self.model.geometry

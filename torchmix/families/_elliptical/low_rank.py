@@ -122,9 +122,8 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
             values, geometry.chart.carry(at.loc, to.loc, axes), rest / others, to.axes
         )
         sketch = sketch + moved.sum[:, :, None] * (offset[:, None] @ to.axes)
-        return LowRankStats(
-            **vars(moved), sketch=sketch, square=square + (moved.sum * offset).sum(1)
-        )
+        square = square + (moved.sum * offset).sum(1)
+        return LowRankStats(**vars(moved), sketch=sketch, square=square)
 
     def log_likelihood(self, stats: LowRankStats, params: LowRankParams) -> Tensor:
         relief = ((stats.sketch * params.axes).sum(1) * self._relief(params)).sum(1)
@@ -179,9 +178,8 @@ class LowRankModel(ClusterModel[LowRankParams, LowRankStats]):
     def update_prior(
         self, stats: LowRankStats, params: LowRankParams, generator: Generator
     ) -> Self:
-        return replace(
-            self, precision=self.precision.updated(params.precision, stats.weight, generator)
-        )
+        precision = self.precision.updated(params.precision, stats.weight, generator)
+        return replace(self, precision=precision)
 
     def law_arguments(self, params: LowRankParams) -> tuple[Tensor, ...]:
         return self.geometry.law_arguments(params.loc, *self.scale_and_factor(params))
@@ -207,9 +205,8 @@ class _Posterior(Posterior[LowRankParams, LowRankStats]):
     def log_ratio(self, params: LowRankParams) -> Tensor:
         model = self.model
         stats = self.stats
-        return self.log_evidence() - model.log_likelihood(
-            model.rebase(stats, self.at, params), params
-        )
+        evidence = self.log_evidence()
+        return evidence - model.log_likelihood(model.rebase(stats, self.at, params), params)
 
     def log_evidence(self) -> Tensor:
         size = self.model.geometry.size
