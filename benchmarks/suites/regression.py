@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchmix import DPGeodesicRegression, GeodesicRegression
-from torchmix._inference.dp import sampler
+from torchmix._inference.dp import walk
 from torchmix.distributions import SPDNormal
 from torchmix.manifolds import expm
 from torchmix.regression import intrinsic_mse, intrinsic_r2
@@ -92,15 +92,15 @@ def regression(setting):
 def regression_step(setting):
     """A sampling step at 300, 3,000 and 30,000 points."""
     x, y, _ = local_geodesics(30_000, 3, 0.1)
-    steps, times, step = [], [], sampler.advance
+    steps, times, step = [], [], walk.advance
 
     def timed(*arguments):
-        seconds, chain = setting.time(lambda: step(*arguments))
+        seconds, result = setting.time(lambda: step(*arguments))
         times.append(seconds)
-        return chain
+        return result
 
     for size in (300, 3000, 30_000):
-        with mock.patch.object(sampler, "advance", timed):
+        with mock.patch.object(walk, "advance", timed):
             DPGeodesicRegression(15, random_state=0, device=setting.device).fit(x[:size], y[:size])
         steps.append(np.median(times[-15:]))
         show(

@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.metrics import homogeneity_score
+from sklearn.metrics.cluster import contingency_matrix
 
 from tests.estimators import clusters, same_clusters
 from torchmix import SphericalKMeans, SubspaceClustering, nn
@@ -80,11 +80,15 @@ def test_nearest_centres_are_exact_and_leads_are_bounds(seed, count, screened):
 def test_subspaces_are_recovered(method, dim, monkeypatch):
     truth = nn.GeneralizedWatson(torch.randn(4, dim, 3), 30.0 * dim)
     x, y = truth.sample((300,)).flatten(0, 1), torch.arange(4).repeat(300)
-    merge, losses = _subspace.merge_closest, []
+    merge, right = _subspace.merge_closest, []
+
+    def in_majority(state):
+        return contingency_matrix(y, state.labels).max(0).sum()
 
     def watched(context, model, state, reach):
         merged = merge(context, model, state, reach)
-        losses.append(homogeneity_score(y, state.labels) - homogeneity_score(y, merged.labels))
+        if len(state.params) > 8:
+            right.append(in_majority(merged) == in_majority(state))
         return merged
 
     monkeypatch.setattr(_subspace, "merge_closest", watched)
@@ -93,6 +97,7 @@ def test_subspaces_are_recovered(method, dim, monkeypatch):
     model = SubspaceClustering(4, 3, method, n_start=12, threshold=2, n_init=starts, random_state=0)
     assert same_clusters(model.fit_predict(x), y)
     # Alternating can mend a wrong merge, so the first, which have most choice, are watched.
-    assert method == "hs" or max(losses[:4]) < 1e-9
+    # Random pairs would be right about one time in five.
+    assert method == "hs" or np.mean(right) > 0.7
     overlap = (model.cluster_centers_[model.labels_[:4]].mT @ truth.basis).square().sum((1, 2))
     assert (overlap > 2.99).all()

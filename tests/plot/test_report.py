@@ -171,7 +171,8 @@ def test_columns_keep_their_kinds_and_gaps(fitted, tmp_path, form):
     }
     data = data_of(torchmix.report(model, x, tmp_path / "r.html", texts, form(columns)))
     assert [field["kind"] for field in data["fields"]] == ["date", "date", "number", "category"]
-    when, _, price, _ = data["fields"]
+    when, _, price, stars = data["fields"]
+    assert stars["values"] == [*"01234"]  # All are as common, so the table's order holds.
     first, second = (data["positions"].index(row) for row in (0, 1))
     assert when["codes"][first] == price["codes"][first] == -1
     assert when["values"][when["codes"][second]].startswith("2024-03-02 23:00")

@@ -207,7 +207,7 @@ def content(
         "positions": positions,
         "questions": {"pairs": pairs, "texts": asked},
     }
-    described = [field(name, [values[row] for row in positions]) for name, values in fields.items()]
+    described = [field(name, column, positions) for name, column in fields.items()]
     listed = written and [written[row] for row in positions]
     rest = _bytes([shown, [{**one, "values": None} for one in described]])
     room = _PAGE_BYTES * max(len(positions), _PAGE_ROWS) // _PAGE_ROWS - rest

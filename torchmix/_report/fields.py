@@ -62,9 +62,11 @@ def _milliseconds(value: object) -> float | None:
     return None
 
 
-def field(name: str, values: list[Any]) -> dict[str, Any]:
+def field(name: str, column: list[Any], positions: list[int]) -> dict[str, Any]:
     """Return a column's kind, its distinct values from the commonest, and the rows' codes or −1."""
-    distinct = [value for value, _ in Counter(values).most_common() if value is not None]
+    # Ties keep the table's order, so that a value's colour doesn't depend on the fit.
+    counts = Counter(column[row] for row in sorted(positions))
+    distinct = [value for value, _ in counts.most_common() if value is not None]
     code = {value: number for number, value in enumerate(distinct)}
     numeric = all(isinstance(v, Real) and not isinstance(v, bool) for v in distinct)
     numbers = [_milliseconds(value) for value in distinct]
@@ -78,5 +80,5 @@ def field(name: str, values: list[Any]) -> dict[str, Any]:
         "numeric": numeric,
         "values": [str(value).removesuffix(" 00:00:00" * (kind == "date")) for value in distinct],
         "numbers": None if kind == "category" else numbers,
-        "codes": [code.get(value, -1) for value in values],
+        "codes": [code.get(column[row], -1) for row in positions],
     }
