@@ -36,7 +36,7 @@ CONSTANTS = {
             "_FRAGMENT_PAIRS",
         ],
         "graph.linkage": ["_LINK_POWER", "_FEW_LINKS"],
-        "graph.components": ["_PULL", "_TYPICAL_ROWS", "_EDGE", "_EDGE_WAY"],
+        "graph.components": ["_PULL", "_OWN", "_TYPICAL_ROWS", "_EDGE", "_EDGE_WAY"],
     },
     "known": {"graph.known": ["_SPARSE", "_DEVIATIONS", "_FINER"]},
     "stream": {"embeddings.novelty": ["_DEVIATIONS", "_NEW"], "embeddings.lineage": ["_NEW_TOPIC"]},

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow
@@ -9,6 +11,9 @@ from sklearn.metrics import adjusted_rand_score as ari
 import torchmix
 from tests.estimators import same_clusters, topics
 from torchmix import EmbeddingClustering
+from torchmix._core.team import Team
+from torchmix._inference.graph.graph import build_graph
+from torchmix._inference.graph.known import find_partition, nearer_to_bounds
 
 
 def fit(x, known, **settings):
@@ -165,3 +170,36 @@ def test_ids_that_floats_have_rounded_and_masked_sources_are_refused():
             EmbeddingClustering().fit(x, known=known)
     with pytest.raises(ValueError, match=r"groups.*rows \[4\]"):
         EmbeddingClustering().fit(x, groups=np.ma.array(y, mask=np.arange(90) == 4))
+
+
+@pytest.mark.parametrize(("every", "count"), [(10, 3), (10, 30), (10, 150), (2, 60)])
+def test_a_told_k_is_met_though_a_known_class_claims_every_row(every, count):
+    x, y = topics([300], 32, 0.5)
+    known = some(y, every)
+    assert fit(x, known).n_clusters_ == 1
+    model = fit(x, known, n_clusters=count)
+    assert len(model.labels_.unique()) == count
+    assert torch.equal(model.cluster_classes_[model.labels_[::every]], y[::every])
+    assert torch.equal(model.predict(x), model.labels_)
+
+
+@pytest.mark.parametrize(("most", "left"), [(5, 5), (4, 4), (3, 4)])
+def test_a_bound_shares_out_crumbs_but_no_small_discovery_that_stands_apart(most, left):
+    x, y = topics([100, 100, 100, 25], 64, 0.7)
+    known, generator = some(y.where(y < 2, -1)), torch.Generator().manual_seed(0)
+    graph = build_graph(x, torch.ones(len(x)), True, generator, Team())
+    with_crumb = y.index_fill(0, (y == 2).nonzero()[:8, 0], 4)
+    partition = replace(find_partition(graph, known, generator), labels=with_crumb)
+    labels = nearer_to_bounds(partition, known, 1, most).labels
+    assert same_clusters(labels, with_crumb if left == 5 else y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_two_components_tie(seed):
+    """Outliers and straying links both draw components to their cluster's mean."""
+    torch.manual_seed(seed)
+    x = torch.cat([topics([200, 200], 128, 0.3)[0], topics([1] * 40, 128, 0.3)[0]])
+    model = EmbeddingClustering(100, random_state=0).fit(x)
+    means = model.model_.components.loc
+    assert len(means.unique(dim=0)) == len(means)
+    assert torch.equal(model.predict(x), model.labels_)

@@ -177,11 +177,14 @@ def test_sources_that_share_no_topic_are_left_alone(grouping):
     torch.testing.assert_close(fit(x, groups=grouping(y)).cluster_centers_, fit(x).cluster_centers_)
 
 
-def test_a_bound_cuts_no_known_class():
+def test_a_bound_parts_no_known_rows_of_a_class():
     x, y = topics([100, 100, 12], 16, 0.85)
     known = y.where((y < 2) & (torch.arange(len(y)) % 3 == 0), -1)
     model = EmbeddingClustering(5, random_state=0).fit(x, known=known)
-    assert torch.equal(model.cluster_classes_[model.labels_], y.where(y < 2, -1))
+    classes, certain = model.cluster_classes_[model.labels_], (known >= 0) | (y == 2)
+    assert torch.equal(classes[certain], known[certain])
+    assert ((classes == y) | (classes == -1)).all()
+    assert sorted(model.cluster_classes_.tolist()) == [-1, -1, -1, 0, 1]
     assert len(model.labels_.unique()) == 5
     with pytest.raises(ValueError, match="n_clusters=5"):
         model.fit(x, known=y)

@@ -20,7 +20,7 @@ from ..graph.background import Background
 from ..graph.components import Components
 from ..graph.flat import FlatModel
 from ..graph.graph import build_graph, inverse_dimension
-from ..graph.known import cluster_classes, commonest, find_partition
+from ..graph.known import cluster_classes, commonest, find_partition, nearer_to_bounds
 from ..graph.partition import Partition
 from ..graph.tree import Branches
 from .bounds import Bounds, level_at_distance, within_bounds
@@ -116,6 +116,7 @@ def describe_sample(sample: KeptRows, known: Tensor, request: Request) -> Descri
     """Cluster a sample with ``known`` classes [n]. Its regions only matter ``in_edit``."""
     x = sample.x
     flat = request.flat
+    bounds = request.bounds
     generator = request.generator
     graph = build_graph(x, sample.weight, not flat, generator, request.team)
     stopping = request.advance()
@@ -130,14 +131,15 @@ def describe_sample(sample: KeptRows, known: Tensor, request: Request) -> Descri
         if not stopping and request.n_runs > 1:
             partition, runs, counts = consensus(partition, classes, request.n_runs, generator)
             runs = runs[graph.node]
+        partition = nearer_to_bounds(partition, classes, bounds.fewest, bounds.most)
         labels = partition.labels[graph.node]
-        if (distance := request.bounds.distance) is not None:
+        if (distance := bounds.distance) is not None:
             scale = flat.scale if flat else None
             labels = level_at_distance(x, sample.weight, distance, scale, generator)
         labels, in_edit = _with_edits(_one_for_each_class(labels, known), sample, known)
         vouched = in_edit | (known >= 0)
         fixed = tally(labels, vouched, len(labels)) > 0
-        least = request.bounds.fewest - int(fixed.sum())
+        least = bounds.fewest - int(fixed.sum())
         components, part = describe(
             x, sample.weight, partition, labels, least, ~fixed[labels], flat
         )
@@ -161,8 +163,9 @@ def _own_components(described: Described, natural: Tensor, fewest: int) -> Tenso
     own = natural.index_copy(0, wrong, best)
     if fewest > 1:
         # A component that wins no row would be dropped, and then too few might be left.
-        free = own[~described.fixed].unique()
-        if len(free) + len(sample.found[described.fixed].unique()) < fewest:
+        fixed = sample.found[described.fixed].unique()
+        free = own[~torch.isin(components.owner[own], fixed)].unique()
+        if len(free) + len(fixed) < fewest:
             own = described.part.where((described.part >= 0) & ~described.fixed, own)
     return own
 

@@ -31,6 +31,8 @@ _TILE = 4096
 # A component's mean is pulled towards its cluster's by this share at least, and by more as the
 # cluster's links leave it. So a curved cluster is followed, and a noisy one smoothed.
 _PULL = 0.3
+# It keeps this much of its own, or a cluster's components could tie, and rounding would choose.
+_OWN = 0.01
 # A cluster's spread is estimated as if it had so many more rows, of the spread of all clusters.
 _TYPICAL_ROWS = 30
 # A row is an outlier from so many standard deviations of the log distance, or on the sphere from
@@ -199,16 +201,16 @@ def fit_components(
     keep = flatnonzero(part.new_zeros(count).scatter_(0, piece, part) >= 0)
     # Flat rows come about their median already, and one far row would carry their mean away.
     centre = x.mean(0) * spherical
-    means, sizes = group_means(x, piece, count)
+    plain, sizes = group_means(x, piece, count)
     whole, all_rows = group_means(x, labels, clusters)
     pull = _PULL + (1 - _PULL) * tally(labels, straying, clusters) / all_rows
-    pull = pull.to(x.dtype)[owner]
+    pull = pull.clamp_max(1 - _OWN).to(x.dtype)[owner]
 
     def located(means: Tensor) -> Tensor:
         return damping(means.lerp(whole[owner], pull[:, None]) - centre, times=2).add_(centre)
 
     # Leave each row out of its own mean, or small components would look far too tight.
-    means = located(means)
+    means = located(plain)
     own = ((1 - pull) / sizes + pull / all_rows[owner])[piece]
     distance = Rows.of(x).collect(
         lambda at, rows: _left_out_distances(rows, means[piece[at]], own[at], spherical)
@@ -235,7 +237,8 @@ def fit_components(
     familiar = (distance < edge[labels]).double()
     kin = tally(piece, familiar, count)[:, None]
     means = (group_sum(x, piece, familiar, count) / kin.clamp_min(1)).to(x.dtype)
-    means = located(means.where(kin > 0, whole[owner]))[keep].double()
+    means = means.where(kin > 0, whole[owner].lerp(plain, _OWN))
+    means = located(means)[keep].double()
     owner = owner[keep]
     share = tally(labels, weight, clusters) / count_labels(owner, clusters)
     place = piece.new_full((count,), len(x))

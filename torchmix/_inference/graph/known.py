@@ -1,5 +1,7 @@
 """Letting the classes that a user gave for some rows guide the clusters of all."""
 
+from dataclasses import replace
+
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
@@ -10,6 +12,7 @@ from ...data import Rows
 from .graph import Graph
 from .links import Links, best_offer, sum_pairs
 from .partition import Partition, partition_graph
+from .tree import segments
 
 # Rows are of no known class if they hold under this share of the known rows that they would.
 _SPARSE = 0.5
@@ -17,6 +20,9 @@ _SPARSE = 0.5
 _DEVIATIONS = 1.5
 # A class may be discovered inside a known one's cluster, among pieces so many times smaller.
 _FINER = 2
+# A discovery is doubtful under this share of a known class's size, unless so many links stay in it.
+_SMALL = 0.5
+_CLOSED = 0.9
 
 
 def commonest(groups: Tensor, classes: Tensor, votes: Tensor, count: int) -> Tensor:
@@ -67,6 +73,53 @@ def with_classes(partition: Partition, known: Tensor) -> Partition:
     left = count_labels(found, size)[found]
     chance = (found >= classes) & (left < rows[labels]) & (left * density < 2 * _DEVIATIONS**2)
     return partition.voted(found, chance, ~told)
+
+
+def _with_more_discoveries(
+    partition: Partition, told: Tensor, in_class: Tensor, more: int
+) -> Partition:
+    """Let up to so many branches with no ``told`` node leave the clusters that are ``in_class``.
+
+    The largest go first. Those smaller than a usual discovery stay, since a level can cut that.
+    """
+    labels = partition.labels
+    size = len(labels)
+    told_below = partition.ranges.over_leaves(tally(partition.place, told, size + 1)).sum(0)
+    branch = segments(told_below > 0)[partition.place]
+    piece, pieces = renumber(labels * size + branch)
+    sizes, largest = tally(piece, in_class[labels] & ~told, pieces).topk(min(more, pieces))
+    discovered = (~in_class[labels]).sum() + sizes.cumsum(0)
+    usual = discovered / ((~in_class).sum() + more)
+    leaves = torch.isin(piece, largest[sizes >= usual.clamp_min(1)])
+    return replace(partition, labels=renumber(labels.where(~leaves, size + piece))[0])
+
+
+def _with_fewer_discoveries(partition: Partition, in_class: Tensor, fewer: int) -> Partition:
+    """Share out up to so many of the smallest discoveries, if they don't stand clearly apart."""
+    labels = partition.labels
+    sizes = count_labels(labels, len(in_class))
+    inside = tally(labels, partition.links.share_inside(labels), len(in_class)) / sizes
+    small = sizes < _SMALL * sizes[in_class].median()
+    doubtful = ~in_class & small & (inside < _CLOSED)
+    order = sizes.argsort(stable=True)
+    gone = order[doubtful[order]][:fewer]
+    return partition.voted(labels, torch.isin(labels, gone), free=False)
+
+
+def nearer_to_bounds(
+    partition: Partition, known: Tensor, fewest: int, most: int | None
+) -> Partition:
+    """Add or drop discoveries, by what the ``known`` [N] classes tell of a class's extent."""
+    told = known >= 0
+    if (fewest == 1 and most is None) or not told.any():
+        return partition
+    count = int(partition.labels.max()) + 1
+    in_class = tally(partition.labels, told, count) > 0
+    if count < fewest:
+        return _with_more_discoveries(partition, told, in_class, fewest - count)
+    if most is not None and count > most:
+        return _with_fewer_discoveries(partition, in_class, count - most)
+    return partition
 
 
 def find_partition(graph: Graph, known: Tensor, generator: Generator) -> Partition:
