@@ -247,3 +247,10 @@ def test_steering_follows_the_device(device):
         model.partial_fit(x[99:], known=known[99:], groups=source[99:] + 1)
         labels = model.predict(x[99:], groups=source[99:] + 1)
     assert torch.equal(labels, model.labels_)
+
+
+def test_a_bound_that_noise_rules_out_names_it():
+    x, _ = topics([10, 10], 16, 0.85)
+    assert EmbeddingClustering(15, random_state=0).fit(x).n_clusters_ == 15
+    with pytest.raises(ValueError, match=r"n_clusters=15.*noise=True"):
+        EmbeddingClustering(15, noise=True, random_state=0).fit(x)

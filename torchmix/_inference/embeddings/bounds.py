@@ -142,9 +142,10 @@ def within_bounds(
             if count(chosen := large(cut(level))) >= bounds.fewest:
                 break
         else:
+            why = "; with noise=True, background and lone rows make no clusters" if noise else ""
             raise ValueError(
                 f"no level has enough clusters for {bounds.names}; the rows that can be told apart "
-                f"make at most {size} clusters, of any size, with each known class in one"
+                f"make at most {size} clusters, of any size, with each known class in one{why}"
             )
     if bounds.most is None or count(chosen) <= bounds.most:
         return chosen
