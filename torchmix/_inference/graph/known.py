@@ -22,7 +22,7 @@ _DEVIATIONS = 1.5
 _FINER = 2
 # A discovery is doubtful under this share of a known class's size, unless so many links stay in it.
 _SMALL = 0.5
-_CLOSED = 0.9
+_CLOSED = 0.99
 
 
 def commonest(groups: Tensor, classes: Tensor, votes: Tensor, count: int) -> Tensor:
