@@ -98,7 +98,7 @@ def write_shards(folder, rows):
     for number, part in enumerate(labels.split(250_000)):
         x = centres[part].add_(torch.randn(len(part), 128), alpha=0.8 / 128**0.5)
         column = pa.FixedSizeListArray.from_arrays(x.numpy().ravel(), 128)
-        path = f"{folder}/part-{number}.parquet"
+        path = f"{folder}/part-{number:02}.parquet"
         pq.write_table(pa.table({"embedding": column}), path, use_dictionary=False)
     return labels.numpy()
 
