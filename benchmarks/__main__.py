@@ -16,7 +16,7 @@ from .common import BENCHMARKS, UNTIMED, MissingData, Setting
 
 SKIPPED = 77  # The exit code of a benchmark that lacks data.
 LONGEST = "heads", "subspaces"  # They start first, so that no core waits for them at the end.
-# The README's figures for torchmix, and the main ratios of speed.
+# The default fit's quality, and the main ratios of speed.
 QUICK = "embeddings", "embedding_tasks", "embedding_speed", "sampling_step", "kmeans", "head_step"
 
 for path in sorted(Path(__file__).parent.glob("suites/[a-z]*.py")):

@@ -200,11 +200,12 @@ def _tracked(
         return in_order(kept)
     rest = track(components, rows, position, nearest)
     rest = anchored(rest, rows, kept, sample.x, sample.place, components, described.tolerance)
+    if rows.team.size == 1:  # In place, since a copy of millions of entries would be the peak.
+        return rest.map(lambda column, values: column.index_copy_(0, index, values), kept)
     rest = rest[~torch.isin(position, kept.position)]
-    if rows.team.size > 1:
-        shared = torch.isin(rest.position, position[:0] if named is None else named)
-        rest = rest.cat(_of_other_ranks(forgetting(rest, shared), rows.team))
-    return in_order(kept.cat(rest))
+    shared = torch.isin(rest.position, position[:0] if named is None else named)
+    rest = kept.cat(rest, _of_other_ranks(forgetting(rest, shared), rows.team))
+    return in_order(rest)
 
 
 def to_clustering(
