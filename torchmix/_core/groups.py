@@ -73,9 +73,9 @@ def similarities(x: Tensor, centres: Tensor, bias: Tensor | None = None) -> Tens
     bias = None if bias is None else as_dtype(bias, x.dtype)
     if x.is_sparse:
         products = x @ centres.mT
-    elif mapped() and x.shape[1] > _NARROW:
-        # A batch of products with few columns is twice as fast this way round.
-        products = (centres @ x.mT).mT
+    elif mapped():
+        # A batch of long rows and few centres is twice as fast with the centres first.
+        products = (centres @ x.mT).mT if x.shape[1] > _NARROW else x @ centres.mT
     elif _suits_onednn(x, len(centres)):
         return onednn_linear(x, centres, bias)
     else:

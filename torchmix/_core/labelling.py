@@ -17,6 +17,8 @@ KERNELS = "auto", "torch", "triton"
 GPU_KERNEL = "torch"
 # Reductions along a last axis this short are slow, so scores are then laid out by cluster.
 _FEW = 24
+# Up to so many columns, a CPU's softmax is slower than its steps are one by one.
+_NARROW = 64
 
 
 def is_fused(x: Tensor, kernel: str = "auto") -> bool:
@@ -32,9 +34,20 @@ def scores_width(x: Tensor, count: int) -> int:
     return 1 if is_fused(x) else count
 
 
+def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Return exp(logits − max), and the maxima [n, 1]; ``logits`` is overwritten."""
+    top = logits.amax(1, keepdim=True)
+    # The floor keeps exp, and products with its result, clear of slow denormals.
+    return logits.sub_(top).clamp_min_(-60).exp_(), top
+
+
 def draw_from_logits(logits: Tensor, draws: Tensor) -> Tensor:
-    """Return a label for each row of ``logits`` [n, K], from uniform ``draws`` [n] on (0, 1]."""
-    shares = logits.softmax(1)
+    """Return a label for each row of ``logits`` [n, K], which may be overwritten.
+
+    The ``draws`` [n] are uniform on (0, 1].
+    """
+    narrow = logits.is_cpu and logits.shape[1] <= _NARROW
+    shares = relative_mass(logits)[0] if narrow else logits.softmax(1)
     cumulative = shares.cumsum(1) if mapped() else shares.cumsum_(1)
     target = cumulative[:, -1:] * as_dtype(draws[:, None], shares.dtype)
     return torch.searchsorted(cumulative, target)[:, 0].clamp_max_(logits.shape[1] - 1)

@@ -7,7 +7,13 @@ from torch import Tensor
 
 from .._core.draws import uniform_like
 from .._core.indices import arange_like, flatnonzero
-from .._core.labelling import best_two_linear, draw_from_logits, draw_linear, scores_width
+from .._core.labelling import (
+    best_two_linear,
+    draw_from_logits,
+    draw_linear,
+    relative_mass,
+    scores_width,
+)
 from .._core.mapping import mapped, surely
 from .._core.precision import as_dtype
 from ..data import Batch, Rows
@@ -149,13 +155,6 @@ def shortlisted_log_joint(
     return torch.full_like(guesses, -math.inf).scatter_(1, listed, exact) * power + offset
 
 
-def relative_mass(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """Return exp(logits − max), and the maxima [n, 1]; ``logits`` is overwritten."""
-    top = logits.amax(1, keepdim=True)
-    # The floor keeps exp, and products with its result, clear of slow denormals.
-    return logits.sub_(top).clamp_min_(-60).exp_(), top
-
-
 def row_terms(
     context: FitContext, part: slice, log_weights: Tensor
 ) -> tuple[Tensor, Tensor | float]:
@@ -209,11 +208,10 @@ def draw_clusters(
 
     def chunk(part: slice, x: Tensor) -> Tensor:
         logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, log_weights))
-        drawn = draw_from_logits(logits, draws[part])
         if present is None or not model.bounded:
-            return drawn
+            return draw_from_logits(logits, draws[part])
         unlisted = logits.gather(1, present[part, None])[:, 0].isneginf()
-        return present[part].where(unlisted, drawn)
+        return present[part].where(unlisted, draw_from_logits(logits, draws[part]))
 
     return rows.collect(chunk, len(params) * model.width)
 

@@ -48,7 +48,7 @@ def survey_labels(
     affinity, entropy = sums = rows.zeros(2, count, count)
     for part, x in rows.chunks(count * model.width):
         logits = shortlisted_log_joint(model, x, params, *row_terms(context, part, sizes.log()))
-        labels[part] = drawn = draw_from_logits(logits, draws[part])
+        labels[part] = drawn = draw_from_logits(logits.clone(), draws[part])
         odds = logits.sub_(logits.gather(1, drawn[:, None]))
         odds = odds.nan_to_num_(nan=-1e30).clamp_min_(-1e30)
         share = None if rows.weight is None else rows.weight[part].clamp_max(1)

@@ -4,9 +4,10 @@ from torch import Tensor
 
 from ..._core.groups import tally
 from ..._core.indices import largest_first
+from ..._core.labelling import relative_mass
 from ...data import Batch
 from ..context import FitContext
-from ..passes import assign, compact, expectation, log_joint, measure, relative_mass
+from ..passes import assign, compact, expectation, log_joint, measure
 from .chain import Chain, estimated
 from .merges import sweep_and_merge
 
