@@ -120,6 +120,17 @@ def coverage(setting):
     show("100 tables of 30 rows", "covered >= 0.85", **means(runs))
 
 
+def _against_gibbs(setting, x, compiled, seed, peer):
+    options = {"n_samples": 3000, "n_chains": 16, "compile": compiled, "random_state": seed}
+    model = DPMixture(VMFFamily(50.0), **options)
+    seconds, compiling = timed_fit(setting, model, x)
+    return {
+        "ratio": model.ess_["n_clusters"] / seconds / peer,
+        "mean_K": float(model.trace_["n_clusters"][model.trace_["sampling"]].mean()),
+        "compiling_s": compiling,
+    }
+
+
 @benchmark
 def gibbs(setting):
     """Effective draws of K a second on earthquakes at κ = 50, over a compiled Gibbs sampler's."""
@@ -137,16 +148,12 @@ def gibbs(setting):
         peer = effective_size(counts[:, 100:]) / seconds
         show(f"{size} rows, Gibbs", rate=peer, mean_K=counts[:, 100:].mean())
         for compiled in (False, True):
-            model = DPMixture(
-                VMFFamily(50.0), n_samples=3000, n_chains=16, compile=compiled, random_state=0
-            )
-            seconds, compiling = timed_fit(setting, model, x)
+            # One run's effective size can be off by a third.
+            runs = [_against_gibbs(setting, x, compiled, seed, peer) for seed in range(5)]
             show(
                 f"{size} rows, {'compiled' if compiled else 'eager'}",
                 (">= 1" if compiled else ">= 0.5") if size == 1000 else None,
-                ratio=model.ess_["n_clusters"] / seconds / peer,
-                mean_K=model.trace_["n_clusters"][model.trace_["sampling"]].mean(),
-                compiling_s=compiling,
+                **means(runs),
             )
 
 
