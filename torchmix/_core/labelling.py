@@ -17,8 +17,10 @@ KERNELS = "auto", "torch", "triton"
 GPU_KERNEL = "torch"
 # Reductions along a last axis this short are slow, so scores are then laid out by cluster.
 _FEW = 24
-# Up to so many columns, a CPU's softmax is slower than its steps are one by one.
-_NARROW = 64
+# Under so many columns, a CPU's softmax is slower than its steps are one by one. It isn't
+# vectorised there, and in a batch it also costs one more buffer.
+_NARROW = 16
+_NARROW_IN_A_BATCH = 64
 
 
 def is_fused(x: Tensor, kernel: str = "auto") -> bool:
@@ -46,7 +48,7 @@ def draw_from_logits(logits: Tensor, draws: Tensor) -> Tensor:
 
     The ``draws`` [n] are uniform on (0, 1].
     """
-    narrow = logits.is_cpu and logits.shape[1] <= _NARROW
+    narrow = logits.is_cpu and logits.shape[1] < (_NARROW_IN_A_BATCH if mapped() else _NARROW)
     shares = relative_mass(logits)[0] if narrow else logits.softmax(1)
     cumulative = shares.cumsum(1) if mapped() else shares.cumsum_(1)
     target = cumulative[:, -1:] * as_dtype(draws[:, None], shares.dtype)
