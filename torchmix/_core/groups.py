@@ -74,7 +74,8 @@ def similarities(x: Tensor, centres: Tensor, bias: Tensor | None = None) -> Tens
     if x.is_sparse:
         products = x @ centres.mT
     elif mapped():
-        # A batch of long rows and few centres is twice as fast with the centres first.
+        # Under vmap, linear would add the bias in a second buffer. A batch of long rows and few
+        # centres is twice as fast with the centres first.
         products = (centres @ x.mT).mT if x.shape[1] > _NARROW else x @ centres.mT
     elif _suits_onednn(x, len(centres)):
         return onednn_linear(x, centres, bias)
